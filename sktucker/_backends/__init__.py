@@ -1,0 +1,1 @@
+"""Tensor back ends: sparse, dense and Dask, behind the protocol in `base`."""

@@ -1,0 +1,134 @@
+"""What solvers may ask of a tensor, whatever holds it.
+
+Throughout, Y is the unfolding along `mode` of the tensor multiplied by the transposed
+factors of all other modes. Its columns run over those modes in C order.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+
+
+class Entries(NamedTuple):
+    """A checked sparse tensor: in range, in lexicographic order, without repeats."""
+
+    coords: Array  # int64, (order, non-zeros)
+    values: Array  # float32 or float64, finite and non-zero
+    shape: Shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
+
+
+class Tensor(ABC):
+    """The protocol of the back ends. No method changes its arguments.
+
+    Back ends may cache by the identity of a factor, so callers never change one
+    in place. A back end works on the caller's tensor divided by `scale`, and cut
+    down to the indices `support[mode]` for the modes listed there.
+    """
+
+    shape: Shape
+    full_shape: Shape
+    dtype: np.dtype[Any]
+    team: Team
+    scale: float
+    has_nonzeros: bool  # Without any, no product may be asked for.
+    squared_norm: float  # May overflow if the caller chose the scale.
+    support: dict[int, Array]
+
+    def prepare(self, ranks: Ranks) -> None:  # noqa: B027
+        """Do now, at the least cost, what sweeps at these ranks would do on demand."""
+
+    def release(self) -> None:  # noqa: B027
+        """Free what was prepared or cached."""
+
+    @abstractmethod
+    def core(self, factors: Factors) -> Array:
+        """The tensor times each transposed factor. Modes with None stay whole."""
+
+    @abstractmethod
+    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+        """Y @ basis, in a new array."""
+
+    @abstractmethod
+    def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
+        """The function B -> X_(mode) @ X_(mode).T @ B."""
+
+    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
+        """A = Y @ basis, and A.T @ Y."""
+        product = self.multiply(factors, mode, basis)
+        return product, unfold(self.core(replaced(factors, mode, product)), mode)
+
+    def ttmctc(self, factors: Factors, mode: int) -> Array:
+        """Y @ G_(mode).T, for the core G of these factors."""
+        return self.multiply(factors, mode, unfold(self.core(factors), mode).T)
+
+    def ttmc(self, factors: Factors, mode: int) -> Array:
+        """Y itself."""
+        return unfold(self.core(replaced(factors, mode, None)), mode)
+
+    def gram(self, factors: Factors, mode: int) -> Array | None:
+        """Y.T @ Y, if one pass over the data can give it."""
+        return None
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    rest = [axis for axis in range(tensor.ndim) if axis != mode]
+    return tensor.transpose(mode, *rest).reshape(tensor.shape[mode], -1)
+
+
+def fold(matrix: Array, mode: int, shape: Shape) -> Array:
+    """The inverse of `unfold`. `shape[mode]` is ignored."""
+    stacked = matrix.reshape(len(matrix), *shape[:mode], *shape[mode + 1 :])
+    return stacked.transpose(*range(1, mode + 1), 0, *range(mode + 1, len(shape)))
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Multiply each fibre along `mode` by `matrix`."""
+    return fold(matrix @ unfold(tensor, mode), mode, tensor.shape)
+
+
+def replaced(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
+    return [*factors[:mode], factor, *factors[mode + 1 :]]
+
+
+def compressed(factors: Factors) -> dict[int, Array]:
+    """The factors that are not None, by mode."""
+    return {mode: factor for mode, factor in enumerate(factors) if factor is not None}
+
+
+def core_shape(shape: Shape, factors: Factors) -> Shape:
+    return tuple(
+        length if factor is None else factor.shape[1]
+        for length, factor in zip(shape, factors, strict=True)
+    )
+
+
+def largest_magnitude(values: Array) -> float:
+    return max(float(values.max(initial=0)), -float(values.min(initial=0)))
+
+
+def safe_scale(largest: float) -> float:
+    """A power of two to divide by, so that fourth powers of values stay in range."""
+    exponent = int(np.frexp(largest)[1]) - 1
+    return 1.0 if abs(exponent) <= 16 else 2.0**exponent
+
+
+def rescaled(values: Array, scale: float) -> Array:
+    """`values / scale`, exactly, even where `1 / scale` would overflow."""
+    return values if scale == 1 else np.ldexp(values, 1 - int(np.frexp(scale)[1]))
+
+
+def sum_of_squares(values: Array) -> float:
+    """Accumulated in float64, without a float64 copy."""
+    flat = values.ravel(order="K")
+    if flat.dtype == np.float64:
+        return float(np.vdot(flat, flat))
+    return float(np.einsum("i,i->", flat, flat, dtype=np.float64))

@@ -1,0 +1,92 @@
+"""The back end for NumPy arrays: chains of BLAS products."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sktucker._backends import base
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Factors
+
+_SLAB_ELEMENTS = 1 << 18
+_NARROWEST_SLAB = 256
+
+
+def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
+    """Multiply a C-ordered tensor by factor.T along `mode`, without transposing it.
+
+    The slabs are fixed, so the result does not depend on the number of threads.
+    """
+    shape, rank = tensor.shape, factor.shape[1]
+    before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
+    factor = np.ascontiguousarray(factor, tensor.dtype)
+    source = tensor.reshape(before, shape[mode], after)
+    out = np.empty((before, rank, after), tensor.dtype)
+    length = after if before == 1 else before
+    step = -(-length * _SLAB_ELEMENTS // tensor.size)
+    if 1 in (before, after):
+        step = max(step, _NARROWEST_SLAB)
+
+    def multiply_slab(start: int) -> None:
+        slab = slice(start, start + step)
+        if before == 1:
+            np.matmul(factor.T, source[0, :, slab], out=out[0, :, slab])
+        elif after == 1:
+            np.matmul(source[slab, :, 0], factor, out=out[slab, :, 0])
+        else:
+            np.matmul(factor.T, source[slab], out=out[slab])
+
+    team.map(multiply_slab, range(0, length, step))
+    return out.reshape(*shape[:mode], rank, *shape[mode + 1 :])
+
+
+class DenseTensor(base.Tensor):
+    """Only the first product of a chain reads all of X, so it is kept for reuse."""
+
+    def __init__(self, array: Array, team: Team, scale: float | None = None) -> None:
+        self.shape, self.dtype, self.team = array.shape, array.dtype, team
+        self.full_shape, self.support = array.shape, {}
+        self.scale = scale or base.safe_scale(base.largest_magnitude(array))
+        self._array = np.ascontiguousarray(base.rescaled(array, self.scale))
+        self.squared_norm = base.sum_of_squares(self._array)
+        self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
+        self._first: tuple[int, Array, Array] | None = None
+
+    def core(self, factors: Factors) -> Array:
+        pending = base.compressed(factors)
+        if not pending:
+            return self._array.copy()
+        if self._first is None or pending.get(self._first[0]) is not self._first[1]:
+            mode = self._first_mode(pending)
+            product = _contract(self._array, pending[mode], mode, self.team)
+            self._first = mode, pending[mode], product
+        del pending[self._first[0]]
+        result = self._first[2]
+        for mode in sorted(pending, key=lambda m: pending[m].shape[1] / self.shape[m]):
+            result = _contract(result, pending[mode], mode, self.team)
+        return result
+
+    def _first_mode(self, pending: dict[int, Array]) -> int:
+        """Of the modes that shrink X well, the one that a sweep will update last."""
+        order = len(self.shape)
+        skipped = max(set(range(order)) - set(pending), default=0)
+        kept = {mode: factor.shape[1] / self.shape[mode] for mode, factor in pending.items()}
+        useful = [mode for mode in kept if kept[mode] <= 4 * min(kept.values())]
+        return max(useful, key=lambda mode: (mode - skipped) % order)
+
+    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+        return self.ttmc(factors, mode) @ basis.astype(self.dtype, copy=False)
+
+    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
+        rows = self.ttmc(factors, mode)
+        product = rows @ basis.astype(self.dtype, copy=False)
+        return product, product.T @ rows
+
+    def gram(self, factors: Factors, mode: int) -> Array:
+        rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
+        return rows.T @ rows
+
+    def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
+        matrix = base.unfold(self._array, mode)
+        return lambda block: matrix @ (matrix.T @ block.astype(self.dtype))

@@ -1,0 +1,116 @@
+"""Sparse back ends on the paper's kernels. Both run on one thread.
+
+The paper has no uncompressed modes; with one, these use the blocked kernel.
+"""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sktucker._backends import base
+from sktucker._backends.sparse import SparseTensor
+from sktucker._backends.unfolding import row_modes_for
+from sktucker._kernels import plain
+from sktucker._kernels.buffers import frozen
+from sktucker._runtime.typing import Array, Factors, Ranks
+
+
+class _PaperTensor(SparseTensor):
+    project = base.Tensor.project
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self.columns()
+
+    @abstractmethod
+    def _accumulate(
+        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+    ) -> None:
+        """Add Y @ wide to `tall`, or else Y.T @ tall to `wide`. Both are float64."""
+
+    def prepare(self, ranks: Ranks) -> None:
+        if None in ranks:
+            super().prepare(ranks)
+
+    def core(self, factors: Factors) -> Array:
+        if row_modes_for(factors, None):
+            return super().core(factors)
+        others, shape = base.compressed(factors), base.core_shape(self.shape, factors)
+        tall = np.array(others.pop(0), np.float64, order="C")
+        wide = np.zeros((math.prod(shape[1:]), shape[0]))
+        self._accumulate(others, 0, tall, wide, into_tall=False)
+        return base.fold(wide.T, 0, shape)
+
+    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+        if len(row_modes_for(factors, mode)) > 1:
+            return super().multiply(factors, mode, basis)
+        others = base.compressed(base.replaced(factors, mode, None))
+        tall = np.zeros((self.shape[mode], basis.shape[1]))
+        wide = np.array(basis, np.float64, order="C")
+        self._accumulate(others, mode, tall, wide, into_tall=True)
+        return tall.astype(self.dtype, copy=False)
+
+    def _starts(self) -> Array:
+        return np.cumsum([0, *self.shape])
+
+
+class ElementwiseTensor(_PaperTensor):
+    """Algorithm 3: every non-zero meets every entry of the core."""
+
+    def _accumulate(
+        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+    ) -> None:
+        starts, ranks = self._starts(), np.zeros(len(self.shape), np.int64)
+        stacked = np.zeros((starts[-1], max(f.shape[1] for f in others.values())))
+        for other, factor in others.items():
+            ranks[other] = factor.shape[1]
+            stacked[starts[other] : starts[other + 1], : ranks[other]] = factor
+        plain.elementwise(
+            self._columns,
+            frozen(self.values),
+            (stacked, starts, ranks),
+            np.array(list(others)),
+            self._columns[mode],
+            tall,
+            wide,
+            into_tall,
+            np.empty(len(wide)),
+        )
+
+
+class MatrixTensor(_PaperTensor):
+    """Algorithm 4: one column of Y at a time."""
+
+    def _y_columns(self, others: dict[int, Array], mode: int) -> Iterator[Array]:
+        starts, modes = self._starts(), np.array(list(others))
+        vectors, values = np.zeros(starts[-1]), frozen(self.values)
+        for chosen in itertools.product(*(factor.T for factor in others.values())):
+            for other, vector in zip(others, chosen, strict=True):
+                vectors[starts[other] : starts[other + 1]] = vector
+            column = np.zeros(self.shape[mode])
+            rows = self._columns[mode]
+            plain.add_column(self._columns, values, vectors, starts, modes, rows, column)
+            yield column
+
+    def _accumulate(
+        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+    ) -> None:
+        for row, column in zip(wide, self._y_columns(others, mode), strict=True):
+            if into_tall:
+                tall += np.outer(column, row)
+            else:
+                row += column @ tall
+
+    def ttmctc(self, factors: Factors, mode: int) -> Array:
+        if row_modes_for(factors, None):
+            return super().ttmctc(factors, mode)
+        others = base.compressed(factors)
+        factor = others.pop(mode)
+        total = np.zeros(factor.shape)
+        for column in self._y_columns(others, mode):
+            total += np.outer(column, column @ factor)
+        return total.astype(self.dtype, copy=False)

@@ -1,0 +1,1 @@
+"""The entrance: what users pass is checked and converted here, once."""

@@ -1,0 +1,150 @@
+"""Coordinates and values from anywhere, as checked `Entries`. NumPy only."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sktucker._backends.base import Entries
+from sktucker._runtime.typing import Array, Shape
+
+MAX_ORDER = 32
+_BLOCK = 1 << 16
+
+
+def check_shape(shape: Sequence[Any]) -> Shape:
+    lengths = tuple(int(length) for length in shape)
+    if not 2 <= len(lengths) <= MAX_ORDER:
+        raise ValueError(
+            f"A tensor needs 2 to {MAX_ORDER} modes, with the samples in mode 0; got "
+            f"shape {lengths}. Reshape your data."
+        )
+    if not all(0 <= length < 2**63 for length in lengths):
+        raise ValueError(f"Lengths must lie between 0 and 2**63 - 1; got shape {lengths}.")
+    return lengths
+
+
+def float_dtype(dtype: np.dtype[Any], name: str = "X") -> np.dtype[Any]:
+    """float32 stays; other real types become float64."""
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not values of type {dtype}.")
+    return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
+
+
+def refuse_masked(array: object, name: str = "X") -> None:
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, but an absent entry means zero here, not missing. "
+            f"If that is what you want, pass {name}.filled(0)."
+        )
+
+
+def check_finite(values: Array, name: str = "X") -> None:
+    extremes = np.array([values.min(initial=0), values.max(initial=0)])
+    if np.isnan(extremes).any():
+        raise ValueError(
+            f"{name} contains NaN. Missing values are not supported: an absent entry "
+            "means zero. Drop these entries to count them as zeros, or impute them."
+        )
+    if np.isinf(extremes).any():
+        raise ValueError(
+            f"{name} contains infinity, or a value too large for {values.dtype}. "
+            "Remove or rescale those entries."
+        )
+
+
+def check_coords(coords: Any, shape: Shape) -> Array:
+    """`coords` as int64 with one row a mode, all within `shape`."""
+    coords = np.asarray(coords)
+    if coords.ndim != 2 or len(coords) != len(shape):
+        raise ValueError(
+            f"Coordinates need one row for each of the {len(shape)} modes and one column "
+            f"a cell; got an array of shape {coords.shape}."
+        )
+    if coords.size and coords.dtype.kind not in "iu":
+        raise TypeError(f"Coordinates must be integers, not {coords.dtype}.")
+    for mode, indices in enumerate(coords if coords.size else ()):
+        for index in (int(indices.min()), int(indices.max())):
+            if not 0 <= index < shape[mode]:
+                raise ValueError(
+                    f"Index {index} is out of range for mode {mode}, of length "
+                    f"{shape[mode]}. Coordinates run from 0 to the length minus 1."
+                )
+    return np.ascontiguousarray(coords, np.int64)
+
+
+def _strictly_sorted(coords: Array) -> bool:
+    for start in range(0, coords.shape[1] - 1, _BLOCK):
+        block = coords[:, start : start + _BLOCK + 1]
+        rising = block[-1, 1:] > block[-1, :-1]
+        for indices in block[-2::-1]:
+            rising &= indices[1:] == indices[:-1]
+            rising |= indices[1:] > indices[:-1]
+        if not rising.all():
+            return False
+    return True
+
+
+def group_cells(coords: Array, shape: Shape) -> tuple[Array, Array]:
+    """The stable lexicographic order of the cells, and where each new cell starts in it."""
+    count = coords.shape[1]
+    starts = np.ones(count, np.bool_)
+    if math.prod(shape) >= 2**63:
+        order = np.lexsort(coords[::-1])
+        starts[1:] = np.diff(coords[:, order], axis=1).any(axis=0)
+        return order, np.flatnonzero(starts)
+    keys = coords[0].astype(np.int64)
+    for indices, length in zip(coords[1:], shape[1:], strict=True):
+        keys *= length
+        keys += indices
+    order = _stable_order(keys, math.prod(shape).bit_length())
+    keys = keys[order]
+    np.not_equal(keys[1:], keys[:-1], out=starts[1:])
+    return order, np.flatnonzero(starts)
+
+
+def _stable_order(keys: Array, key_bits: int) -> Array:
+    """`argsort(kind="stable")` through NumPy's far faster sort of plain numbers.
+
+    Positions ride in the low bits. Keys too long for that are sorted in pieces, low
+    bits first.
+    """
+    position_bits = len(keys).bit_length()
+    piece_bits = 63 - position_bits
+    order = None
+    for shift in range(0, max(key_bits, 1), piece_bits):
+        packed = (keys if order is None else keys[order]) >> shift
+        packed &= (1 << piece_bits) - 1
+        packed <<= position_bits
+        packed |= np.arange(len(keys))
+        packed.sort()
+        packed &= (1 << position_bits) - 1
+        order = packed if order is None else order[packed]
+    assert order is not None
+    return order
+
+
+def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
+    """Check everything, sum repeats and drop zeros. Clean arrays are shared, not copied."""
+    shape = check_shape(shape)
+    refuse_masked(values)
+    coords, values = check_coords(coords, shape), np.asarray(values)
+    if values.shape != coords.shape[1:]:
+        raise ValueError(f"X has {coords.shape[1]} coordinates but values of shape {values.shape}.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.ascontiguousarray(values, float_dtype(values.dtype))
+        check_finite(values)
+        if not _strictly_sorted(coords):
+            order, starts = group_cells(coords, shape)
+            values = values[order]
+            if len(starts) < len(order):
+                order = order[starts]
+                values = np.add.reduceat(values, starts, dtype=np.float64).astype(values.dtype)
+                check_finite(values, "The sum of X's repeated entries")
+            coords = coords.take(order, axis=1)
+    if not values.all():
+        coords, values = coords.compress(values != 0, axis=1), values[values != 0]
+    return Entries(coords, values, shape)

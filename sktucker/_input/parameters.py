@@ -1,0 +1,117 @@
+"""Checks of parameters. scikit-learn's own are private, and take True for a number."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sktucker._input import entries
+from sktucker._runtime.typing import Array, Ranks, Shape
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_sequence(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    if not is_integer(value) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0; got {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        choices = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
+    return value
+
+
+def check_threads(value: Any) -> int | None:
+    return None if value is None else check_integer("n_threads", value, 1)
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    """A generator of our own. None gives fresh entropy, never NumPy's global state."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return np.random.default_rng(int.from_bytes(random_state.bytes(16)))
+    if random_state is None or (is_integer(random_state) and random_state >= 0):
+        return np.random.default_rng(random_state)
+    raise ValueError(
+        "random_state must be None, an integer of at least 0, a RandomState or a "
+        f"Generator; got {random_state!r}."
+    )
+
+
+def check_ranks(rank: Any, shape: Shape) -> Ranks:
+    """One rank or None for each mode."""
+    if is_integer(rank) and rank >= 1:
+        ranks = [min(int(rank), length) for length in shape]
+        # Only the largest rank can exceed the product of the others.
+        return tuple(min(k, math.prod(ranks) // k) for k in ranks)
+    if not is_sequence(rank) or not all(k is None or (is_integer(k) and k >= 1) for k in rank):
+        raise ValueError(
+            "rank must be a positive integer, or a sequence with a positive integer or "
+            f"None for each mode; got {rank!r}."
+        )
+    if len(rank) != len(shape):
+        raise ValueError(
+            f"rank has {len(rank)} entries, but the tensor has {len(shape)} modes (shape "
+            f"{shape}). Give one for each mode, the sample mode included."
+        )
+    for mode, (k, length) in enumerate(zip(rank, shape, strict=True)):
+        if k is not None and k > length:
+            raise ValueError(
+                f"rank[{mode}] is {k}, but mode {mode} has length {length}. Lower it, or "
+                "give a single integer, which is lowered where needed."
+            )
+    return tuple(None if k is None else int(k) for k in rank)
+
+
+def check_matrix(name: str, value: Any) -> Array:
+    """A finite float matrix. It is a copy, since kernels may read past a view's last column."""
+    entries.refuse_masked(value, name)
+    matrix = np.asarray(value)
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(
+            f"{name} must be a dense matrix with at least one column; got shape {matrix.shape}."
+        )
+    matrix = np.array(matrix, entries.float_dtype(matrix.dtype, name), order="C")
+    entries.check_finite(matrix, name)
+    return matrix
+
+
+def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
+    if not is_sequence(factors) or len(factors) != len(shape):
+        raise ValueError(
+            f"{name} must be a list with a matrix, or None, for each of the {len(shape)} modes."
+        )
+    checked = [
+        None if factor is None else check_matrix(f"{name}[{mode}]", factor)
+        for mode, factor in enumerate(factors)
+    ]
+    for mode, factor in enumerate(checked):
+        if factor is not None and len(factor) != shape[mode]:
+            raise ValueError(
+                f"{name}[{mode}] has {len(factor)} rows, but mode {mode} has length {shape[mode]}."
+            )
+    return checked

@@ -1,0 +1,51 @@
+"""From whatever the user passed to the back end that suits it."""
+
+from typing import Any, TypeAlias
+
+from sktucker._backends.base import Entries, Tensor
+from sktucker._backends.dense import DenseTensor
+from sktucker._backends.paper import ElementwiseTensor, MatrixTensor
+from sktucker._backends.sparse import SparseTensor
+from sktucker._input.formats import check_in_memory
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Ranks
+
+Checked: TypeAlias = Entries | Array
+
+# The blocked kernel is the fastest at every size and rank measured.
+KERNELS: dict[str, type[SparseTensor]] = {
+    "auto": SparseTensor,
+    "blocked": SparseTensor,
+    "elementwise": ElementwiseTensor,
+    "matrix": MatrixTensor,
+}
+
+
+def check_tensor(X: Any) -> Checked:
+    data = check_in_memory(X)
+    shape = data.shape
+    if 0 in shape:
+        noun = "feature(s)" if shape[0] else "sample(s)"
+        raise ValueError(
+            f"Found a tensor with 0 {noun} (shape={shape}) while a minimum of 1 is required."
+        )
+    return data
+
+
+def open_tensor(
+    data: Checked,
+    team: Team,
+    kernel: str = "auto",
+    *,
+    ranks: Ranks | None = None,
+    scale: float | None = None,
+) -> Tensor:
+    """With `ranks`, empty slices may be dropped; without `scale`, a safe one is found."""
+    if not isinstance(data, Entries):
+        return DenseTensor(data, team, scale)
+    if max(data.shape) >= 2**31:
+        raise ValueError(
+            f"X has shape {data.shape}, but a mode can have at most 2**31 - 1 indices. "
+            "Renumber the indices that are in use."
+        )
+    return KERNELS[kernel](data, team, ranks, scale)

@@ -1,0 +1,229 @@
+"""The tuned kernel: build Y_(n) a few rows at a time, and use them while in cache.
+
+The non-zeros form a tree (see `sorting`). Level 0 holds the non-zeros, level 1 the
+fibres, and the top level the rows of Y. Each node stands for a vector:
+
+    non-zero    its value
+    any other   the sum over its children of kron(child's factor row, child's vector)
+
+That sum is a small matrix product L.T @ R, with the children's factor rows in L and
+their vectors in R. Each level keeps one batch of vectors per thread.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sktucker._kernels.jit import helper, inlined, kernel
+from sktucker._kernels.matmul import count_vectors, multiply, multiply_inline
+from sktucker._kernels.registers import STRIP_WIDTH, sum_fibre_strip
+from sktucker._kernels.simd import (
+    Pointer,
+    advance,
+    claim,
+    flush_denormals,
+    lanes,
+    pointer,
+    restore_float_mode,
+)
+from sktucker._runtime.typing import Array
+
+Record = Any
+
+
+def _record(*fields: str) -> np.dtype[Any]:
+    return np.dtype([(field, np.int64) for field in fields], align=True)
+
+
+# One record a level. Each thread has its own table.
+LEVEL = _record(
+    "index",  # Address of each node's int32 row in `factor`.
+    "sizes",  # Address of each node's int32 number of children, from level 2 up.
+    "factor",  # Address of a padded matrix.
+    "rank",
+    "factor_stride",
+    "width",  # Length of a node's vector: the product of the ranks below.
+    "batch",  # Address of `capacity + 1` vectors, `stride` apart, and room for a spill.
+    "stride",
+    "capacity",
+    "next",  # The first node that is not finished,
+    "seen",  # and how many of its children are.
+    "filled",  # Vectors in the batch.
+)
+
+# What to do with the rows. An address of 0 leaves its step out.
+JOB = _record(
+    "ramp",  # Address of the int32 numbers 0, 1, ...
+    "basis",  # W, padded. With it, `tall` is overwritten with Y @ W.
+    "tall",  # A padded matrix with one row for each row of Y.
+    "rank",  # Columns of `basis` and `tall`.
+    "tall_stride",
+    "contraction",  # Overwritten with tall.T @ Y: one padded matrix a task.
+    "gram",  # Overwritten with the upper triangle of Y.T @ Y, likewise.
+    "dense",  # Overwritten with Y, unpadded.
+    "targets",  # With these two int64 arrays, `basis` is a stack of matrices, and
+    "slices",  # Y[r] @ basis[slices[r]] is added to tall[targets[r]].
+)
+
+
+@inlined
+def _sum_fibres(levels: Array, values: Pointer, count: int) -> None:
+    """Fill the batch of level 1 with the vectors of the next `count` fibres."""
+    leaves, fibres = levels[0], levels[1]
+    index = advance(pointer(leaves["index"], np.int32), leaves["next"])
+    factor, out = pointer(leaves["factor"], values), pointer(fibres["batch"], values)
+    n_vectors = count_vectors(leaves["rank"], values)
+    used = 0
+    for vector in range(0, n_vectors, STRIP_WIDTH):
+        column = vector * lanes(values)
+        used = sum_fibre_strip(
+            min(STRIP_WIDTH, n_vectors - vector),
+            count,
+            advance(values, leaves["next"]),
+            index,
+            advance(factor, column),
+            leaves["factor_stride"],
+            advance(out, column),
+        )
+    leaves["next"] += used
+    fibres["filled"] = count
+    fibres["seen"] = 0
+
+
+@inlined
+def _fold(
+    children: Record, first: int, slot: int, count: int, parent: Record, like: Pointer
+) -> None:
+    """Add `count` children, from node `first` and batch `slot` on, to their parent."""
+    own = advance(pointer(parent["batch"], like), parent["filled"] * parent["stride"])
+    # Unpadded rows cannot be added to in place, so later parts go to the next slot.
+    out = advance(own, parent["stride"]) if parent["seen"] else own
+    multiply_inline(
+        children["rank"],
+        children["width"],
+        count,
+        pointer(children["factor"], like),
+        advance(pointer(children["index"], np.int32), first),
+        children["factor_stride"],
+        1,
+        advance(pointer(children["batch"], like), slot * children["stride"]),
+        children["stride"],
+        out,
+        children["width"],
+        False,
+    )
+    if parent["seen"]:
+        for column in range(parent["width"]):
+            own[column] += out[column]
+    parent["seen"] += count
+
+
+@inlined
+def _missing_children(level: Record) -> int:
+    return pointer(level["sizes"], np.int32)[level["next"]] - level["seen"]
+
+
+@inlined
+def _finish_node(level: Record) -> None:
+    level["next"] += 1
+    level["filled"] += 1
+    level["seen"] = 0
+
+
+@helper
+def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) -> None:
+    """Fill the top level's batch with the next `n_rows` rows of Y."""
+    top = len(levels) - 1
+    fibres, parents, rows = levels[1], levels[2], levels[top]
+    rows["filled"] = 0
+    while rows["filled"] < n_rows:
+        if fibres["seen"] == fibres["filled"]:
+            count = min(fibres["capacity"], fibre_stop - fibres["next"])
+            _sum_fibres(levels, values, count)
+        missing = _missing_children(parents)
+        count = min(missing, fibres["filled"] - fibres["seen"])
+        _fold(fibres, fibres["next"], fibres["seen"], count, parents, values)
+        fibres["next"] += count
+        fibres["seen"] += count
+        if count < missing:
+            continue
+        _finish_node(parents)
+        for height in range(2, top):
+            level, above = levels[height], levels[height + 1]
+            count = level["filled"]
+            complete = count == _missing_children(above)
+            if complete or count == level["capacity"]:
+                _fold(level, level["next"] - count, 0, count, above, values)
+                level["filled"] = 0
+            if not complete:
+                break
+            _finish_node(above)
+
+
+@inlined
+def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like: Pointer) -> None:
+    """Do the job's steps on the batch of rows that starts at row `first`."""
+    block, count = pointer(rows["batch"], like), rows["filled"]
+    width, stride = rows["width"], rows["stride"]
+    rank, tall_stride = job["rank"], job["tall_stride"]
+    ramp, basis = pointer(job["ramp"], np.int32), pointer(job["basis"], like)
+    tall = advance(pointer(job["tall"], like), first * tall_stride)
+    if job["slices"]:
+        targets, slices = pointer(job["targets"], np.int64), pointer(job["slices"], np.int64)
+        for row in range(count):
+            matrix = advance(basis, slices[first + row] * width * tall_stride)
+            out = advance(pointer(job["tall"], like), targets[first + row] * tall_stride)
+            multiply(
+                1, rank, width, advance(block, row * stride), ramp, 1, stride,
+                matrix, tall_stride, out, tall_stride, True,
+            )  # fmt: skip
+    elif job["basis"]:
+        multiply(
+            count, rank, width, block, ramp, 1, stride,
+            basis, tall_stride, tall, tall_stride, False,
+        )  # fmt: skip
+    if job["contraction"]:
+        out = advance(pointer(job["contraction"], like), task * rank * stride)
+        multiply(
+            rank, width, count, tall, ramp, tall_stride, 1,
+            block, stride, out, stride, add,
+        )  # fmt: skip
+    if job["gram"]:
+        out = advance(pointer(job["gram"], like), task * width * stride)
+        panel = 3 * lanes(like)
+        for column in range(0, width, panel):
+            stop = min(column + panel, width)
+            multiply(
+                stop, stop - column, count, block, ramp, stride, 1,
+                advance(block, column), stride, advance(out, column), stride, add,
+            )  # fmt: skip
+    if job["dense"]:
+        for row in range(count):
+            out = advance(pointer(job["dense"], like), (first + row) * width)
+            for column in range(width):
+                out[column] = block[row * stride + column]
+
+
+@kernel
+def process_rows(counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array) -> None:
+    """Claim tasks through `counter` and do `jobs[0]` on their rows, until none is left.
+
+    `tasks[t, level]` is the first node of task t; the last row holds the totals.
+    """
+    mode = flush_denormals()
+    top = len(levels) - 1
+    data = pointer(values.ctypes.data, values)
+    while True:
+        task = claim(pointer(counter.ctypes.data, counter))
+        if task >= len(tasks) - 1:
+            break
+        for height in range(top + 1):
+            level = levels[height]
+            level["next"], level["seen"], level["filled"] = tasks[task, height], 0, 0
+        rows = levels[top]
+        start, stop = tasks[task, top], tasks[task + 1, top]
+        for first in range(start, stop, rows["capacity"]):
+            count = min(rows["capacity"], stop - first)
+            _build_rows(levels, data, count, tasks[task + 1, 1])
+            _use_rows(jobs[0], rows, first, task, first > start, data)
+    restore_float_mode(mode)

@@ -1,0 +1,82 @@
+"""Arrays laid out for vector loads.
+
+A *padded matrix* is a view of the first columns of an aligned buffer whose rows are
+a whole number of vectors long. Kernels read and write the spare columns; nothing
+there ever reaches a result.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sktucker._kernels.registers import LOOKAHEAD
+from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
+from sktucker._runtime.typing import Array
+
+
+def address(array: Array) -> int:
+    return array.ctypes.data
+
+
+def allocate(size: int, dtype: DTypeLike) -> Array:
+    """Uninitialised memory that starts on a cache line.
+
+    Every array that a kernel reaches through a raw pointer comes from here, so the
+    tests can put guard pages around all of them.
+    """
+    n_bytes = size * np.dtype(dtype).itemsize
+    raw = np.empty(n_bytes + CACHE_LINE, np.uint8)
+    start = -address(raw) % CACHE_LINE
+    return raw[start : start + n_bytes].view(dtype)
+
+
+def zeros(size: int, dtype: DTypeLike) -> Array:
+    array = allocate(size, dtype)
+    array[:] = 0
+    return array
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view. numba would compile writable and read-only arrays apart."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@cache
+def _ramp(size: int) -> Array:
+    numbers = allocate(size, np.int32)
+    numbers[:] = np.arange(size)
+    return numbers
+
+
+def ramp(length: int) -> Array:
+    """The int32 numbers 0, 1, ...: the index of a matrix that is read in order."""
+    return _ramp((1 << length.bit_length()) + LOOKAHEAD)
+
+
+def padded_width(columns: int, dtype: DTypeLike) -> int:
+    lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
+    return -(-columns // lanes) * lanes
+
+
+def empty_padded(rows: int, columns: int, dtype: DTypeLike) -> Array:
+    width = padded_width(columns, dtype)
+    return allocate(rows * width, dtype).reshape(rows, width)[:, :columns]
+
+
+def as_padded(matrix: Array, dtype: DTypeLike) -> Array:
+    """`matrix` itself if it is padded already, else a padded copy."""
+    rows, columns = matrix.shape
+    width = padded_width(columns, dtype)
+    if (
+        matrix.dtype == dtype
+        and matrix.strides == (width * matrix.itemsize, matrix.itemsize)
+        and address(matrix) % VECTOR_BYTES == 0
+    ):
+        return matrix
+    buffer = allocate(rows * width, dtype).reshape(rows, width)
+    buffer[:, :columns] = matrix
+    buffer[:, columns:] = 0
+    return buffer[:, :columns]

@@ -1,0 +1,79 @@
+"""The paper's two ways to TTMcTC, as plain loops over the non-zeros.
+
+`columns` is int32, one row a mode. `stacked` holds all factors, one under another
+and as wide as the widest: mode m has rank `ranks[m]` and starts at row `starts[m]`.
+`modes` are the modes to contract, in rising order.
+"""
+
+import numpy as np
+
+from sktucker._kernels.jit import inlined, kernel
+from sktucker._runtime.typing import Array
+
+Factors = tuple[Array, Array, Array]  # stacked, starts, ranks
+
+
+@inlined
+def _kronecker_row(
+    columns: Array, position: int, value: float, factors: Factors, modes: Array, out: Array
+) -> None:
+    """Overwrite `out` with `value` times the Kronecker product of the factor rows."""
+    stacked, starts, ranks = factors
+    out[0] = value
+    size = 1
+    for level in range(len(modes) - 1, -1, -1):
+        mode = modes[level]
+        row = starts[mode] + columns[mode, position]
+        for k in range(ranks[mode] - 1, -1, -1):
+            weight, offset = stacked[row, k], np.uint64(k * size)
+            for j in range(np.uint64(size)):
+                out[offset + j] = weight * out[j]
+        size *= ranks[mode]
+
+
+@kernel
+def elementwise(
+    columns: Array,
+    values: Array,
+    factors: Factors,
+    modes: Array,
+    rows: Array,
+    tall: Array,
+    wide: Array,
+    into_tall: bool,
+    scratch: Array,
+) -> None:
+    """Algorithm 3: add Y @ wide to `tall`, or else Y.T @ tall to `wide`."""
+    for position in range(len(values)):
+        _kronecker_row(columns, position, values[position], factors, modes, scratch)
+        row = np.uint64(rows[position])
+        for j in range(len(scratch)):
+            weight = scratch[j]
+            if into_tall:
+                for k in range(tall.shape[1]):
+                    tall[row, k] += weight * wide[j, k]
+            else:
+                for k in range(tall.shape[1]):
+                    wide[j, k] += weight * tall[row, k]
+
+
+@kernel
+def add_column(
+    columns: Array,
+    values: Array,
+    vectors: Array,
+    starts: Array,
+    modes: Array,
+    rows: Array,
+    out: Array,
+) -> None:
+    """Line 3 of Algorithm 4: add the tensor times one vector a mode to `out`.
+
+    `vectors` is one column of each factor, laid out like a column of `stacked`.
+    """
+    for position in range(len(values)):
+        term = values[position]
+        for level in range(len(modes)):
+            mode = np.uint64(modes[level])
+            term *= vectors[np.uint64(starts[mode] + columns[mode, position])]
+        out[np.uint64(rows[position])] += term

@@ -1,0 +1,190 @@
+"""The two innermost loops, whose running sums stay in vector registers.
+
+Each is written out once for every small shape and picks its shape at run time, so a
+new rank never needs compiling.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from sktucker._kernels.jit import intrinsic
+from sktucker._kernels.simd import BYTES, I32, I64, Vectors, call_llvm, emit
+from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
+
+# Rows of a tile, by its width in vectors: 12 sums and their operands fill 16 registers.
+TILE_HEIGHT = (0, 6, 6, 4)
+TILE_WIDTH = len(TILE_HEIGHT) - 1
+STRIP_WIDTH = 6
+# Both loops read this many indices past their last, to prefetch factor rows.
+LOOKAHEAD = 16
+INDEX_BITS = 0x7FFFFFFF
+
+
+def _cases(builder: Any, selector: Any, values: Sequence[int]) -> Iterator[int]:
+    """Write a switch; the loop body writes the code for each value."""
+    end = builder.append_basic_block()
+    switch = builder.switch(selector, end)
+    for value in values:
+        block = builder.append_basic_block()
+        switch.add_case(I64(value), block)
+        builder.position_at_end(block)
+        yield value
+        builder.branch(end)
+    builder.position_at_end(end)
+
+
+@contextmanager
+def _until(builder: Any, counter: Any, stop: Any) -> Iterator[Any]:
+    """Write a loop that runs at least once, until its body brings `counter` to `stop`."""
+    body, end = builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    yield builder.load(counter)
+    more = builder.icmp_signed("<", builder.load(counter), stop)
+    branch = builder.cbranch(more, body, end)
+    # Most of these loops are short, and unrolling only adds branches to mispredict.
+    module = builder.module
+    no_unroll = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, no_unroll)
+    branch.set_metadata("llvm.loop", loop)
+    builder.position_at_end(end)
+
+
+def _indexed(
+    builder: Any, start: Any, stride: Any, index: Any, k: Any, ahead: int = 0, mask: int = -1
+) -> Any:
+    """The pointer start + (index[k + ahead] & mask) * stride."""
+    entry = builder.load(builder.gep(index, [builder.add(k, I64(ahead))]))
+    number = builder.zext(builder.and_(entry, I32(mask)), I64)
+    return builder.gep(start, [builder.mul(number, stride)])
+
+
+def _prefetch_row(builder: Any, start: Any, n_lines: int) -> None:
+    """Ask for cache lines. This never faults, whatever the address."""
+    read, keep, data = I32(0), I32(3), I32(1)
+    for line in range(n_lines):
+        target = builder.gep(builder.bitcast(start, BYTES), [I64(line * CACHE_LINE)])
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), target, read, keep, data)
+
+
+@intrinsic
+def multiply_tile(
+    _typing: Any,
+    height: Any,
+    width: Any,
+    depth: Any,
+    left: Any,
+    left_index: Any,
+    left_step: Any,
+    left_stride: Any,
+    right: Any,
+    right_stride: Any,
+    out: Any,
+    out_stride: Any,
+    add: Any,
+) -> Any:
+    """One tile of `matmul.multiply`: `height` rows of `width` vectors."""
+    arguments: tuple[Any, ...] = (height, width, depth, left, left_index, left_step, left_stride)
+    arguments += (right, right_stride, out, out_stride, add)
+    dtype = out.dtype
+
+    def body(builder: Any, height: Any, width: Any, depth: Any, *operands: Any) -> None:
+        left, index, step, left_stride, right, right_stride, out, out_stride, add = operands
+        vectors = Vectors(builder, dtype)
+
+        def row(start: Any, number: Any, stride: Any) -> Any:
+            return builder.gep(start, [builder.mul(number, stride)])
+
+        for n_vectors in _cases(builder, width, range(1, TILE_WIDTH + 1)):
+            for n_rows in _cases(builder, height, range(1, TILE_HEIGHT[n_vectors] + 1)):
+                sums = {
+                    (i, j): cgutils.alloca_once_value(builder, vectors.zero)
+                    for i in range(n_rows)
+                    for j in range(n_vectors)
+                }
+                counter = cgutils.alloca_once_value(builder, I64(0))
+                with _until(builder, counter, depth) as k:
+                    # Spread over the arithmetic, prefetches cost almost nothing.
+                    _prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
+                    column = _indexed(builder, left, step, index, k)
+                    source = row(right, k, right_stride)
+                    strip = [vectors.load(source, j) for j in range(n_vectors)]
+                    for i in range(n_rows):
+                        scalar = builder.load(row(column, I64(i), left_stride))
+                        scale = vectors.broadcast(scalar)
+                        for j, vector in enumerate(strip):
+                            total = builder.load(sums[i, j])
+                            total = vectors.multiply_add(scale, vector, total)
+                            builder.store(total, sums[i, j])
+                    builder.store(builder.add(k, I64(1)), counter)
+                with builder.if_then(add):
+                    for (i, j), slot in sums.items():
+                        old = vectors.load(row(out, I64(i), out_stride), j)
+                        builder.store(builder.fadd(builder.load(slot), old), slot)
+                for (i, j), slot in sums.items():
+                    vectors.store(builder.load(slot), row(out, I64(i), out_stride), j)
+
+    return emit(types.void, arguments, body)
+
+
+@intrinsic
+def sum_fibre_strip(
+    _typing: Any,
+    width: Any,
+    n_fibres: Any,
+    values: Any,
+    index: Any,
+    factor: Any,
+    stride: Any,
+    out: Any,
+) -> Any:
+    """Sum value x factor row over each of `n_fibres` fibres, `width` vectors wide.
+
+    A fibre ends at an index whose sign bit is set. Fibre lengths are too irregular
+    to branch on, so every running sum is stored and only the last one survives.
+    Returns the number of non-zeros used.
+    """
+    dtype = out.dtype
+
+    def body(builder: Any, width: Any, n_fibres: Any, *operands: Any) -> Any:
+        values, index, factor, stride, out = operands
+        vectors = Vectors(builder, dtype)
+        position = cgutils.alloca_once_value(builder, I64(0))
+        counter = cgutils.alloca_once_value(builder, I64(0))
+        keep_flags = cgutils.global_constant(
+            builder,
+            builder.module.get_unique_name("keep_unless_last"),
+            ir.Constant(ir.ArrayType(vectors.scalar, 2), [1.0, 0.0]),
+        )
+
+        for n_vectors in _cases(builder, width, range(1, STRIP_WIDTH + 1)):
+            sums = [cgutils.alloca_once_value(builder, vectors.zero) for _ in range(n_vectors)]
+            ended = cgutils.alloca_once_value(builder, I64(1))
+            with _until(builder, counter, n_fibres) as fibre:
+                here = builder.load(position)
+                upcoming = _indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
+                _prefetch_row(builder, upcoming, -(-n_vectors * VECTOR_BYTES // CACHE_LINE))
+                source = _indexed(builder, factor, stride, index, here, 0, INDEX_BITS)
+                entry = builder.load(builder.gep(index, [here]))
+                value = vectors.broadcast(builder.load(builder.gep(values, [here])))
+                flag = builder.gep(keep_flags, [I64(0), builder.load(ended)])
+                keep = vectors.broadcast(builder.load(flag))
+                target = builder.gep(out, [builder.mul(fibre, stride)])
+                for j, slot in enumerate(sums):
+                    term = builder.fmul(value, vectors.load(source, j))
+                    total = vectors.multiply_add(keep, builder.load(slot), term)
+                    builder.store(total, slot)
+                    vectors.store(total, target, j)
+                is_last = builder.zext(builder.lshr(entry, I32(31)), I64)
+                builder.store(is_last, ended)
+                builder.store(builder.add(fibre, is_last), counter)
+                builder.store(builder.add(here, I64(1)), position)
+        return builder.load(position)
+
+    return emit(types.int64, (width, n_fibres, values, index, factor, stride, out), body)

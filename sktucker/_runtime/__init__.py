@@ -1,0 +1,1 @@
+"""What every layer needs from the process: threads, memory and optional packages."""

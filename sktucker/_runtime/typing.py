@@ -1,0 +1,13 @@
+"""Type names shared by all layers."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+# None marks an uncompressed mode.
+Factors: TypeAlias = Sequence[Array | None]
+Ranks: TypeAlias = tuple[int | None, ...]

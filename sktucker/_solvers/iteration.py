@@ -1,0 +1,110 @@
+"""Sweeps, the stopping rule, and the choice among starts."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from sktucker._backends import base
+from sktucker._backends.base import Tensor
+from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._solvers.starts import starting_factors
+from sktucker._solvers.updates import hooi_update, hoqri_update
+
+UPDATES = {"hoqri": hoqri_update, "hooi": hooi_update}
+
+
+@dataclass(frozen=True)
+class Settings:
+    ranks: Ranks
+    solver: str
+    init: str | Factors
+    n_init: int
+    max_iter: int
+    tol: float
+    momentum: bool
+
+
+@dataclass
+class Run:
+    """One start's progress, in the back end's units. `objectives[0]` is the start's."""
+
+    factors: list[Array | None]
+    core: Array
+    objectives: list[float]
+    gradient_norms: list[float] = field(default_factory=list)
+    clock_times: list[float] = field(default_factory=list)
+    converged: bool = False
+    interrupted: bool = False
+
+
+class Monitor(Protocol):
+    """Is told of progress. An `end_` method returns True to stop that loop."""
+
+    def begin_start(self, run: Run) -> None: ...
+    def begin_sweep(self, run: Run) -> None: ...
+    def end_sweep(self, run: Run) -> bool: ...
+    def end_start(self, run: Run) -> bool: ...
+
+
+def _momentum_weight(objectives: list[float]) -> float:
+    """Grows with the sweeps, but stays under the rate at which the error is falling.
+
+    Overshooting by a weight leaves at least that share of the error, which would slow
+    down a problem that is converging fast by itself.
+    """
+    sweeps = len(objectives) - 1
+    if sweeps < 2:
+        return 0.0
+    first, second, third = objectives[-3:]
+    if not first < second < third:
+        return 0.0
+    rate = ((third - second) / (second - first)) ** 0.5
+    return min(sweeps / (sweeps + 6), 0.85 * rate, 0.8)
+
+
+def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
+    update = UPDATES[settings.solver]
+    weight = _momentum_weight(run.objectives) if settings.momentum else 0.0
+    squared_gradient = 0.0
+    for mode, rank in enumerate(settings.ranks):
+        if rank is not None:
+            core = base.unfold(run.core, mode)
+            run.factors[mode], core, part = update(tensor, run.factors, mode, core, weight)
+            run.core = base.fold(core, mode, run.core.shape)
+            squared_gradient += part
+    objective = base.sum_of_squares(run.core)
+    run.converged = bool(settings.tol and objective - run.objectives[-1] < settings.tol * objective)
+    run.objectives.append(objective)
+    run.gradient_norms.append(squared_gradient**0.5)
+    run.clock_times.append(time.perf_counter())
+
+
+def _begin(tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator) -> Run:
+    factors = starting_factors(tensor, ranks, init, rng)
+    core = tensor.core(factors)
+    if init != "auto" and not core.any():  # No update can leave such a start.
+        return _begin(tensor, ranks, "auto", rng)
+    return Run(factors, core, [base.sum_of_squares(core)])
+
+
+def solve(tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor) -> Run:
+    """The best of `n_init` runs. A start that would repeat itself is used only once."""
+    tensor.prepare(settings.ranks)
+    runs: list[Run] = []
+    for attempt in range(settings.n_init):
+        init = settings.init if attempt == 0 or settings.init == "random" else "auto"
+        run = _begin(tensor, settings.ranks, init, rng)
+        monitor.begin_start(run)
+        for _ in range(settings.max_iter):
+            monitor.begin_sweep(run)
+            _sweep(tensor, run, settings)
+            run.interrupted = monitor.end_sweep(run)
+            if run.converged or run.interrupted:
+                break
+        runs = [max([*runs, run], key=lambda candidate: candidate.objectives[-1])]
+        if monitor.end_start(run):
+            break
+    tensor.release()
+    return runs[0]

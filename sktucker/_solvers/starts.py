@@ -1,0 +1,62 @@
+"""Starting factors.
+
+Each is made at the tensor's full size and then cut down to the back end's support,
+so that one seed gives the same iterates on every back end.
+"""
+
+import numpy as np
+
+from sktucker._backends import tall
+from sktucker._backends.base import Tensor
+from sktucker._kernels.buffers import as_padded
+from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._solvers.eigen import leading_of_operator
+
+_HOSVD_STEPS = 30
+
+
+def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
+    """The rows of an orthonormal factor in the support, still orthonormal.
+
+    Only the Gram matrix of the rows at empty slices matters, so a square root of it
+    stands in for them, on the empty slices that end the support.
+    """
+    if mode not in tensor.support:
+        return factor
+    support, rank = tensor.support[mode], factor.shape[1]
+    kept = factor[support]
+    if len(support) < len(factor):
+        factor[support[:-rank]] = 0
+        sizes, axes = np.linalg.eigh(tall.gram(tensor.team, factor))
+        kept[-rank:] = np.sqrt(sizes.clip(0))[:, None] * axes.T
+    return kept
+
+
+def starting_factors(
+    tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator
+) -> list[Array | None]:
+    """Orthonormal factors. Given ones may be None or too narrow; "auto" fills them up.
+
+    "auto" is uniform on [0, 1). On counts and ratings it reaches better optima than
+    Gaussian columns or the HOSVD, and it needs no pass over the data.
+    """
+    generators = rng.spawn(len(ranks))
+
+    def start(mode: int) -> Array | None:
+        rank, generator = ranks[mode], generators[mode]
+        if rank is None:
+            return None
+        if init == "hosvd":
+            guess = generator.standard_normal((tensor.shape[mode], rank))
+            operator = tensor.unfolding_gram(mode)
+            vectors = leading_of_operator(operator, guess, tensor.dtype, _HOSVD_STEPS)
+            return as_padded(vectors, tensor.dtype)
+        draw = generator.standard_normal if init == "random" else generator.random
+        columns = draw((tensor.full_shape[mode], rank))
+        if not isinstance(init, str) and (given := init[mode]) is not None:
+            columns[:, : given.shape[1]] = given[:, :rank]
+        columns = as_padded(columns, tensor.dtype)
+        factor = tall.thin_qr(tensor.team, columns)[0]
+        return as_padded(_restrict(tensor, mode, factor), tensor.dtype)
+
+    return [start(mode) for mode in range(len(ranks))]

@@ -1,0 +1,192 @@
+"""The operations of the HOQRI paper, on any tensor that ``TuckerHOQRI`` accepts.
+
+``factors`` is a list with one matrix of shape (I_n, K_n) for each mode, or None to
+leave a mode uncompressed. Each call sorts a sparse tensor anew, and returns a dense
+array of the tensor's float type.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from sktucker._backends import base
+from sktucker._input import parameters
+from sktucker._input.budget import require_product_memory
+from sktucker._input.tensors import KERNELS, Checked, check_tensor, open_tensor
+from sktucker._runtime.threads import thread_team
+from sktucker._runtime.typing import Array, Factors
+
+__all__ = ["core", "riemannian_gradient", "subspace_distance", "ttmc", "ttmctc"]
+
+
+def _check(X: Any, factors: Any) -> tuple[Checked, Factors]:
+    data = check_tensor(X)
+    return data, parameters.check_factors("factors", factors, data.shape)
+
+
+def _check_mode(mode: Any, order: int) -> int:
+    if not parameters.is_integer(mode) or not -order <= mode < order:
+        raise ValueError(f"mode must be an integer from 0 to {order - 1}; got {mode!r}.")
+    return int(mode) % order
+
+
+def _check_orthonormal(name: str, matrix: Array) -> None:
+    if not np.allclose(matrix.T @ matrix, np.eye(matrix.shape[1]), rtol=0, atol=1e-4):
+        raise ValueError(f"{name} must have orthonormal columns; use numpy.linalg.qr first.")
+
+
+@contextmanager
+def _opened(data: Checked, factors: Factors, kernel: str) -> Iterator[base.Tensor]:
+    parameters.check_option("kernel", kernel, KERNELS)
+    ranks = tuple(None if factor is None else factor.shape[1] for factor in factors)
+    require_product_memory(data, ranks, math.prod(base.core_shape(data.shape, factors)))
+    with thread_team(None) as team:
+        yield open_tensor(data, team, kernel, scale=1.0)
+
+
+def _core(data: Checked, factors: Factors, kernel: str) -> Array:
+    with _opened(data, factors, kernel) as tensor:
+        if not tensor.has_nonzeros:
+            return np.zeros(base.core_shape(data.shape, factors), data.dtype)
+        return np.ascontiguousarray(tensor.core(factors), data.dtype)
+
+
+def _ttmctc(tensor: base.Tensor, factors: Factors, mode: int) -> Array:
+    factor = factors[mode]
+    if factor is None:
+        raise ValueError(f"factors[{mode}] is None, but this mode needs a matrix.")
+    if not tensor.has_nonzeros:
+        return np.zeros(factor.shape, tensor.dtype)
+    return np.ascontiguousarray(tensor.ttmctc(factors, mode), tensor.dtype)
+
+
+def core(X: Any, factors: Sequence[Any], *, kernel: str = "auto") -> Array:
+    """Multiply a tensor by the transposed factor of every mode.
+
+    Parameters
+    ----------
+    X : tensor of shape (I_0, ..., I_{N-1})
+    factors : list of arrays of shape (I_n, K_n)
+    kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
+        As in :func:`ttmctc`.
+
+    Returns
+    -------
+    ndarray of shape (K_0, ..., K_{N-1})
+    """
+    return _core(*_check(X, factors), kernel)
+
+
+def ttmc(X: Any, factors: Sequence[Any], mode: int) -> Array:
+    """Multiply a tensor by the transposed factor of every mode but one.
+
+    This is the dense intermediate that :func:`ttmctc` avoids.
+
+    Parameters
+    ----------
+    X : tensor of shape (I_0, ..., I_{N-1})
+    factors : list of arrays of shape (I_n, K_n)
+    mode : int
+        The mode to skip.
+
+    Returns
+    -------
+    ndarray of shape (K_0, ..., I_mode, ..., K_{N-1})
+    """
+    data, checked = _check(X, factors)
+    mode = _check_mode(mode, len(checked))
+    return _core(data, base.replaced(checked, mode, None), "auto")
+
+
+def ttmctc(X: Any, factors: Sequence[Any], mode: int, *, kernel: str = "auto") -> Array:
+    """Tensor times matrix chain times core: ``Y_(mode) @ G_(mode).T``, without Y.
+
+    Parameters
+    ----------
+    X : tensor of shape (I_0, ..., I_{N-1})
+    factors : list of arrays of shape (I_n, K_n)
+    mode : int
+    kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
+        For sparse tensors: the tuned kernel, which "auto" picks, or the paper's
+        Algorithm 3 or 4. All give the same result.
+
+    Returns
+    -------
+    ndarray of shape (I_mode, K_mode)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import as_tensor, ops
+    >>> X = as_tensor([[3.0, 0.0], [4.0, 5.0]])
+    >>> first = np.array([[1.0], [0.0]])
+    >>> ops.ttmctc(X, [first, first], mode=0)
+    array([[ 9.],
+           [12.]])
+    """
+    data, checked = _check(X, factors)
+    mode = _check_mode(mode, len(checked))
+    with _opened(data, checked, kernel) as tensor:
+        return _ttmctc(tensor, checked, mode)
+
+
+def riemannian_gradient(
+    X: Any, factors: Sequence[Any], mode: int | None = None, *, kernel: str = "auto"
+) -> Any:
+    """Gradient of the squared norm of the core, on the product of Stiefel manifolds.
+
+    Parameters
+    ----------
+    X : tensor of shape (I_0, ..., I_{N-1})
+    factors : list of arrays of shape (I_n, K_n)
+        With orthonormal columns.
+    mode : int, optional
+        Return this mode's part alone.
+    kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
+        As in :func:`ttmctc`.
+
+    Returns
+    -------
+    ndarray or list of ndarray
+        ``2 (A - U U.T A)``, where A is the mode's :func:`ttmctc`. Without ``mode``, a
+        list of these, with None for each uncompressed mode.
+    """
+    data, checked = _check(X, factors)
+    given = base.compressed(checked)
+    for other, factor in given.items():
+        _check_orthonormal(f"factors[{other}]", factor)
+    with _opened(data, checked, kernel) as tensor:
+
+        def part(mode: int) -> Array:
+            product = _ttmctc(tensor, checked, mode)
+            product -= given[mode] @ (given[mode].T @ product)
+            return 2 * product
+
+        if mode is not None:
+            return part(_check_mode(mode, len(checked)))
+        return [part(mode) if mode in given else None for mode in range(len(checked))]
+
+
+def subspace_distance(U: Any, V: Any) -> float:
+    """The paper's distance: the least ``|U - V Q|**2`` over orthogonal matrices Q.
+
+    Parameters
+    ----------
+    U, V : arrays of shape (I, K)
+        With orthonormal columns.
+
+    Returns
+    -------
+    float
+        A squared Frobenius norm: 0 for equal subspaces, 2 K for orthogonal ones.
+    """
+    U, V = parameters.check_matrix("U", U), parameters.check_matrix("V", V)
+    if U.shape != V.shape:
+        raise ValueError(f"U and V must have the same shape; got {U.shape} and {V.shape}.")
+    _check_orthonormal("U", U)
+    _check_orthonormal("V", V)
+    left, _, right = np.linalg.svd(V.T @ U)
+    return base.sum_of_squares(U - V @ (left @ right))

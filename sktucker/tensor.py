@@ -1,0 +1,101 @@
+"""Sparse tensors that scikit-learn can split into samples quickly."""
+
+from typing import Any
+
+import numpy as np
+import sparse
+
+from sktucker._backends.base import Entries
+from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._runtime.typing import Array
+
+__all__ = ["SampleCOO", "as_tensor"]
+
+
+class SampleCOO(sparse.COO):
+    """A ``sparse.COO`` whose ``X[samples]`` needs no compiling; see :func:`as_tensor`.
+
+    Selecting along mode 0 by a slice, an integer array or a mask gives another
+    ``SampleCOO``, also with over 2**63 cells. All else is as in ``sparse.COO``.
+    """
+
+    def __getitem__(self, key: Any) -> Any:
+        first, *rest = key if isinstance(key, tuple) and key else (key,)
+        whole = [part for part in rest if isinstance(part, slice) and part == slice(None)]
+        dots = [part for part in rest if part is Ellipsis]
+        if len(whole) + len(dots) == len(rest) and len(whole) < self.ndim and len(dots) < 2:
+            if isinstance(first, slice):
+                return self._select(np.arange(*first.indices(self.shape[0])))
+            if isinstance(first, list | np.ndarray) and np.ndim(first) == 1:
+                return self._select(self._positions(np.asarray(first)))
+        return super().__getitem__(key)
+
+    def _positions(self, samples: Array) -> Array:
+        length = self.shape[0]
+        if samples.dtype == np.bool_:
+            if len(samples) != length:
+                raise IndexError(f"The mask has {len(samples)} entries for {length} samples.")
+            return np.flatnonzero(samples)
+        if samples.size and samples.dtype.kind not in "iu":
+            raise IndexError(f"Samples are chosen by integers or a mask, not {samples.dtype}.")
+        if samples.size and not -length <= int(samples.min()) <= int(samples.max()) < length:
+            raise IndexError(f"An index is out of range for {length} samples.")
+        samples = samples.astype(np.int64)
+        return np.where(samples < 0, samples + length, samples)
+
+    def _select(self, samples: Array) -> "SampleCOO":
+        starts = np.searchsorted(self.coords[0], samples, side="left")
+        counts = np.searchsorted(self.coords[0], samples, side="right") - starts
+        chosen = np.repeat(starts - (np.cumsum(counts) - counts), counts)
+        chosen += np.arange(len(chosen))
+        coords = self.coords.take(chosen, axis=1).astype(np.int64, copy=False)
+        coords[0] = np.repeat(np.arange(len(samples)), counts)
+        shape = (len(samples), *self.shape[1:])
+        return SampleCOO(
+            coords, self.data[chosen], shape, has_duplicates=False, sorted=True,
+            fill_value=self.fill_value,
+        )  # fmt: skip
+
+
+def from_entries(entries: Entries) -> SampleCOO:
+    """Wrap entries that are checked already."""
+    return SampleCOO(*entries, has_duplicates=False, sorted=True)
+
+
+def as_tensor(X: Any) -> SampleCOO:
+    """Convert a tensor to a checked ``sparse.COO`` that scikit-learn splits quickly.
+
+    Use it before a search or cross-validation. Those fail on a SciPy array with over
+    two modes, and spend seconds compiling at the first split of a plain ``sparse.COO``.
+
+    Parameters
+    ----------
+    X : tensor
+        A pydata ``sparse`` array, a SciPy sparse array or matrix, a pyttb
+        ``sptensor``, or a dense array-like. It is never changed.
+
+    Returns
+    -------
+    SampleCOO
+        Sorted, with repeated coordinates summed and zeros dropped. float32 stays
+        float32; other types become float64. Arrays that need no change are shared.
+
+    Examples
+    --------
+    >>> from scipy.sparse import coo_array
+    >>> from sktucker import as_tensor
+    >>> X = as_tensor(coo_array(([1, 2, 4], ([0, 0, 2], [1, 1, 0])), shape=(3, 2)))
+    >>> X[[2, 0]].todense()
+    array([[4., 0.],
+           [0., 3.]])
+    """
+    if comes_from(X, "dask"):
+        raise TypeError(
+            "as_tensor would load this Dask array into one process. Pass it to "
+            "TuckerHOQRI as it is, or call X.compute() first."
+        )
+    data = check_in_memory(X)
+    if not isinstance(data, Entries):
+        cells = np.nonzero(data)
+        data = Entries(np.array(cells, np.int64), data[cells], data.shape)
+    return from_entries(data)
