@@ -10,8 +10,8 @@ from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_w
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
-# Multiply-adds in the smallest task, and in the smallest pass that gains from threads.
-_TASK_WORK = 600_000
+# Multiply-adds in an average task at least, and in the smallest pass that gains from threads.
+_TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
 _PARTIAL_SUM_BYTES = 32 << 20
 _BATCH_BYTES = 256 << 10
@@ -33,7 +33,6 @@ class Passes:
         self._values = buffers.frozen(tree.values)
         self._ranks = (*ranks[::-1], 1, 1)[: len(tree.indices)]
         self._one = as_padded(np.ones((1, 1)), self.dtype)
-        self._ramp = buffers.ramp(max(self.width, _ROW_BATCH))
         self._tables: dict[int, tuple[Array, list[Array]]] = {}
         self._tasks: dict[tuple[int, int], tuple[Array, int]] = {}
 
@@ -90,8 +89,10 @@ class Passes:
                 max(_PARTIAL_SUM_BYTES / (sum_size * self.dtype.itemsize), 2),
             )
             n_tasks = min(1 << int(math.log2(max(wanted, 1))), len(cuts) - 1)
-            chosen = np.linspace(0, len(cuts) - 1, n_tasks + 1).round().astype(int)
-            self._tasks[key] = cuts[chosen], n_tasks if work > _THREADED_WORK else 1
+            # Shrinking tasks let the threads finish together.
+            shares = 1 - np.linspace(1, 0, n_tasks + 1) ** (2 if n_tasks > 2 else 1)
+            chosen = np.unique((shares * (len(cuts) - 1)).round().astype(int))
+            self._tasks[key] = cuts[chosen], len(chosen) - 1 if work > _THREADED_WORK else 1
         return self._tasks[key]
 
     def _new_table(self) -> tuple[Array, list[Array]]:
@@ -132,7 +133,6 @@ class Passes:
         ]
         addresses = [address(factor) for factor in padded]
         job = np.zeros(1, blocked.JOB)
-        job["ramp"] = address(self._ramp)
         for name, array in arrays.items():
             job[name] = address(array)
         if tall is not None:

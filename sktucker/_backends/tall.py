@@ -1,5 +1,6 @@
 """Arithmetic on factor-sized matrices, which are far taller than wide."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from sktucker._kernels.buffers import address, as_padded
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
-_TASK_ROWS = 40 * matmul.COMBINE_BLOCK
 _THREADED_WORK = 800_000
 _COMPILED_ROWS = 512
 _GRAM_ROWS = 1 << 14
@@ -25,24 +25,21 @@ def combine(
 ) -> Array:
     """first @ first_mix (+ second @ second_mix), for square mixes. Destroys `first`."""
     dtype, (rows, rank) = first.dtype, first.shape
-    terms = [first, first_mix]
-    if second is not None and second_mix is not None:
-        terms += [second, second_mix]
     if rows < _COMPILED_ROWS:
-        products = (a @ b for a, b in zip(terms[::2], terms[1::2], strict=True))
-        return sum(products, np.zeros(first.shape)).astype(dtype, copy=False)
-    terms = [as_padded(term, dtype) for term in terms]
-    addresses = (*map(address, (terms * 2)[:4]), address(buffers.ramp(rank)))
-    stride, counter = buffers.padded_width(rank, dtype), np.zeros(1, np.int64)
+        total = first @ first_mix
+        if second is not None:
+            total += second @ second_mix
+        return total.astype(dtype, copy=False)
+    terms = [as_padded(t, dtype) for t in (first, first_mix, second, second_mix) if t is not None]
+    addresses = (*map(address, terms), 0, 0)[:4]
+    block_size = matmul.COMBINE_BLOCK * buffers.padded_width(rank, dtype)
+    counter = np.zeros(1, np.int64)
 
-    def work(_member: int) -> None:
-        block = buffers.allocate(matmul.COMBINE_BLOCK * stride, dtype)
-        matmul.combine_rows(
-            counter, _TASK_ROWS, rows, rank, stride, addresses, len(terms) > 2, block
-        )
+    def work(_member: int, _alive: object = terms) -> None:
+        matmul.combine_rows(counter, rows, rank, addresses, buffers.allocate(block_size, dtype))
 
     threaded = rows * rank * rank * len(terms) // 2 > _THREADED_WORK
-    team.run(work, -(-rows // _TASK_ROWS) if threaded else 1)
+    team.run(work, -(-rows // matmul.COMBINE_TASK) if threaded else 1)
     return terms[0]
 
 
@@ -53,6 +50,8 @@ def gram(team: Team, tall: Array) -> Array:
         block = tall[start : start + _GRAM_ROWS].astype(np.float64, copy=False)
         return block.T @ block
 
+    if len(tall) <= _GRAM_ROWS:
+        return part(0)
     return sum(team.map(part, range(0, len(tall), _GRAM_ROWS)), np.zeros(1))
 
 
@@ -64,18 +63,16 @@ def cholesky_pair(
     Orthogonality suffers by the squared condition number of A with unit columns. If
     `gram` is `indirect` (not summed from A itself), unequal columns count too.
     """
-    diagonal, floats = gram.diagonal(), np.finfo(dtype)
-    upper, failed = lapack.dpotrf(gram, lower=False, clean=True)
-    if failed or diagonal.min() < floats.tiny / floats.eps**2:  # Terms underflowed.
+    upper, failed = lapack.dpotrf(gram)
+    diagonal, floats = gram.diagonal().tolist(), np.finfo(dtype)
+    if failed or min(diagonal) < float(floats.tiny / floats.eps**2):  # Terms underflowed.
         return None
-    inverse, failed = lapack.dtrtri(upper)
-    with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.einsum("ij,ij->i", inverse, inverse)
-        loss = float(diagonal @ sizes) / len(gram)
-        if indirect:
-            loss = (loss * float(diagonal.sum() * sizes.sum())) ** 0.5 / len(gram)
-    limit = 1e3 if dtype == np.float64 else 30.0
-    return (upper, inverse) if not failed and loss < limit else None
+    inverse = lapack.dtrtri(upper)[0]
+    sizes = np.einsum("ij,ij->i", inverse, inverse).tolist()
+    loss = sum(map(operator.mul, diagonal, sizes)) / len(gram)
+    if indirect:
+        loss = (loss * sum(diagonal) * sum(sizes)) ** 0.5 / len(gram)
+    return (upper, inverse) if loss < (1e3 if floats.bits == 64 else 30) else None
 
 
 def thin_qr(team: Team, tall: Array) -> tuple[Array, Array]:

@@ -57,7 +57,8 @@ def _fewest_nodes_first(
         nodes = [count(frozenset([*row_modes, *chosen, mode])) for mode in rest]
         if min(nodes) > 0.9 * nnz:
             break
-        nodes[0] *= 0.9  # The natural order saves a sorting pass.
+        # The natural order saves a sorting pass, which costs more once out of cache.
+        nodes[0] -= (0.05 if nnz < 10**6 else 0.25) * nnz / _TYPICAL_RANK ** (len(rest) - 2)
         chosen.append(rest.pop(int(np.argmin(nodes))))
     return chosen + rest
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.matmul import count_vectors, multiply, multiply_inline
-from sktucker._kernels.registers import STRIP_WIDTH, sum_fibre_strip
+from sktucker._kernels.registers import STRIP_WIDTH, TILE_WIDTH, sum_fibre_strip
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -53,7 +53,6 @@ LEVEL = _record(
 
 # What to do with the rows. An address of 0 leaves its step out.
 JOB = _record(
-    "ramp",  # Address of the int32 numbers 0, 1, ...
     "basis",  # W, padded. With it, `tall` is overwritten with Y @ W.
     "tall",  # A padded matrix with one row for each row of Y.
     "rank",  # Columns of `basis` and `tall`.
@@ -99,18 +98,12 @@ def _fold(
     # Unpadded rows cannot be added to in place, so later parts go to the next slot.
     out = advance(own, parent["stride"]) if parent["seen"] else own
     multiply_inline(
-        children["rank"],
-        children["width"],
-        count,
-        pointer(children["factor"], like),
-        advance(pointer(children["index"], np.int32), first),
-        children["factor_stride"],
-        1,
-        advance(pointer(children["batch"], like), slot * children["stride"]),
-        children["stride"],
-        out,
-        children["width"],
+        (out, children["width"]),
+        (pointer(children["factor"], like), 1, children["factor_stride"]),
+        (advance(pointer(children["batch"], like), slot * children["stride"]), children["stride"]),
+        (children["rank"], children["width"], count),
         False,
+        advance(pointer(children["index"], np.int32), first),
     )
     if parent["seen"]:
         for column in range(parent["width"]):
@@ -166,37 +159,28 @@ def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like:
     block, count = pointer(rows["batch"], like), rows["filled"]
     width, stride = rows["width"], rows["stride"]
     rank, tall_stride = job["rank"], job["tall_stride"]
-    ramp, basis = pointer(job["ramp"], np.int32), pointer(job["basis"], like)
+    basis = pointer(job["basis"], like)
     tall = advance(pointer(job["tall"], like), first * tall_stride)
     if job["slices"]:
         targets, slices = pointer(job["targets"], np.int64), pointer(job["slices"], np.int64)
         for row in range(count):
-            matrix = advance(basis, slices[first + row] * width * tall_stride)
             out = advance(pointer(job["tall"], like), targets[first + row] * tall_stride)
-            multiply(
-                1, rank, width, advance(block, row * stride), ramp, 1, stride,
-                matrix, tall_stride, out, tall_stride, True,
-            )  # fmt: skip
+            left = advance(block, row * stride), stride, 1
+            right = advance(basis, slices[first + row] * width * tall_stride), tall_stride
+            multiply((out, tall_stride), left, right, (1, rank, width), True)
     elif job["basis"]:
-        multiply(
-            count, rank, width, block, ramp, 1, stride,
-            basis, tall_stride, tall, tall_stride, False,
-        )  # fmt: skip
+        left, right = (block, stride, 1), (basis, tall_stride)
+        multiply((tall, tall_stride), left, right, (count, rank, width), False)
     if job["contraction"]:
         out = advance(pointer(job["contraction"], like), task * rank * stride)
-        multiply(
-            rank, width, count, tall, ramp, tall_stride, 1,
-            block, stride, out, stride, add,
-        )  # fmt: skip
+        left, right = (tall, 1, tall_stride), (block, stride)
+        multiply((out, stride), left, right, (rank, width, count), add)
     if job["gram"]:
-        out = advance(pointer(job["gram"], like), task * width * stride)
-        panel = 3 * lanes(like)
-        for column in range(0, width, panel):
-            stop = min(column + panel, width)
-            multiply(
-                stop, stop - column, count, block, ramp, stride, 1,
-                advance(block, column), stride, advance(out, column), stride, add,
-            )  # fmt: skip
+        for column in range(0, width, TILE_WIDTH * lanes(like)):
+            stop = min(column + TILE_WIDTH * lanes(like), width)
+            out = advance(pointer(job["gram"], like), task * width * stride + column)
+            left, right = (block, 1, stride), (advance(block, column), stride)
+            multiply((out, stride), left, right, (stop, stop - column, count), add)
     if job["dense"]:
         for row in range(count):
             out = advance(pointer(job["dense"], like), (first + row) * width)

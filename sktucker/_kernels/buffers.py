@@ -5,12 +5,12 @@ a whole number of vectors long. Kernels read and write the spare columns; nothin
 there ever reaches a result.
 """
 
-from functools import cache
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sktucker._kernels.registers import LOOKAHEAD
 from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
 
@@ -44,29 +44,18 @@ def frozen(array: Array) -> Array:
     return view
 
 
-@cache
-def _ramp(size: int) -> Array:
-    numbers = allocate(size, np.int32)
-    numbers[:] = np.arange(size)
-    return numbers
-
-
-def ramp(length: int) -> Array:
-    """The int32 numbers 0, 1, ...: the index of a matrix that is read in order."""
-    return _ramp((1 << length.bit_length()) + LOOKAHEAD)
-
-
-def padded_width(columns: int, dtype: DTypeLike) -> int:
-    lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
+@lru_cache(maxsize=1024)
+def padded_width(columns: int, dtype: np.dtype[Any]) -> int:
+    lanes = VECTOR_BYTES // dtype.itemsize
     return -(-columns // lanes) * lanes
 
 
-def empty_padded(rows: int, columns: int, dtype: DTypeLike) -> Array:
+def empty_padded(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
     width = padded_width(columns, dtype)
     return allocate(rows * width, dtype).reshape(rows, width)[:, :columns]
 
 
-def as_padded(matrix: Array, dtype: DTypeLike) -> Array:
+def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:
     """`matrix` itself if it is padded already, else a padded copy."""
     rows, columns = matrix.shape
     width = padded_width(columns, dtype)

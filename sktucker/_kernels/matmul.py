@@ -1,6 +1,5 @@
 """Small matrix products, for which BLAS spends longer packing than multiplying."""
 
-import numpy as np
 
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
@@ -15,7 +14,12 @@ from sktucker._kernels.simd import (
 )
 from sktucker._runtime.typing import Array
 
+Rows = tuple[Pointer, int]  # First element, and the stride between rows.
+Strided = tuple[Pointer, int, int]  # The same, and the stride between columns.
+Sizes = tuple[int, int, int]  # Rows, columns, and a depth of at least 1.
+
 COMBINE_BLOCK = 48
+COMBINE_TASK = 16 * COMBINE_BLOCK
 
 
 @inlined
@@ -25,33 +29,22 @@ def count_vectors(columns: int, like: Pointer) -> int:
 
 @inlined
 def multiply_inline(
-    rows: int,
-    columns: int,
-    depth: int,
-    left: Pointer,
-    left_index: Pointer,
-    left_step: int,
-    left_stride: int,
-    right: Pointer,
-    right_stride: int,
-    out: Pointer,
-    out_stride: int,
-    add: bool,
+    out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool, index: Pointer
 ) -> None:
-    """out[i, j] = (or +=) the sum over k < depth of L[i, k] * right[k, j].
+    """out = left @ right, or += with `add`.
 
-    L[i, k] is `left[left_index[k] * left_step + i * left_stride]`, which covers a
-    matrix, its transpose, and rows gathered from a factor. `depth` is at least 1.
+    Unless `index` is None, column k of the product's left side is `left[:, index[k]]`.
 
-    Rows are read and written in whole vectors. Unless `add` is set, `out_stride` may
-    still be as small as `columns`: the last columns go first and rows go in order,
-    so what spills into the next row is overwritten. Only the last row's spill stays.
+    Rows are read and written in whole vectors. Without `add`, the rows of `out` may
+    still be unpadded: the last columns go first and rows go in order, so what spills
+    into the next row is overwritten. Only the last row's spill stays.
     """
-    remaining = count_vectors(columns, out)
+    rows, columns, depth = sizes
+    remaining = count_vectors(columns, out[0])
     while remaining > 0:
         width = 2 if remaining == TILE_WIDTH + 1 else min(remaining, TILE_WIDTH)
         remaining -= width
-        column = remaining * lanes(out)
+        column = remaining * lanes(out[0])
         tallest = TILE_HEIGHT[TILE_WIDTH] if width == TILE_WIDTH else TILE_HEIGHT[1]
         row = 0
         while row < rows:
@@ -60,61 +53,52 @@ def multiply_inline(
             if height > tallest:
                 height = min(tallest, (height + 1) >> 1)
             multiply_tile(
-                height,
-                width,
-                depth,
-                advance(left, row * left_stride),
-                left_index,
-                left_step,
-                left_stride,
-                advance(right, column),
-                right_stride,
-                advance(out, row * out_stride + column),
-                out_stride,
+                (advance(out[0], row * out[1] + column), out[1]),
+                (advance(left[0], row * left[1]), left[1], left[2]),
+                (advance(right[0], column), right[1]),
+                (height, width, depth),
                 add,
+                index,
             )
             row += height
 
 
-multiply = helper(multiply_inline.py_func)  # type: ignore[attr-defined]
+@helper
+def _multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: int) -> None:
+    multiply_inline(out, left, right, sizes, add > 0, None)
+
+
+@inlined
+def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> None:
+    """`multiply_inline` without an index, as one shared copy of the code."""
+    # The conversions hide literals, for each of which numba would compile a copy.
+    left = left[0], int(left[1]), int(left[2])
+    _multiply(out, left, right, (int(sizes[0]), sizes[1], sizes[2]), int(add))
 
 
 @kernel
 def combine_rows(
-    counter: Array,
-    task_rows: int,
-    rows: int,
-    rank: int,
-    stride: int,
-    addresses: tuple[int, int, int, int, int],
-    has_second: bool,
-    block: Array,
+    counter: Array, rows: int, rank: int, addresses: tuple[int, int, int, int], block: Array
 ) -> None:
-    """Overwrite `first` with first @ first_mix (+ second @ second_mix).
+    """Overwrite `first` with first @ first_mix + second @ second_mix.
 
-    `addresses` holds those four padded matrices, in that order, and the int32
-    numbers 0, 1, ... `block` is scratch for `COMBINE_BLOCK` rows.
+    `addresses` holds those four padded matrices in that order, with 0 for the last
+    two if there is no second term. `block` is scratch for `COMBINE_BLOCK` rows.
     """
     mode = flush_denormals()
-    first, first_mix = pointer(addresses[0], block), pointer(addresses[1], block)
-    second, second_mix = pointer(addresses[2], block), pointer(addresses[3], block)
-    ramp = pointer(addresses[4], np.int32)
-    copy = pointer(block.ctypes.data, block)
+    stride = len(block) // COMBINE_BLOCK
+    first, copy = pointer(addresses[0], block), pointer(block.ctypes.data, block)
     while True:
-        start = claim(pointer(counter.ctypes.data, counter)) * task_rows
+        start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
         if start >= rows:
             break
-        stop = min(start + task_rows, rows)
-        for row in range(start, stop, COMBINE_BLOCK):
-            count = min(COMBINE_BLOCK, stop - row)
-            out = advance(first, row * stride)
+        for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
+            count, out = min(COMBINE_BLOCK, rows - row), advance(first, row * stride)
             for position in range(count * stride):
                 copy[position] = out[position]
-            for term in range(1 + has_second):
-                source = advance(second, row * stride) if term else copy
-                mix = second_mix if term else first_mix
-                multiply(
-                    count, rank, rank, source, ramp, 1, stride,
-                    mix, stride, out, stride, term > 0,
-                )  # fmt: skip
+            for term in range(2 if addresses[2] else 1):
+                source = advance(pointer(addresses[2], block), row * stride) if term else copy
+                mix = pointer(addresses[2 * term + 1], block)
+                sizes = count, rank, rank
+                multiply((out, stride), (source, stride, 1), (mix, stride), sizes, term > 0)
     restore_float_mode(mode)

@@ -20,7 +20,7 @@ from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 TILE_HEIGHT = (0, 6, 6, 4)
 TILE_WIDTH = len(TILE_HEIGHT) - 1
 STRIP_WIDTH = 6
-# Both loops read this many indices past their last, to prefetch factor rows.
+# Loops that gather read this many indices past their last, to prefetch factor rows.
 LOOKAHEAD = 16
 INDEX_BITS = 0x7FFFFFFF
 
@@ -75,31 +75,27 @@ def _prefetch_row(builder: Any, start: Any, n_lines: int) -> None:
 
 @intrinsic
 def multiply_tile(
-    _typing: Any,
-    height: Any,
-    width: Any,
-    depth: Any,
-    left: Any,
-    left_index: Any,
-    left_step: Any,
-    left_stride: Any,
-    right: Any,
-    right_stride: Any,
-    out: Any,
-    out_stride: Any,
-    add: Any,
+    _typing: Any, out: Any, left: Any, right: Any, sizes: Any, add: Any, index: Any
 ) -> Any:
-    """One tile of `matmul.multiply`: `height` rows of `width` vectors."""
-    arguments: tuple[Any, ...] = (height, width, depth, left, left_index, left_step, left_stride)
-    arguments += (right, right_stride, out, out_stride, add)
-    dtype = out.dtype
+    """One tile of `matmul.multiply`, whose `sizes` count columns in vectors here."""
+    dtype, gathers = out[0].dtype, index != types.none
 
-    def body(builder: Any, height: Any, width: Any, depth: Any, *operands: Any) -> None:
-        left, index, step, left_stride, right, right_stride, out, out_stride, add = operands
+    def body(builder: Any, *operands: Any) -> None:
+        (out, out_stride), (left, left_stride, step), (right, right_stride), sizes = (
+            cgutils.unpack_tuple(builder, operand) for operand in operands[:4]
+        )
+        (height, width, depth), (add, index) = sizes, operands[4:]
         vectors = Vectors(builder, dtype)
 
         def row(start: Any, number: Any, stride: Any) -> Any:
             return builder.gep(start, [builder.mul(number, stride)])
+
+        def left_column(k: Any) -> Any:
+            if not gathers:
+                return row(left, k, step)
+            # Spread over the arithmetic like this, prefetches cost almost nothing.
+            _prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
+            return _indexed(builder, left, step, index, k)
 
         for n_vectors in _cases(builder, width, range(1, TILE_WIDTH + 1)):
             for n_rows in _cases(builder, height, range(1, TILE_HEIGHT[n_vectors] + 1)):
@@ -110,17 +106,12 @@ def multiply_tile(
                 }
                 counter = cgutils.alloca_once_value(builder, I64(0))
                 with _until(builder, counter, depth) as k:
-                    # Spread over the arithmetic, prefetches cost almost nothing.
-                    _prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
-                    column = _indexed(builder, left, step, index, k)
-                    source = row(right, k, right_stride)
+                    column, source = left_column(k), row(right, k, right_stride)
                     strip = [vectors.load(source, j) for j in range(n_vectors)]
                     for i in range(n_rows):
-                        scalar = builder.load(row(column, I64(i), left_stride))
-                        scale = vectors.broadcast(scalar)
+                        scale = vectors.broadcast(builder.load(row(column, I64(i), left_stride)))
                         for j, vector in enumerate(strip):
-                            total = builder.load(sums[i, j])
-                            total = vectors.multiply_add(scale, vector, total)
+                            total = vectors.multiply_add(scale, vector, builder.load(sums[i, j]))
                             builder.store(total, sums[i, j])
                     builder.store(builder.add(k, I64(1)), counter)
                 with builder.if_then(add):
@@ -130,7 +121,7 @@ def multiply_tile(
                 for (i, j), slot in sums.items():
                     vectors.store(builder.load(slot), row(out, I64(i), out_stride), j)
 
-    return emit(types.void, arguments, body)
+    return emit(types.void, (out, left, right, sizes, add, index), body)
 
 
 @intrinsic
