@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from sktucker._backends import base
 from sktucker._input import parameters
-from sktucker._input.entries import check_shape, float_dtype, group_cells, make_entries
+from sktucker._input.entries import float_dtype, group_cells, make_entries
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 from sktucker.tensor import SampleCOO, from_entries
@@ -17,12 +17,6 @@ from sktucker.tensor import SampleCOO, from_entries
 __all__ = ["make_planted_tensor", "make_random_tensor"]
 
 _MAX_DRAWS = 100
-
-
-def _check_lengths(shape: Any) -> Shape:
-    if not parameters.is_sequence(shape):
-        raise ValueError(f"shape must be a sequence of lengths; got {shape!r}.")
-    return check_shape([parameters.check_integer("Each length", n, 1) for n in shape])
 
 
 def _require_room(nnz: int, order: int) -> None:
@@ -91,7 +85,7 @@ def make_random_tensor(
     >>> make_random_tensor((10_000,) * 5, nnz=10, random_state=0).nnz
     10
     """
-    shape = _check_lengths(shape)
+    shape = parameters.check_lengths(shape)
     nnz = parameters.check_integer("nnz", nnz, 0)
     skew = parameters.check_non_negative("skew", skew)
     if nnz > math.prod(shape):
@@ -142,7 +136,7 @@ def make_planted_tensor(
     factors : list of ndarray
         Only with ``return_model``. Their columns are orthonormal.
     """
-    shape = _check_lengths(shape)
+    shape = parameters.check_lengths(shape)
     ranks = [k for k in parameters.check_ranks(rank, shape) if k is not None]
     if len(ranks) < len(shape) or max(ranks) ** 2 > math.prod(ranks):
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 import sparse
 
 from sktucker._backends.base import Entries
+from sktucker._input.entries import select_samples
 from sktucker._input.formats import check_in_memory, comes_from
 from sktucker._runtime.typing import Array
 
@@ -44,12 +45,7 @@ class SampleCOO(sparse.COO):
         return np.where(samples < 0, samples + length, samples)
 
     def _select(self, samples: Array) -> "SampleCOO":
-        starts = np.searchsorted(self.coords[0], samples, side="left")
-        counts = np.searchsorted(self.coords[0], samples, side="right") - starts
-        chosen = np.repeat(starts - (np.cumsum(counts) - counts), counts)
-        chosen += np.arange(len(chosen))
-        coords = self.coords.take(chosen, axis=1).astype(np.int64, copy=False)
-        coords[0] = np.repeat(np.arange(len(samples)), counts)
+        coords, chosen = select_samples(self.coords.astype(np.int64, copy=False), samples)
         shape = (len(samples), *self.shape[1:])
         return SampleCOO(
             coords, self.data[chosen], shape, has_duplicates=False, sorted=True,

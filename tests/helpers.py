@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
+import dask.array as da
 import numpy as np
 import sparse
 
@@ -21,6 +23,18 @@ def raw_coo(coords, values, shape, **options):
 
 def to_coo(array):
     return raw_coo(np.nonzero(array), array[np.nonzero(array)], array.shape)
+
+
+def in_chunks(array, chunks=None):
+    """A Dask array of sparse chunks; by default the first and last modes are halved."""
+    if chunks is None:
+        chunks = {mode: -(-array.shape[mode] // 2) for mode in (0, array.ndim - 1)}
+    meta = to_coo(np.zeros((0,) * array.ndim, array.dtype))
+    return da.from_array(array, chunks).map_blocks(to_coo, meta=meta)
+
+
+def as_one_chunk(X):
+    return da.from_delayed(dask.delayed(lambda: X)(), X.shape, dtype=X.dtype)
 
 
 def fixed_sweeps(rank, sweeps=5, **options):

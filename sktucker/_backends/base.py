@@ -26,28 +26,14 @@ class Entries(NamedTuple):
         return self.values.dtype
 
 
-class Tensor(ABC):
-    """The protocol of the back ends. No method changes its arguments.
+class Products(ABC):
+    """Products of a tensor with factors. No method changes its arguments.
 
-    Back ends may cache by the identity of a factor, so callers never change one
-    in place. A back end works on the caller's tensor divided by `scale`, and cut
-    down to the indices `support[mode]` for the modes listed there.
+    Results may be cached by the identity of a factor, so never change one in place.
     """
 
     shape: Shape
-    full_shape: Shape
     dtype: np.dtype[Any]
-    team: Team
-    scale: float
-    has_nonzeros: bool  # Without any, no product may be asked for.
-    squared_norm: float  # May overflow if the caller chose the scale.
-    support: dict[int, Array]
-
-    def prepare(self, ranks: Ranks) -> None:  # noqa: B027
-        """Do now, at the least cost, what sweeps at these ranks would do on demand."""
-
-    def release(self) -> None:  # noqa: B027
-        """Free what was prepared or cached."""
 
     @abstractmethod
     def core(self, factors: Factors) -> Array:
@@ -56,10 +42,6 @@ class Tensor(ABC):
     @abstractmethod
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
         """Y @ basis, in a new array."""
-
-    @abstractmethod
-    def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
-        """The function B -> X_(mode) @ X_(mode).T @ B."""
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         """A = Y @ basis, and A.T @ Y."""
@@ -77,6 +59,31 @@ class Tensor(ABC):
     def gram(self, factors: Factors, mode: int) -> Array | None:
         """Y.T @ Y, if one pass over the data can give it."""
         return None
+
+
+class Tensor(Products):
+    """The protocol of the back ends.
+
+    A back end works on the caller's tensor, of `full_shape`, divided by `scale` and cut
+    down to the indices `support[mode]` for the modes listed there.
+    """
+
+    full_shape: Shape
+    team: Team
+    scale: float
+    has_nonzeros: bool  # Without any, no product may be asked for.
+    squared_norm: float  # May overflow if the caller chose the scale.
+    support: dict[int, Array]
+
+    def prepare(self, ranks: Ranks) -> None:
+        """Do now, at the least cost, what sweeps at these ranks would do on demand."""
+
+    def release(self) -> None:
+        """Free what was prepared or cached."""
+
+    @abstractmethod
+    def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
+        """The function B -> X_(mode) @ X_(mode).T @ B."""
 
 
 def unfold(tensor: Array, mode: int) -> Array:

@@ -20,7 +20,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 
 
 class _PaperTensor(SparseTensor):
-    project = base.Tensor.project
+    project = base.Products.project
 
     @cached_property
     def _columns(self) -> Array:

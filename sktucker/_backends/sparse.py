@@ -1,5 +1,6 @@
 """The back end for sparse tensors in memory, on the blocked kernel."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse
 
 from sktucker._backends import base
 from sktucker._backends.tree import build_trees
-from sktucker._backends.unfolding import Unfolding, row_modes_for
+from sktucker._backends.unfolding import Unfolding, row_modes_for, row_modes_of_sweep
 from sktucker._kernels import sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._runtime.threads import Team
@@ -16,7 +17,50 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 _THREADED_SETUP = 50_000  # Non-zeros.
 
 
-class SparseTensor(base.Tensor):
+class TreeTensor(base.Products):
+    """The products of a tensor whose unfoldings are sorted trees."""
+
+    @abstractmethod
+    def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
+        """The one for products along `mode`, or for the core."""
+
+    def core(self, factors: Factors) -> Array:
+        return self._unfolding(factors, None).core(factors)
+
+    def _product(
+        self, factors: Factors, mode: int, basis: Array, contract: bool
+    ) -> tuple[Array, Array | None]:
+        unfolding, length = self._unfolding(factors, mode), self.shape[mode]
+        rows, contraction = unfolding.rows, None
+        leading = rows[-1] == len(rows) - 1
+        product = unfolding.empty_product(basis.shape[1], leading * (length - len(rows)))
+        if contract:
+            contraction = unfolding.contract(factors, product, basis)
+        else:
+            unfolding.multiply(factors, basis, product)
+        if not leading:
+            filled, product = product, np.zeros((length, basis.shape[1]), self.dtype)
+            product[rows] = filled
+        return product, contraction
+
+    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+        return self._product(factors, mode, basis, contract=False)[0]
+
+    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
+        single = len(row_modes_for(factors, mode)) == 1
+        product, contraction = self._product(factors, mode, basis, contract=single)
+        if contraction is None:
+            core = self.core(base.replaced(factors, mode, product))
+            contraction = base.unfold(core, mode)
+        return product, contraction
+
+    def gram(self, factors: Factors, mode: int) -> Array | None:
+        if len(row_modes_for(factors, mode)) > 1:
+            return None
+        return self._unfolding(factors, mode).gram(factors)
+
+
+class SparseTensor(TreeTensor, base.Tensor):
     """Keeps one sorted tree for each unfolding that is asked for.
 
     With `ranks`, empty slices are dropped. Up to `rank` of them stay, after the
@@ -80,9 +124,7 @@ class SparseTensor(base.Tensor):
                 self._unfoldings[tree.row_modes] = Unfolding(tree, self.shape, self.team)
 
     def prepare(self, ranks: Ranks) -> None:
-        modes = [mode for mode, rank in enumerate(ranks) if rank is not None]
-        wanted = [row_modes_for(ranks, mode) for mode in modes]
-        self._build(wanted + [row_modes_for(ranks, None)] * (None in ranks), reused=True)
+        self._build(row_modes_of_sweep(ranks), reused=True)
 
     def release(self) -> None:
         self._unfoldings.clear()
@@ -91,41 +133,6 @@ class SparseTensor(base.Tensor):
         row_modes = row_modes_for(factors, mode) or (0,)
         self._build([row_modes], reused=False)
         return self._unfoldings[row_modes]
-
-    def core(self, factors: Factors) -> Array:
-        return self._unfolding(factors, None).core(factors)
-
-    def _product(
-        self, factors: Factors, mode: int, basis: Array, contract: bool
-    ) -> tuple[Array, Array | None]:
-        unfolding, length = self._unfolding(factors, mode), self.shape[mode]
-        rows, contraction = unfolding.rows, None
-        leading = rows[-1] == len(rows) - 1
-        product = unfolding.empty_product(basis.shape[1], leading * (length - len(rows)))
-        if contract:
-            contraction = unfolding.contract(factors, product, basis)
-        else:
-            unfolding.multiply(factors, basis, product)
-        if not leading:
-            filled, product = product, np.zeros((length, basis.shape[1]), self.dtype)
-            product[rows] = filled
-        return product, contraction
-
-    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        return self._product(factors, mode, basis, contract=False)[0]
-
-    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        single = len(row_modes_for(factors, mode)) == 1
-        product, contraction = self._product(factors, mode, basis, contract=single)
-        if contraction is None:
-            core = self.core(base.replaced(factors, mode, product))
-            contraction = base.unfold(core, mode)
-        return product, contraction
-
-    def gram(self, factors: Factors, mode: int) -> Array | None:
-        if len(row_modes_for(factors, mode)) > 1:
-            return None
-        return self._unfolding(factors, mode).gram(factors)
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         matrix = sparse_unfolding(self.columns(), self.values, mode, self.shape[mode])

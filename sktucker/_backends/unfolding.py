@@ -10,13 +10,19 @@ from sktucker._backends.passes import Passes
 from sktucker._backends.tree import Tree
 from sktucker._kernels import buffers
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Factors, Shape
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 
 def row_modes_for(factors: Sequence[object], mode: int | None) -> tuple[int, ...]:
     """The modes that a tree must leave uncontracted: `mode`, then those with None."""
     whole = [m for m, factor in enumerate(factors) if factor is None and m != mode]
     return (*([] if mode is None else [mode]), *whole)
+
+
+def row_modes_of_sweep(ranks: Ranks) -> list[tuple[int, ...]]:
+    """Those of each tree that a fit uses."""
+    updates = [row_modes_for(ranks, mode) for mode, rank in enumerate(ranks) if rank is not None]
+    return updates + [row_modes_for(ranks, None)] * (None in ranks)
 
 
 class Unfolding:

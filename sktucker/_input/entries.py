@@ -127,6 +127,26 @@ def _stable_order(keys: Array, key_bits: int) -> Array:
     return order
 
 
+def ranges(starts: Array, counts: Array) -> Array:
+    """The runs start, start + 1, ... of the given lengths, joined."""
+    offsets = np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    return offsets + np.arange(len(offsets))
+
+
+def select_samples(coords: Array, samples: Array) -> tuple[Array, Array]:
+    """The columns of some samples, numbered anew in row 0, and where they stood.
+
+    `coords` must be sorted by row 0.
+    """
+    keys = samples.astype(coords.dtype)  # Or NumPy would convert all of `coords`.
+    starts = np.searchsorted(coords[0], keys, side="left")
+    counts = np.searchsorted(coords[0], keys, side="right") - starts
+    chosen = ranges(starts, counts)
+    selected = coords.take(chosen, axis=1)
+    selected[0] = np.repeat(np.arange(len(samples)), counts)
+    return selected, chosen
+
+
 def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
     """Check everything, sum repeats and drop zeros. Clean arrays are shared, not copied."""
     shape = check_shape(shape)

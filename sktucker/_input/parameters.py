@@ -62,6 +62,12 @@ def make_generator(random_state: Any) -> np.random.Generator:
     )
 
 
+def check_lengths(shape: Any) -> Shape:
+    if not is_sequence(shape):
+        raise ValueError(f"shape must be a sequence of lengths; got {shape!r}.")
+    return entries.check_shape([check_integer("Each length in shape", n, 1) for n in shape])
+
+
 def check_ranks(rank: Any, shape: Shape) -> Ranks:
     """One rank or None for each mode."""
     if is_integer(rank) and rank >= 1:

@@ -2,15 +2,19 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from sktucker._backends.base import Entries, Tensor
+from sktucker._backends.chunked import ChunkedTensor, Chunks
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.paper import ElementwiseTensor, MatrixTensor
 from sktucker._backends.sparse import SparseTensor
-from sktucker._input.formats import check_in_memory
+from sktucker._input.chunks import check_chunks
+from sktucker._input.formats import check_in_memory, comes_from
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks
 
-Checked: TypeAlias = Entries | Array
+Checked: TypeAlias = Entries | Array | Chunks
 
 # The blocked kernel is the fastest at every size and rank measured.
 KERNELS: dict[str, type[SparseTensor]] = {
@@ -22,7 +26,7 @@ KERNELS: dict[str, type[SparseTensor]] = {
 
 
 def check_tensor(X: Any) -> Checked:
-    data = check_in_memory(X)
+    data = check_chunks(X) if comes_from(X, "dask") else check_in_memory(X)
     shape = data.shape
     if 0 in shape:
         noun = "feature(s)" if shape[0] else "sample(s)"
@@ -41,11 +45,13 @@ def open_tensor(
     scale: float | None = None,
 ) -> Tensor:
     """With `ranks`, empty slices may be dropped; without `scale`, a safe one is found."""
-    if not isinstance(data, Entries):
+    if isinstance(data, np.ndarray):
         return DenseTensor(data, team, scale)
     if max(data.shape) >= 2**31:
         raise ValueError(
             f"X has shape {data.shape}, but a mode can have at most 2**31 - 1 indices. "
             "Renumber the indices that are in use."
         )
+    if isinstance(data, Chunks):
+        return ChunkedTensor(data, team, scale)
     return KERNELS[kernel](data, team, ranks, scale)

@@ -1,6 +1,5 @@
 """Small matrix products, for which BLAS spends longer packing than multiplying."""
 
-
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
 from sktucker._kernels.simd import (

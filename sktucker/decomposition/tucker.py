@@ -119,6 +119,8 @@ class TuckerHOQRI(
     """
 
     core_: Array
+    rank_: Ranks
+    history_: dict[str, Array]
     factors_: list[Array | None]
     singular_values_: list[Array]
 

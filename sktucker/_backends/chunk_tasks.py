@@ -1,0 +1,169 @@
+"""What runs on a Dask worker. Factors come whole; each task cuts out its chunk's rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sktucker._backends import base
+from sktucker._backends.dense import DenseTensor
+from sktucker._backends.sparse import SparseTensor, TreeTensor, gram_times, sparse_unfolding
+from sktucker._backends.tree import build_trees
+from sktucker._backends.unfolding import Unfolding
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Factors, Shape
+
+Window = tuple[slice, ...]
+
+
+def _n_bytes(data: Any) -> int:
+    if scipy.sparse.issparse(data):
+        data = data.data, data.indices, data.indptr
+    return sum(map(_n_bytes, data)) if isinstance(data, tuple) else getattr(data, "nbytes", 0)
+
+
+@dataclass(frozen=True)
+class Held:
+    """Something that stays on a worker, and the indices of the tensor that it covers."""
+
+    data: Any  # Entries, a Tree, a dense array, or a sparse unfolding.
+    window: Window
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(part.stop - part.start for part in self.window)
+
+    def __sizeof__(self) -> int:  # Dask spills and places by this.
+        return _n_bytes(self.data)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a tall matrix; the others are zero."""
+
+    index: Array
+    values: Array
+
+    def __sizeof__(self) -> int:
+        return self.index.nbytes + self.values.nbytes
+
+
+class _OneTree(TreeTensor):
+    def __init__(self, chunk: Held) -> None:
+        self.shape, self.dtype = chunk.shape, chunk.data.values.dtype
+        self.only = Unfolding(chunk.data, self.shape, Team())
+
+    def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
+        return self.only
+
+
+def _open(chunk: Held, factors: Factors) -> tuple[Any, Factors]:
+    """The chunk as a back end, and its rows of the factors."""
+    local = [None if f is None else f[part] for f, part in zip(factors, chunk.window, strict=True)]
+    dense = isinstance(chunk.data, np.ndarray)
+    return DenseTensor(chunk.data, Team(), 1.0) if dense else _OneTree(chunk), local
+
+
+def _touched(tensor: Any, chunk: Held, mode: int, matrix: Array) -> Rows:
+    index = tensor.only.rows if isinstance(tensor, _OneTree) else np.arange(len(matrix))
+    values = np.ascontiguousarray(matrix) if len(index) == len(matrix) else matrix[index]
+    return Rows(index.astype(np.int64) + chunk.window[mode].start, values)
+
+
+def measure(chunk: Held) -> tuple[float, float, int]:
+    """The largest magnitude, the squared norm at that one's safe scale, and the bytes."""
+    values = chunk.data.values if isinstance(chunk.data, base.Entries) else chunk.data
+    largest = base.largest_magnitude(values)
+    squares = base.sum_of_squares(base.rescaled(values, base.safe_scale(largest)))
+    return largest, squares, _n_bytes(chunk.data)
+
+
+def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) -> Held:
+    """The chunk's tree for `row_modes`. A dense chunk is only scaled."""
+    if not isinstance(chunk.data, base.Entries):
+        return Held(np.ascontiguousarray(base.rescaled(chunk.data, scale)), chunk.window)
+    tensor = SparseTensor(chunk.data, Team(), scale=scale)
+    trees = build_trees(tensor.columns(), tensor.values, chunk.shape, [row_modes], Team(), reused)
+    return Held(trees[0], chunk.window)
+
+
+def core(chunk: Held, factors: Factors) -> Array:
+    tensor, local = _open(chunk, factors)
+    return np.asarray(tensor.core(local), np.float64)
+
+
+def multiply(chunk: Held, factors: Factors, mode: int, basis: Array) -> Rows:
+    tensor, local = _open(chunk, factors)
+    return _touched(tensor, chunk, mode, tensor.multiply(local, mode, basis))
+
+
+def project(chunk: Held, factors: Factors, mode: int, basis: Array) -> tuple[Rows, Array]:
+    """For a chunk that has its rows of Y to itself."""
+    tensor, local = _open(chunk, factors)
+    product, contraction = tensor.project(local, mode, basis)
+    return _touched(tensor, chunk, mode, product), contraction
+
+
+def contract(chunk: Held, factors: Factors, mode: int, product: Rows) -> Array:
+    """product.T @ the chunk's share of Y."""
+    tensor, local = _open(chunk, factors)
+    tall = np.zeros((chunk.shape[mode], product.values.shape[1]), tensor.dtype)
+    tall[product.index - chunk.window[mode].start] = product.values
+    return base.unfold(tensor.core(base.replaced(local, mode, tall)), mode).astype(np.float64)
+
+
+def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
+    tensor, local = _open(chunk, factors)
+    if isinstance(tensor, _OneTree):
+        index = tensor.only.rows.astype(np.int64) + chunk.window[mode].start
+        return Rows(index, tensor.only.dense_rows(local))
+    return _touched(tensor, chunk, mode, tensor.ttmc(local, mode))
+
+
+def multiply_share(share: Rows, basis: Array) -> Rows:
+    return Rows(share.index, share.values @ basis)
+
+
+def contract_share(share: Rows, product: Rows) -> Array:
+    tall = product.values
+    if len(tall) > len(share.index):
+        tall = tall[np.searchsorted(product.index, share.index)]
+    return np.asarray(tall.T @ share.values, np.float64)
+
+
+def add(first: Array, *others: Array) -> Array:
+    return sum(others, first)
+
+
+def add_rows(*parts: Rows) -> Rows:
+    present = np.zeros(max(part.index.max(initial=0) for part in parts) + 1, np.bool_)
+    for part in parts:
+        present[part.index] = True
+    index, position = np.flatnonzero(present), np.cumsum(present) - 1
+    total = np.zeros((len(index), parts[0].values.shape[1]), parts[0].values.dtype)
+    for part in parts:
+        whole = len(part.index) == len(index)
+        total[slice(None) if whole else position[part.index]] += part.values
+    return Rows(index, total)
+
+
+def some_fibres(chunk: Held, mode: int, scale: float, piece: int, n_pieces: int) -> Held:
+    """The entries of one of `n_pieces` sets of fibres along `mode`."""
+    if isinstance(chunk.data, base.Entries):
+        coords, values, _ = chunk.data
+    else:
+        coords, values = np.array(np.nonzero(chunk.data)), chunk.data[chunk.data != 0]
+    chosen = (coords.sum(axis=0) - coords[mode]) % n_pieces == piece
+    coords = coords[:, chosen]
+    coords[mode] += chunk.window[mode].start
+    return Held((coords, base.rescaled(values[chosen], scale)), chunk.window)
+
+
+def join_fibres(mode: int, length: int, *parts: Held) -> Held:
+    coords, values = (np.hstack(arrays) for arrays in zip(*(p.data for p in parts), strict=True))
+    return Held(sparse_unfolding(coords, values, mode, length), ())
+
+
+def fibres_gram_times(fibres: Held, block: Array) -> Array:
+    return gram_times(fibres.data, block)

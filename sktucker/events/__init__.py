@@ -1,0 +1,7 @@
+"""Estimators for tables of events, such as (user, item, context, rating)."""
+
+from sktucker.events.embedder import TuckerEmbedder
+from sktucker.events.encoder import TensorEncoder
+from sktucker.events.recommender import TuckerRecommender
+
+__all__ = ["TensorEncoder", "TuckerEmbedder", "TuckerRecommender"]

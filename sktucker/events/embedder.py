@@ -1,0 +1,247 @@
+"""Event table to one row of features for each event."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+from sklearn.base import TransformerMixin, clone
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+
+from sktucker._input import parameters
+from sktucker._runtime.memory import require_memory
+from sktucker._runtime.typing import Array, Shape
+from sktucker.decomposition import TuckerHOQRI
+from sktucker.events import _columns as columns
+from sktucker.events._cells import to_entries
+from sktucker.events._mapping import (
+    UNKNOWN,
+    EventEstimator,
+    IdMapping,
+    fit_mapping,
+    positions,
+    read_events,
+    shape_of,
+)
+from sktucker.tensor import SampleCOO, from_entries
+
+
+class TuckerEmbedder(TransformerMixin, EventEstimator):
+    """Features for each event: an embedding of each id, and the model's value there.
+
+    ``fit_transform`` is cross-fitted, as in scikit-learn's ``TargetEncoder``: every
+    feature of a training row comes from a model that did not see that row. It therefore
+    differs from ``fit`` followed by ``transform``, which leaks the training values.
+
+    Parameters
+    ----------
+    modes : sequence of str
+        Two or more columns of ids.
+    value : str, optional
+        The column of values, needed in ``fit`` only. By default each event counts 1.
+    rank : int or sequence of (int or None), default=10
+        As in ``TuckerHOQRI``. A mode with None gets no embedding.
+    use_target : bool, default=False
+        Take the values from a numeric or binary ``y`` instead, minus their mean.
+    aggregate : {"sum", "mean", "max", "last"}, default="sum"
+        How repeated events combine.
+    handle_unknown : {"ignore", "error"}, default="ignore"
+        For ids that ``fit`` did not see: zeros for their embedding and the cell, or raise.
+    handle_missing : {"error", "drop"}, default="error"
+        With "drop", incomplete events are not fitted; they still get their row, and a
+        missing id is treated as an ignored unknown one.
+    period : str or dict, optional
+        Bins datetime modes, as in ``TensorEncoder``.
+    cv : int or splitter, default=5
+        The folds of ``fit_transform``; an integer shuffles. Each row must be held out once.
+    max_iter, tol, n_threads, random_state
+        As in ``TuckerHOQRI``, with ``tol=1e-4``.
+
+    Attributes
+    ----------
+    categories_ : list of ndarray
+        For each mode, the id at each index.
+    embeddings_ : list of (ndarray or None)
+        For each mode, one row an id: the factor times the singular values.
+    tucker_ : TuckerHOQRI
+        The model of all the events.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sktucker import TuckerEmbedder
+    >>> events = pd.DataFrame({"user": list("aabbcc"), "item": [1, 2, 2, 3, 3, 1]})
+    >>> embedder = TuckerEmbedder(["user", "item"], rank=1, random_state=0).fit(events)
+    >>> embedder.get_feature_names_out().tolist()
+    ['user_0', 'item_0', 'tucker_value']
+    >>> embedder.transform(events).shape
+    (6, 3)
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[Any],
+        value: Any = None,
+        rank: int | Sequence[int | None] = 10,
+        *,
+        use_target: bool = False,
+        aggregate: str = "sum",
+        handle_unknown: str = "ignore",
+        handle_missing: str = "error",
+        period: str | Mapping[Any, str] | None = None,
+        cv: Any = 5,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        n_threads: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.modes = modes
+        self.value = value
+        self.rank = rank
+        self.use_target = use_target
+        self.aggregate = aggregate
+        self.handle_unknown = handle_unknown
+        self.handle_missing = handle_missing
+        self.period = period
+        self.cv = cv
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_threads = n_threads
+        self.random_state = random_state
+
+    @property
+    def embeddings_(self) -> list[Array | None]:
+        check_is_fitted(self)
+        return _embeddings(self.tucker_)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose the events X, a pandas or polars frame."""
+        mapping, coords, values, _ = self._learn(X, y)
+        self.tucker_ = self._decompose(coords, values, shape_of(mapping))
+        self._keep(mapping)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Fit, and return cross-fitted features for the rows of X."""
+        mapping, coords, values, kept = self._learn(X, y)
+        shape = shape_of(mapping)
+        model = self._decompose(coords, values, shape)
+        all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
+        targets, features = _embeddings(model), _no_features(model, len(kept))
+        for train, test in self._folds(X, y, len(kept), model.random_state):
+            chosen = np.isin(np.flatnonzero(kept), train)
+            tensor = self._tensor(coords.compress(chosen, axis=1), values[chosen], shape)
+            if tensor.nnz:
+                # The same seed tends to the same optimum; a warm start would leak.
+                part = clone(model).fit(tensor)
+                embeddings = list(map(_rotated_towards, _embeddings(part), targets))
+                shortfall = len(chosen) / np.count_nonzero(chosen)
+                features[test] = shortfall * _features(part, embeddings, all_coords[:, test])
+        self.tucker_ = model
+        self._keep(mapping)
+        return features
+
+    def transform(self, X: Any) -> Array:
+        """Features for the rows of X, from the model of all training events."""
+        check_is_fitted(self)
+        coords = self._coords(self._mapping, X, self.handle_unknown)
+        return _features(self.tucker_, self.embeddings_, coords)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Names such as "user_0", and last "tucker_value"."""
+        check_is_fitted(self)
+        ranks = zip(self._mapping["modes"], self.tucker_.rank_, strict=True)
+        names = [f"{mode['name']}_{k}" for mode, rank in ranks for k in range(rank or 0)]
+        return np.array([*names, "tucker_value"], object)
+
+    def _learn(self, X: Any, y: Any) -> tuple[IdMapping, Array, Array, Array]:
+        parameters.check_option("handle_unknown", self.handle_unknown, ("ignore", "error"))
+        mapping, events = fit_mapping(
+            X, self.modes, value=self.value, handle_missing=self.handle_missing, period=self.period
+        )
+        values = events.values
+        if parameters.check_flag("use_target", self.use_target):
+            if self.value is not None or y is None:
+                raise ValueError("use_target=True needs a y, and value=None.")
+            values = _numeric_target(y, len(events.kept))[events.kept]
+        return mapping, np.array([c.codes for c in events.columns]), values, events.kept
+
+    def _tensor(self, coords: Array, values: Array, shape: Shape) -> SampleCOO:
+        if self.use_target and len(values):
+            values = values - values.mean()
+        return from_entries(to_entries(coords, values, shape, self.aggregate))
+
+    def _decompose(self, coords: Array, values: Array, shape: Shape) -> TuckerHOQRI:
+        seed = int(parameters.make_generator(self.random_state).integers(2**31))
+        model = TuckerHOQRI(
+            self.rank,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            n_threads=self.n_threads,
+            random_state=seed,
+        )
+        return model.fit(self._tensor(coords, values, shape))
+
+    def _folds(self, X: Any, y: Any, n_rows: int, seed: int) -> list[tuple[Array, Array]]:
+        shuffled = parameters.is_integer(self.cv)
+        splitter = (
+            KFold(self.cv, shuffle=True, random_state=seed) if shuffled else check_cv(self.cv)
+        )
+        folds = list(splitter.split(X, y))
+        held_out = np.sort(np.concatenate([test for _, test in folds]))
+        if not np.array_equal(held_out, np.arange(n_rows)):
+            raise ValueError("cv must hold out each row exactly once, as KFold does.")
+        return folds
+
+    def _coords(self, mapping: IdMapping, X: Any, handle_unknown: str) -> Array:
+        frame, coords = columns.as_frame(X), []
+        for mode in mapping["modes"]:  # One by one: a missing id blanks only its own mode.
+            events = read_events([mode], frame, None, self.handle_missing)
+            coords.append(np.full(len(frame), UNKNOWN))
+            coords[-1][events.kept] = positions(mode, events.columns[0], handle_unknown)
+        return np.array(coords)
+
+
+def _numeric_target(y: Any, n_rows: int) -> Array:
+    target = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+    if target.shape != (n_rows,):
+        raise ValueError(f"y must have one value for each of {n_rows} events; got {target.shape}.")
+    if target.dtype.kind not in "biuf":
+        classes, target = np.unique(target, return_inverse=True)
+        if len(classes) > 2:
+            raise ValueError(f"y must be numeric or binary, but has {len(classes)} classes.")
+    return target.astype(np.float64)
+
+
+def _embeddings(model: TuckerHOQRI) -> list[Array | None]:
+    pairs = zip(model.factors_, model.singular_values_, strict=True)
+    return [None if factor is None else factor * values for factor, values in pairs]
+
+
+def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | None:
+    """Put a fold's embedding on the axes of the full model's, so that columns agree."""
+    return None if embedding is None else embedding @ orthogonal_procrustes(embedding, target)[0]
+
+
+def _no_features(model: TuckerHOQRI, n_rows: int) -> Array:
+    width = 1 + sum(rank or 0 for rank in model.rank_)
+    require_memory(
+        n_rows * width * model.core_.itemsize,
+        f"A table of {n_rows} x {width} features",
+        "Lower the ranks, or pass fewer events at a time.",
+    )
+    return np.zeros((n_rows, width), model.core_.dtype)
+
+
+def _features(model: TuckerHOQRI, embeddings: Sequence[Array | None], coords: Array) -> Array:
+    features, start = _no_features(model, coords.shape[1]), 0
+    known = coords != UNKNOWN
+    for embedding, indices, rows in zip(embeddings, coords, known, strict=True):
+        if embedding is not None:
+            features[rows, start : start + embedding.shape[1]] = embedding[indices[rows]]
+            start += embedding.shape[1]
+    rows = known.all(axis=0)
+    features[rows, -1] = model.reconstruct_entries(coords[:, rows])
+    return features

@@ -1,0 +1,146 @@
+"""What the top of a file says about the rest: titles, Tensor Toolbox's header, separators."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sktucker._input.entries import MAX_ORDER
+from sktucker._runtime.typing import Shape
+from sktucker.io._text import fault
+
+Blocks = Iterator[tuple[int, str]]
+
+NO_ENTRIES = 0  # In place of the first line of entries.
+
+_COMMENT = re.compile(r"#.*|^[ \t]*%.*", re.MULTILINE)
+_FIELD = re.compile(r'[^\s,;|"]+')
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+_VALUE_NAMES = frozenset(("value", "values", "val", "vals", "count", "rating", "weight"))
+_OTHER_TOOLBOX_TYPES = ("tensor", "ktensor", "ttensor", "matrix")
+# Marks that editors and joined files leave, and the typographic minus.
+_STRAYS = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
+
+
+class Layout(NamedTuple):
+    order: int
+    separator: str | None  # None is any white space.
+    first_line: int  # Of the entries.
+    skipped_columns: int = 0  # 1 if the rows are numbered, as pandas does by default.
+    shape: Shape | None = None  # These two come from Tensor Toolbox's header.
+    n_entries: int | None = None
+
+
+def without_comments(text: str) -> str:
+    for stray, meaning in _STRAYS.items():
+        text = text.replace(stray, meaning)
+    return _COMMENT.sub("", text) if "#" in text or "%" in text else text
+
+
+def within_quotes(text: str, old: str, new: str) -> str:
+    return re.sub(r'"[^"\n]*"', lambda quoted: quoted[0].replace(old, new), text)
+
+
+def split_fields(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return line.split()
+    return (
+        within_quotes(line, separator, ".")
+        .replace('"', "")
+        .strip(f" \t{separator}")
+        .split(separator)
+    )
+
+
+def _find_separator(line: str) -> str | None:
+    for separator in ";|":
+        if separator in line:
+            return separator
+    words = line.split()
+    spaced = len(words) >= 3 and not any("," in (word[0], word[-1]) for word in words)
+    return "," if "," in line and not spaced else None
+
+
+def _is_title(line: str) -> bool:
+    """A line of mostly words. One of mostly numbers is an entry, and may be a faulty one."""
+    fields = _FIELD.findall(line)
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    return numbers < len(fields) and (numbers < 2 or 2 * numbers < len(fields))
+
+
+def _lines(blocks: Blocks) -> Iterator[tuple[int, str, tuple[int, str]]]:
+    """Each line that has a field, with its number and its block."""
+    for block in blocks:
+        for number, line in enumerate(without_comments(block[1]).split("\n"), block[0]):
+            if _FIELD.search(line):
+                yield number, line, block
+
+
+def from_line(number: int, block: tuple[int, str]) -> tuple[int, str]:
+    """The rest of a block, from the line `number` on."""
+    return number, block[1].split("\n", number - block[0])[-1]
+
+
+def _toolbox_header(
+    lines: Iterator[tuple[int, str, tuple[int, str]]], number: int
+) -> tuple[Shape, int]:
+    """The shape, and the number of entries."""
+    found: list[list[int]] = []
+    for name in ("the number of modes", "each mode's length", "the number of entries"):
+        number, line, _ = next(lines, (number + 1, "", None))
+        fields = _FIELD.findall(line)
+        expected = found[0][0] if len(found) == 1 else 1
+        if len(fields) != expected or not all(re.fullmatch(r"[0-9]{1,19}", f) for f in fields):
+            raise fault(number, f"Tensor Toolbox's header should give {name} here.")
+        found.append(list(map(int, fields)))
+    return tuple(found[1]), found[2][0]
+
+
+def read_layout(blocks: Blocks) -> tuple[Layout | None, Blocks]:
+    """The layout, unless there are neither entries nor a header, and the blocks of entries."""
+    lines, title = _lines(blocks), ""
+    header: Layout | None = None
+    for number, line, block in lines:
+        word = " ".join(_FIELD.findall(line)).lower()
+        if header is None and word == "sptensor":
+            shape, count = _toolbox_header(lines, number)
+            header = Layout(len(shape), None, NO_ENTRIES, shape=shape, n_entries=count)
+        elif _is_title(line):
+            title = line
+        else:
+            separator = _find_separator(line)
+            numbered = _rows_are_numbered(title, line, separator)
+            order = len(split_fields(line, separator)) - 1 - numbered
+            _check_names(title, line, separator, number)
+            if header is None and not 2 <= order <= MAX_ORDER:
+                raise fault(number, _explain_width(line, title))
+            layout = (header or Layout(order, None, 0))._replace(
+                separator=separator, first_line=number, skipped_columns=numbered
+            )
+            return layout, itertools.chain([from_line(number, block)], blocks)
+    return header, iter(())
+
+
+def _check_names(title: str, line: str, separator: str | None, number: int) -> None:
+    """Refuse a file whose column names show that the last numbers are not the values."""
+    names = [name.strip().lower() for name in split_fields(title, separator)]
+    n_fields = len(split_fields(line, separator))
+    if len(names) == n_fields and names[-1] not in _VALUE_NAMES:
+        for name in _VALUE_NAMES.intersection(names):
+            raise fault(number, f"the column {name!r} holds the values, so it must come last.")
+    mark = separator or "\t"
+    if len(title.split(mark)) == len(line.split(mark)) >= len(names) > n_fields:
+        raise fault(number, f"{len(names)} columns have names, but only {n_fields} have numbers.")
+
+
+def _rows_are_numbered(title: str, line: str, separator: str | None) -> bool:
+    """Whether the column names start with an empty one, over a column that is not empty."""
+    mark = separator or "\t"
+    unnamed = title.replace('""', "").startswith(mark) and not line.startswith(mark)
+    return unnamed and len(title.split(mark)) == len(line.split(mark))
+
+
+def _explain_width(line: str, title: str) -> str:
+    if title.strip().lower() in _OTHER_TOOLBOX_TYPES:
+        return f"this is a Tensor Toolbox {title.strip()}; only an sptensor can be read."
+    return f"an entry needs 2 to {MAX_ORDER} indices and a value; found {line.strip()[:80]!r}."

@@ -1,0 +1,144 @@
+"""Lines of entries to arrays, with NumPy's reader. Every fault names its line."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sktucker._runtime.typing import Array
+from sktucker.io._layout import Layout, split_fields, within_quotes, without_comments
+from sktucker.io._text import fault
+
+_PLAIN_DECIMAL_COMMA = re.compile(r",(?!\d{3}(?![\deE]))|\d{4},|(?<!\d)0?,")
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+
+
+@dataclass
+class Summary:
+    """What can only be judged once the whole file is read. Each fact keeps its line."""
+
+    count: int = 0
+    largest: dict[int, tuple[int, int]] = field(default_factory=dict)  # By mode.
+    zeros: dict[int, int] = field(default_factory=dict)  # By mode, the first 0.
+    marks: dict[str, int] = field(default_factory=dict)  # "point", "comma", "decimal comma"
+
+    def absorb(self, later: "Summary", line_offset: int = 0) -> None:
+        self.count += later.count
+        for mode, (index, line) in later.largest.items():
+            if index > self.largest.get(mode, (-1, 0))[0]:
+                self.largest[mode] = index, line + line_offset
+        self.zeros = {k: line + line_offset for k, line in later.zeros.items()} | self.zeros
+        self.marks = {k: line + line_offset for k, line in later.marks.items()} | self.marks
+
+
+def record_type(order: int, index_type: Any = np.int64) -> np.dtype[Any]:
+    return np.dtype([("index", index_type, (order,)), ("value", np.float64)])
+
+
+def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dict[str, int]]:
+    """Text that NumPy can read, line for line, and the offset of each kind of decimal mark."""
+    text, separator = without_comments(text), layout.separator
+    if separator == "," and '"' in text:  # Set the decimal commas apart from the separators.
+        text = within_quotes(text.replace("\0", "?"), ",", "\0")
+    if separator == ",":
+        text, separator = text.replace(",", ";").replace("\0", ","), ";"
+    text = text.replace('"', "")
+    if separator is not None:  # Empty rows, and empty columns at either end.
+        ends = f" \t{separator}"
+        text = "\n".join([line.strip(ends) for line in text.split("\n")])
+    if "d" in text or "D" in text:
+        text = _FORTRAN_EXPONENT.sub("e", text)
+    offsets = {"point": text.find("."), "comma": text.find(",")}
+    if offsets["comma"] >= 0 and (plain := _PLAIN_DECIMAL_COMMA.search(text)):
+        offsets["decimal comma"] = plain.start()
+    marks = {name: text.count("\n", 0, at) for name, at in offsets.items() if at >= 0}
+    if decimal is None:
+        return text.replace(",", "."), marks
+    grouping = re.escape("," if decimal == "." else ".")
+    if ("comma" if decimal == "." else "point") in marks:
+        text = re.sub(rf"(?<=\d){grouping}(?=\d{{3}}(?!\d))", "", text)
+        text = re.sub(grouping, "?", text)
+    return text.replace(",", "."), {}
+
+
+def _load(lines: list[str], layout: Layout, index_type: Any) -> Array:
+    separator = ";" if layout.separator == "," else layout.separator
+    dtype = record_type(layout.order + layout.skipped_columns, index_type)
+    return np.loadtxt(lines, dtype, comments=None, delimiter=separator, ndmin=1)
+
+
+def _first_unreadable(lines: list[str], layout: Layout) -> int:
+    start, stop = 0, len(lines)
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        try:
+            _load(lines[start:middle], layout, np.float64)
+            start = middle
+        except ValueError:
+            stop = middle
+    return start
+
+
+def _read_rows(lines: list[str], layout: Layout, refuse: Callable[[int, str], Exception]) -> Array:
+    """Records of lines that are not blank."""
+    try:
+        return _load(lines, layout, np.int64)
+    except ValueError:
+        pass  # Perhaps the indices are written as floats.
+    try:
+        rows = _load(lines, layout, np.float64)
+    except ValueError:
+        row = _first_unreadable(lines, layout)
+        width = layout.order + layout.skipped_columns + 1
+        found = len(
+            split_fields(lines[row], layout.separator and layout.separator.replace(",", ";"))
+        )
+        problem = f"there are {found} fields, but the entries from line {layout.first_line} on have {width}"
+        if found == width:
+            problem = "a field is not a number"
+            if re.search(r"\.\d{3}\.", lines[row]):
+                problem += ' (if thousands are grouped, pass decimal="." or decimal=",")'
+        raise refuse(row, problem) from None
+    indices = rows["index"]
+    exact = ((indices == np.floor(indices)) & (np.abs(indices) < 2**53)).all(axis=1)
+    if not exact.all():
+        raise refuse(int(np.argmin(exact)), "an index is not a whole number, or is too large")
+    return rows.astype(record_type(indices.shape[1]))
+
+
+def parse_block(
+    first_line: int, text: str, layout: Layout, decimal: str | None
+) -> tuple[Array, Summary]:
+    """The entries as written, in records of `record_type`."""
+    clean, marks = _normalise(text, layout, decimal)
+    summary = Summary(marks={name: first_line + line for name, line in marks.items()})
+    every_line = clean.split("\n")[:-1]
+    lines = list(filter(str.strip, every_line))
+    if not lines:
+        return np.empty(0, record_type(layout.order)), summary
+    offsets: Any = range(len(lines))
+    if len(lines) < len(every_line):
+        offsets = [offset for offset, line in enumerate(every_line) if line.strip()]
+
+    def refuse(row: int, problem: str) -> Exception:
+        written = text.split("\n")[offsets[row]].strip()[:80]
+        return fault(first_line + offsets[row], f"{problem}: {written!r}")
+
+    rows = _read_rows(lines, layout, refuse)
+    if layout.skipped_columns:
+        numbered, rows = rows, np.empty(len(rows), record_type(layout.order))
+        rows["index"], rows["value"] = numbered["index"][:, 1:], numbered["value"]
+    if not (finite := np.isfinite(rows["value"])).all():
+        problem = "the value is NaN or infinite (leave an entry out to mean zero)"
+        raise refuse(int(np.argmin(finite)), problem)
+    summary.count = len(rows)
+    for mode, indices in enumerate(rows["index"].T):
+        lowest, highest = int(indices.argmin()), int(indices.argmax())
+        if indices[lowest] < 0:
+            raise refuse(lowest, "an index is negative")
+        if indices[lowest] == 0:
+            summary.zeros[mode] = first_line + offsets[lowest]
+        summary.largest[mode] = int(indices[highest]), first_line + offsets[highest]
+    return rows, summary

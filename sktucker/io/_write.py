@@ -1,0 +1,87 @@
+"""Writing a tensor, so that a failure leaves the old file whole."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from sktucker._input import parameters
+from sktucker.io._text import COMPRESSIONS
+from sktucker.tensor import SampleCOO, as_tensor
+
+_BLOCK = 1 << 16
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` only once it is complete."""
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only.")
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _text(X: SampleCOO, toolbox_header: bool) -> Iterator[str]:
+    shape = " ".join(map(str, X.shape))
+    if toolbox_header:
+        yield f"sptensor\n{X.ndim}\n{shape}\n{X.nnz}\n"
+    elif not X.nnz or X.coords.min(axis=1).any():
+        yield "1 " * X.ndim + "0.0\n"  # SPLATT refuses a mode whose indices start above 1.
+    line = "%d " * X.ndim + "%r\n"
+    for start in range(0, X.nnz, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        rows = zip(*(X.coords[:, block] + 1).tolist(), X.data[block].tolist(), strict=True)
+        yield "".join(map(line.__mod__, rows))
+    if not toolbox_header and tuple(X.coords.max(axis=1, initial=0) + 1) != X.shape:
+        yield f"{shape} 0.0\n"
+
+
+def write_tns(path: str | os.PathLike[str], X: Any, *, toolbox_header: bool = False) -> None:
+    """Write a tensor as text: 1-based indices, and values that read back exactly.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Ending in .gz, .bz2 or .xz for compression. If writing fails, a file that was
+        there stays as it was.
+    X : tensor
+        Anything that :func:`sktucker.as_tensor` takes.
+    toolbox_header : bool, default=False
+        Write Tensor Toolbox's header, which SPLATT cannot read. Without it, empty first
+        or last slices are marked by an entry of 0 in that corner, so the shape survives.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from sktucker.io import read_tns, write_tns
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "small.tns.gz")
+    ...     write_tns(path, [[0.1, 0.0], [0.0, 0.0]])
+    ...     read_tns(path).todense()
+    array([[0.1, 0. ],
+           [0. , 0. ]])
+    """
+    tensor = as_tensor(X)
+    parameters.check_flag("toolbox_header", toolbox_header)
+    parameters.check_lengths(tensor.shape)
+    compression = COMPRESSIONS.get(Path(path).suffix.lower())
+    with (
+        _replacing(Path(path).resolve()) as file,
+        compression[1](file, "wb") if compression else nullcontext(file) as stream,
+    ):
+        for text in _text(tensor, toolbox_header):
+            stream.write(text.encode("ascii"))

@@ -1,0 +1,240 @@
+import bz2
+import gzip
+import lzma
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import pyttb
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sktucker import as_tensor
+from sktucker.datasets import make_random_tensor
+from sktucker.io import _write, read_tns, write_tns
+from tests.helpers import raw_coo
+
+CLEAN = "1 1 2 1.5\n1 12 2 -2.25\n2 1 1 40\n3 2 3 0.001\n"
+ENTRIES = (3, 12, 3), [[0, 0, 1, 2], [0, 11, 0, 1], [1, 1, 0, 2]], [1.5, -2.25, 40, 0.001]
+CSV, GERMAN = CLEAN.replace(" ", ","), CLEAN.replace(" ", ";").replace(".", ",")
+TOOLBOX = "sptensor\n3 \n3 12 3 \n4 \n"
+
+
+def contents(X):
+    return X.shape, X.coords.tolist(), X.data.tolist()
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tns") / "sample.tns"
+
+    def read(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_tns(path, **options)
+
+    return read
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    "comments": "# a\n\n% b\n" + CLEAN.replace("40\n", "40 # 1,5\n\n  \n#\n") + "\n\n",
+    "tabs and runs of spaces": CLEAN.replace(" ", "\t", 4).replace(" ", "   "),
+    "commas": CSV,
+    "commas and spaces": CLEAN.replace(" ", ", "),
+    "bars": CLEAN.replace(" ", "|"),
+    "spreadsheet": "Plays in 2024,,,,\n,,,,\ni,j,k,value,\n" + CSV.replace("\n", ",\n,,,,\n"),
+    "all quoted": '"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1],
+    "decimal commas": "sep=;\n" + GERMAN,
+    "decimal commas and tabs": GERMAN.replace(";", "\t"),
+    "decimal commas and spaces": GERMAN.replace(";", " "),
+    "quoted decimal commas": '1,1,2,"1,5"\n1,12,2,"-2,25"\n2,1,1,40\n3,2,3,"0,001"\n',
+    "numbered rows": pd.DataFrame(map(str.split, CLEAN.splitlines()), columns=[*"ijkv"]).to_csv(),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.strip(),
+    "header": "user item tag value\n" + CLEAN,
+    "exponents": CLEAN.replace("0.001", "1e-3").replace("40", "+4.0D+01"),
+    "typographic minus": CLEAN.replace("-", "\u2212"),
+    "float indices": CLEAN.replace(" ", ".0 "),
+    "unsorted with repeats": "3 2 3 0.001\n2 1 1 30\n1 1 2 1.5\n2 1 1 10\n1 12 2 -2.25\n1 1 1 0\n",
+    "zero-based": "0 0 1 1.5\n0 11 1 -2.25\n1 0 0 40\n2 1 2 0.001\n",
+    "toolbox": TOOLBOX + CLEAN,
+    **{
+        encoding: ("Größe\n" + CLEAN).encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    **{module.__name__: module.compress(CLEAN.encode("utf-16")) for module in (gzip, bz2, lzma)},
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_files_as_people_save_them(read, name):
+    assert contents(read(VARIANTS[name])) == ENTRIES
+
+
+def test_one_line_and_no_lines(read):
+    assert contents(read("2 3 7")) == ((2, 3), [[1], [2]], [7])
+    assert contents(read("# nothing\n", shape=(2, 3))) == ((2, 3), [[], []], [])
+
+
+def test_index_bases(read):
+    text = "1 1 0 2.0\n2 3 1 4.0\n"
+    with pytest.warns(UserWarning, match=r"Only modes \[2\].*index_base=\(1, 1, 0\)") as caught:
+        assert read(text).shape == (3, 4, 2)
+    assert caught[0].filename == __file__
+    assert read(text, index_base=0).shape == (3, 4, 2)
+    assert contents(read(text, index_base=(1, 1, 0))) == (
+        (2, 3, 2),
+        [[0, 1], [0, 2], [0, 1]],
+        [2, 4],
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "value"),
+    [("1;1;1,234", ",", 1.234), ("1;1;1,234", ".", 1234), ("1;1;1.234,5", ",", 1234.5)],
+)
+def test_the_decimal_option(read, text, decimal, value):
+    assert read(text, decimal=decimal).data.tolist() == [value]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (CLEAN + "\n1 2 3.0\n", {}, "Line 6: there are 3 fields.*have 4"),
+        (CLEAN + "1 2.5 3 1\n", {}, "Line 5: an index is not a whole number"),
+        (CLEAN + "1 -2 3 1\n", {}, "Line 5: an index is negative"),
+        (CLEAN + "1 99999999999999999999 3 1\n", {}, "Line 5: .*too large"),
+        (CLEAN + "1 2 3 nan\n", {}, "Line 5: the value is NaN"),
+        (CLEAN + "total\n", {}, "Line 5"),
+        ("1 x 2 1.5\n" + CLEAN, {}, "Line 1: a field is not a number"),
+        ("1,,2,1.5\n", {}, "Line 1: a field is not a number"),
+        ("# title\n5 1.0\n", {}, "Line 2: an entry needs 2 to 32 indices"),
+        (CLEAN, {"shape": (3, 11, 3)}, "Line 2: index 12 .* of mode 1 is beyond"),
+        (CLEAN, {"shape": (3, 12)}, "has 3 modes"),
+        (CLEAN + "1 0 1 1\n", {"index_base": 1}, "Line 5: mode 1 has an index of 0"),
+        (CLEAN, {"index_base": (1, 1)}, "index_base must be"),
+        ("1;1;1,234\n", {}, "Line 1: the comma may mark decimals or thousands"),
+        ("1;1;1,5\n2;2;1.234\n", {}, "Line 1: .*line 2 a point"),
+        ("1;1;1.234,5\n", {}, "Line 1: .*pass decimal"),
+        ("1;1;1.5\n", {"decimal": ","}, "Line 1: a field is not a number"),
+        ("value,i,j\n7,1,2\n", {}, "'value' holds the values, so it must come last"),
+        ("i,j,k,v\n1,1,2,\n", {}, "4 columns have names, but only 3"),
+        (TOOLBOX + CLEAN[:-12], {}, "announces 4 entries, but there are 3"),
+        ("sptensor\n3\n4 4\n", {}, "Line 3: .*each mode's length"),
+        ("tensor\n2\n2 2\n1\n", {}, "only an sptensor"),
+        ("", {}, "no entries"),
+        (b"PK\x03\x04", {}, "zip"),
+        (CLEAN + "1 " * 2**20, {}, "Line 5: it is over"),
+        *[(m.compress(CLEAN.encode())[:-9], {}, "cut off.* line 1") for m in (gzip, bz2, lzma)],
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
+)
+def test_faults_name_their_cause_and_line(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+def test_lines_and_progress_across_blocks(read, capsys):
+    text, calls = "\r\n1 1 1\r\n" * 300_000, []
+    assert read(text, progress=lambda *call: calls.append(call)).data.tolist() == [300_000]
+    assert len(calls) > 2
+    assert calls == sorted(calls)
+    assert calls[-1] == (len(text), len(text))
+    with pytest.raises(ValueError, match="Line 600001:"):
+        read(text + "1 1 x")
+    read(CLEAN, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+PIECES = [
+    *'0123456789 ,;.\t\n\r"#%-+e|\0é',
+    "sptensor\n",
+    "nan",
+    "1 2 3\n",
+    "9" * 19,
+    "\xa0",
+    "\x0c",
+]
+
+
+@settings(max_examples=1500)
+@given(
+    st.one_of(
+        st.binary(max_size=60),
+        st.lists(st.sampled_from(PIECES), max_size=30).map("".join),
+        st.builds(
+            lambda content, at, new, cut: content[:at] + new + content[at + cut :],
+            st.sampled_from([v.encode() if isinstance(v, str) else v for v in VARIANTS.values()]),
+            st.integers(0, 90),
+            st.binary(max_size=2) | st.sampled_from(PIECES).map(str.encode),
+            st.integers(0, 3),
+        ),
+    )
+)
+def test_any_bytes_give_a_tensor_or_a_value_error(read, content):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Only modes")
+        try:
+            X = read(content)
+        except ValueError:
+            return
+    assert contents(as_tensor(X)) == contents(X)
+
+
+@pytest.mark.parametrize("toolbox_header", [False, True])
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), max_size=8), st.integers(0, 2))
+def test_values_and_shapes_survive_exactly(tmp_path, toolbox_header, values, margin):
+    coords = np.array([range(len(values)), [0] * len(values)], int) + margin
+    X = as_tensor(raw_coo(coords, values, (max(len(values), 1) + 2 * margin, 1 + 2 * margin)))
+    write_tns(tmp_path / "x.tns", X, toolbox_header=toolbox_header)
+    assert contents(read_tns(tmp_path / "x.tns")) == contents(X)
+
+
+@pytest.mark.parametrize(("suffix", "module"), [(".gz", gzip), (".bz2", bz2), (".xz", lzma)])
+def test_compressed_float32_with_over_2_to_the_63_cells(tmp_path, suffix, module):
+    X, path = (
+        make_random_tensor((10**4,) * 5, 10, dtype="f4", random_state=0),
+        tmp_path / f"x{suffix}",
+    )
+    write_tns(path, X)
+    assert contents(read_tns(path)) == contents(X)
+    lines = module.decompress(path.read_bytes()).splitlines()
+    assert (lines[0], lines[-1]) == (b"1 1 1 1 1 0.0", b"10000 " * 5 + b"0.0")
+
+
+def test_pyttb_reads_what_we_write_and_back(tmp_path):
+    X, path = make_random_tensor((5, 4, 9), 7, random_state=0), str(tmp_path / "x.tns")
+    write_tns(path, X, toolbox_header=True)
+    theirs = pyttb.import_data(path)
+    assert contents(as_tensor(theirs)) == contents(X)
+    pyttb.export_data(theirs, path)
+    assert contents(read_tns(path)) == contents(X)
+
+
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, error):
+    def failing(*_):
+        yield "1 1 1.0\n"
+        raise error
+
+    path = tmp_path / "x.tns"
+    path.write_text(CLEAN)
+    with pytest.raises(ValueError, match="NaN"):
+        write_tns(path, [[np.nan]])
+    monkeypatch.setattr(_write, "_text", failing)
+    with pytest.raises(error):
+        write_tns(path, [[1.0]])
+    assert path.read_text() == CLEAN
+    assert os.listdir(tmp_path) == ["x.tns"]
+
+
+def test_writing_keeps_links_and_permissions(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o640)
+    link.symlink_to(target)
+    write_tns(link, [[2.0]])
+    assert (target.read_text(), target.stat().st_mode & 0o777) == ("1 1 2.0\n", 0o640)
+    assert link.is_symlink()
