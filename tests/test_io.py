@@ -103,7 +103,7 @@ def test_the_decimal_option(read, text, decimal, value):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (CLEAN + "\n1 2 3.0\n", {}, "Line 6: there are 3 fields.*have 4"),
+        (CLEAN + "\n1 2 3.0\n", {}, "Line 6: there are 3 fields, but line 1 sets 4"),
         (CLEAN + "1 2.5 3 1\n", {}, "Line 5: an index is not a whole number"),
         (CLEAN + "1 -2 3 1\n", {}, "Line 5: an index is negative"),
         (CLEAN + "1 99999999999999999999 3 1\n", {}, "Line 5: .*too large"),

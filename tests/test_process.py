@@ -73,18 +73,21 @@ def test_blas_limits_return_after_overlapping_fits_and_errors():
     def limits():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    first, second = threads.thread_team(1), threads.thread_team(1)
-    with threadpool_limits(2, "blas"):
-        before = limits()
+    before, first, second = limits(), threads.thread_team(1), threads.thread_team(1)
+    with ThreadPoolExecutor(1) as other_thread:
         first.__enter__()
-        second.__enter__()
+        other_thread.submit(second.__enter__).result()
         first.__exit__(None, None, None)
-        assert 1 in limits()
-        second.__exit__(None, None, None)
+        assert other_thread.submit(limits).result() == {1}
+        other_thread.submit(second.__exit__, None, None, None).result()
         assert limits() == before
+    with threadpool_limits(3, "blas"):
+        with threads.thread_team(1):
+            assert limits() == {1}
         with pytest.raises(ValueError, match="no non-zero"):
             TuckerHOQRI(1).fit(np.zeros((2, 2)))
-        assert limits() == before
+        assert limits() == {3}
+    assert limits() == before
 
 
 @linux_only
@@ -131,7 +134,8 @@ import sklearn.base, sparse
 sys.addaudithook(refuse)
 import sktucker
 from sktucker._kernels.blocked import process_rows
-print(sktucker.TuckerHOQRI(1).fit(sktucker.as_tensor([[3, 4]])).core_.round(9), process_rows.stats.cache_path)
+model = sktucker.TuckerHOQRI(1).fit(sktucker.as_tensor([[3, 4]]))
+print(model.core_.round(9), process_rows.stats.cache_path)
 """
     assert run_python("-B", "-c", script).stdout == "[[5.]] None\n"
 

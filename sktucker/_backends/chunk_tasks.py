@@ -1,4 +1,4 @@
-"""What runs on a Dask worker. Factors come whole; each task cuts out its chunk's rows."""
+"""What runs on a Dask worker. `factors` hold only the rows of the chunk's indices."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -58,14 +58,12 @@ class _OneTree(TreeTensor):
         return self.only
 
 
-def _open(chunk: Held, factors: Factors) -> tuple[Any, Factors]:
-    """The chunk as a back end, and its rows of the factors."""
-    local = [None if f is None else f[part] for f, part in zip(factors, chunk.window, strict=True)]
+def _open(chunk: Held) -> base.Products:
     dense = isinstance(chunk.data, np.ndarray)
-    return DenseTensor(chunk.data, Team(), 1.0) if dense else _OneTree(chunk), local
+    return DenseTensor(chunk.data, Team(), 1.0) if dense else _OneTree(chunk)
 
 
-def _touched(tensor: Any, chunk: Held, mode: int, matrix: Array) -> Rows:
+def _touched(tensor: base.Products, chunk: Held, mode: int, matrix: Array) -> Rows:
     index = tensor.only.rows if isinstance(tensor, _OneTree) else np.arange(len(matrix))
     values = np.ascontiguousarray(matrix) if len(index) == len(matrix) else matrix[index]
     return Rows(index.astype(np.int64) + chunk.window[mode].start, values)
@@ -89,36 +87,36 @@ def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) ->
 
 
 def core(chunk: Held, factors: Factors) -> Array:
-    tensor, local = _open(chunk, factors)
-    return np.asarray(tensor.core(local), np.float64)
+    tensor = _open(chunk)
+    return np.asarray(tensor.core(factors), np.float64)
 
 
 def multiply(chunk: Held, factors: Factors, mode: int, basis: Array) -> Rows:
-    tensor, local = _open(chunk, factors)
-    return _touched(tensor, chunk, mode, tensor.multiply(local, mode, basis))
+    tensor = _open(chunk)
+    return _touched(tensor, chunk, mode, tensor.multiply(factors, mode, basis))
 
 
 def project(chunk: Held, factors: Factors, mode: int, basis: Array) -> tuple[Rows, Array]:
     """For a chunk that has its rows of Y to itself."""
-    tensor, local = _open(chunk, factors)
-    product, contraction = tensor.project(local, mode, basis)
+    tensor = _open(chunk)
+    product, contraction = tensor.project(factors, mode, basis)
     return _touched(tensor, chunk, mode, product), contraction
 
 
 def contract(chunk: Held, factors: Factors, mode: int, product: Rows) -> Array:
     """product.T @ the chunk's share of Y."""
-    tensor, local = _open(chunk, factors)
+    tensor = _open(chunk)
     tall = np.zeros((chunk.shape[mode], product.values.shape[1]), tensor.dtype)
     tall[product.index - chunk.window[mode].start] = product.values
-    return base.unfold(tensor.core(base.replaced(local, mode, tall)), mode).astype(np.float64)
+    return base.unfold(tensor.core(base.replaced(factors, mode, tall)), mode).astype(np.float64)
 
 
 def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
-    tensor, local = _open(chunk, factors)
+    tensor = _open(chunk)
     if isinstance(tensor, _OneTree):
         index = tensor.only.rows.astype(np.int64) + chunk.window[mode].start
-        return Rows(index, tensor.only.dense_rows(local))
-    return _touched(tensor, chunk, mode, tensor.ttmc(local, mode))
+        return Rows(index, tensor.only.dense_rows(factors))
+    return _touched(tensor, chunk, mode, tensor.ttmc(factors, mode))
 
 
 def multiply_share(share: Rows, basis: Array) -> Rows:

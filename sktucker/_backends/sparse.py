@@ -32,7 +32,7 @@ class TreeTensor(base.Products):
     ) -> tuple[Array, Array | None]:
         unfolding, length = self._unfolding(factors, mode), self.shape[mode]
         rows, contraction = unfolding.rows, None
-        leading = rows[-1] == len(rows) - 1
+        leading = int(rows[-1]) == len(rows) - 1
         product = unfolding.empty_product(basis.shape[1], leading * (length - len(rows)))
         if contract:
             contraction = unfolding.contract(factors, product, basis)

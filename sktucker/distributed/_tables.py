@@ -1,11 +1,13 @@
 """Tables of integer coordinates, shuffled into chunks of whole samples."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import sparse
+from numpy.typing import DTypeLike
 
 from sktucker._input import entries, parameters
 from sktucker._runtime.optional import import_extra
@@ -23,80 +25,84 @@ def sample_of(indices: Array) -> tuple[Array, Array]:
     return chosen, np.full(_SAMPLE_SIZE, len(indices) / _SAMPLE_SIZE)
 
 
-def _chunk_edges(samples: Sequence[tuple[Array, Array]], length: int, n_chunks: Any) -> Array:
+def _default_chunks(n_entries: float) -> int:
+    try:
+        threads = sum(import_extra("distributed", "dask").get_client().nthreads().values()) or 1
+    except ValueError:  # No client.
+        threads = 1
+    return int(threads * math.ceil(n_entries / (threads * _ENTRIES_PER_CHUNK)))
+
+
+def _chunk_edges(
+    samples: Sequence[tuple[Array, Array]], start: int, stop: int, n_chunks: Any
+) -> Array:
     indices, weights = map(np.concatenate, zip(*samples, strict=True))
-    if n_chunks is None:
-        try:
-            threads = sum(import_extra("distributed", "dask").get_client().nthreads().values())
-        except ValueError:  # No client.
-            threads = 1
-        n_chunks = max(threads, 1) * int(
-            -(-weights.sum() // (max(threads, 1) * _ENTRIES_PER_CHUNK))
-        )
-    else:
+    if n_chunks is not None:
         parameters.check_integer("n_chunks", n_chunks, 1)
     if not len(indices):
-        return np.array([0, length])
-    shares = np.arange(1, n_chunks) / n_chunks
+        return np.array([start, stop])
+    shares = np.linspace(0, 1, (n_chunks or _default_chunks(round(weights.sum()))) + 1)[1:-1]
     inner = np.quantile(indices, shares, weights=weights, method="inverted_cdf")
-    return np.unique([0, *inner.astype(np.int64), length])
+    return np.unique([start, *inner.astype(np.int64), stop])
 
 
-def _table_of_entries(coords: Array, values: Array, edges: Array) -> Any:
+def entry_table(coords: Array, values: Array) -> Any:
+    """One partition of the form that `shuffled_array` takes."""
     table = {f"mode{mode}": indices for mode, indices in enumerate(coords)}
-    chunks = (np.searchsorted(edges, coords[0], side="right") - 1).astype(np.int32)
-    return import_extra("pandas", "dask").DataFrame({**table, "value": values, "chunk": chunks})
+    return import_extra("pandas", "dask").DataFrame({**table, "value": values})
 
 
-def _label(part: tuple[Array, Array], bases: Array, edges: Array) -> Any:
-    return _table_of_entries(part[0] - bases[:, None], part[1], edges)
+def empty_table(order: int, dtype: DTypeLike) -> Any:
+    return entry_table(np.empty((order, 0), np.int64), np.empty(0, dtype))
 
 
-def _to_chunk(table: Any, start: int, shape: Shape) -> sparse.COO:
+def _label(table: Any, edges: Array) -> Any:
+    chunks = np.searchsorted(edges, table["mode0"].to_numpy(), side="right") - 1
+    return table.assign(chunk=chunks.astype(np.int32))
+
+
+def _to_chunk(table: Any, firsts: list[int], shape: Shape) -> sparse.COO:
     coords = np.array([table[f"mode{mode}"].to_numpy() for mode in range(len(shape))])
-    coords[0] -= start
+    coords -= np.array(firsts)[:, None]
     checked = entries.make_entries(coords, table["value"].to_numpy(), shape)
     return sparse.COO(*checked, has_duplicates=False, sorted=True)
 
 
 def shuffled_array(
-    parts: Sequence[Any],
+    table: Any,
     samples: Sequence[tuple[Array, Array]],
     bases: Sequence[int],
     shape: Shape,
-    dtype: np.dtype[Any],
     n_chunks: int | None,
 ) -> Any:
-    """The tensor of lazy (coords, values) `parts`, whose indices start at `bases`."""
-    dask, frames, arrays = (import_extra(f"dask{m}", "dask") for m in ("", ".dataframe", ".array"))
-    edges = _chunk_edges([(i - bases[0], weight) for i, weight in samples], shape[0], n_chunks)
-    no_entries = np.empty((len(shape), 0), np.int64), np.empty(0, dtype)
-    labelled = [dask.delayed(_label)(part, np.array(bases), edges) for part in parts]
-    table = frames.from_delayed(labelled, _table_of_entries(*no_entries, edges), verify_meta=False)
-    pieces = table.set_index("chunk", divisions=list(range(len(edges)))).to_delayed()
-    meta = sparse.COO(*no_entries, (0,) * len(shape))
+    """The tensor of a Dask DataFrame of `entry_table`s, whose indices start at `bases`."""
+    dask, arrays = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    edges = _chunk_edges(samples, bases[0], bases[0] + shape[0], n_chunks)
+    dtype = table.dtypes["value"]
+    labelled = table.map_partitions(
+        _label, edges, meta=_label(empty_table(len(shape), dtype), edges)
+    )
+    pieces = labelled.set_index("chunk", divisions=list(range(len(edges)))).to_delayed()
+    meta = sparse.zeros((0,) * len(shape), dtype)
     chunks = []
     for piece, (start, stop) in zip(pieces, itertools.pairwise(edges.tolist()), strict=True):
         size = (stop - start, *shape[1:])
-        chunks.append(
-            arrays.from_delayed(dask.delayed(_to_chunk)(piece, start, size), size, meta=meta)
-        )
+        chunk = dask.delayed(_to_chunk)(piece, [start, *bases[1:]], size)
+        chunks.append(arrays.from_delayed(chunk, size, meta=meta))
     return arrays.concatenate(chunks)
 
 
-def _read_partition(
-    table: Any, modes: list[Any], value: Any, dtype: np.dtype[Any]
-) -> tuple[Array, Array]:
+def _read_partition(table: Any, modes: list[Any], value: Any, dtype: DTypeLike) -> Any:
     for name in table.columns[table.isna().any()]:
         raise ValueError(f"Column {name!r} has missing values. Drop those rows: absent means zero.")
     coords = np.array([table[name].to_numpy(np.int64) for name in modes])
     values = np.ones(len(table), dtype) if value is None else table[value].to_numpy(dtype)
-    return coords, values
+    return entry_table(coords, values)
 
 
-def _survey(part: tuple[Array, Array], base: int, limits: Shape) -> tuple[Array, Any]:
-    coords, values = part
-    entries.check_finite(values, "The value column")
+def _survey(table: Any, base: int, limits: Shape) -> tuple[Array, Any]:
+    entries.check_finite(table["value"].to_numpy(), "The value column")
+    coords = table.drop(columns="value").to_numpy().T
     lengths = entries.check_coords(coords - base, limits).max(axis=1, initial=-1) + 1
     return lengths, sample_of(coords[0])
 
@@ -136,7 +142,7 @@ def from_dataframe(
         raise TypeError(f"table must be a Dask DataFrame, not {type(table).__name__}.")
     if not parameters.is_integer(index_base) or index_base not in (0, 1):
         raise ValueError(f"index_base must be 0 or 1; got {index_base!r}.")
-    modes, names = list(modes), _column_names(modes, value)
+    names, modes = _column_names(modes, value), list(modes)
     for name in names:
         if name not in table.columns:
             raise ValueError(f"The table has no column {name!r}, only {list(table.columns)}.")
@@ -147,15 +153,16 @@ def from_dataframe(
     single = value is not None and str(table.dtypes[value]).lower() in ("float32", "float[pyarrow]")
     dtype = np.dtype(np.float32 if single else np.float64)
 
-    read = dask.delayed(_read_partition)
-    parts = [read(piece, modes, value, dtype) for piece in table[names].to_delayed()]
-    surveys = dask.compute(*[dask.delayed(_survey)(part, index_base, limits) for part in parts])
+    meta = empty_table(len(modes), dtype)
+    table = table[names].map_partitions(_read_partition, modes, value, dtype, meta=meta)
+    survey = dask.delayed(_survey)
+    surveys = dask.compute(*[survey(part, index_base, limits) for part in table.to_delayed()])
     lengths, samples = zip(*surveys, strict=True)
     if shape is None:
         limits = tuple(np.max(lengths, axis=0).tolist())
         if 0 in limits:
             raise ValueError("The table has no rows. To read it as an empty tensor, pass shape.")
-    return shuffled_array(parts, samples, [index_base] * len(modes), limits, dtype, n_chunks)
+    return shuffled_array(table, samples, [index_base] * len(modes), limits, n_chunks)
 
 
 def _column_names(modes: Sequence[Any], value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from sktucker._input import parameters
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array
-from sktucker.distributed._tables import sample_of, shuffled_array
+from sktucker.distributed._tables import empty_table, entry_table, sample_of, shuffled_array
 from sktucker.io._judge import check_options, judge
 from sktucker.io._layout import NO_ENTRIES, Layout, from_line, read_layout
 from sktucker.io._parse import Summary, parse_block, record_type
@@ -48,8 +48,8 @@ def _parse_range(
     return np.array(rows["index"].T, order="C"), rows["value"].copy(), summary, n_lines
 
 
-def _entries(*arguments: Any) -> tuple[Array, Array]:
-    return _parse_range(*arguments)[:2]
+def _read_range(span: tuple[int, int], path: str, layout: list[Any], decimal: str | None) -> Any:
+    return entry_table(*_parse_range(path, *span, Layout(*layout), decimal)[:2])
 
 
 def _survey(*arguments: Any) -> tuple[Summary, int, tuple[Array, Array]] | None:
@@ -116,5 +116,10 @@ def read_tns(
         lines_before += survey[1]
         samples.append(survey[2])
     bases, lengths = judge(summary, layout, bases)
-    parts = [dask.delayed(_entries)(*arguments) for arguments in ranges]
-    return shuffled_array(parts, samples, bases, lengths, np.dtype(np.float64), n_chunks)
+    table = import_extra("dask.dataframe", "dask").from_map(
+        _read_range,
+        list(itertools.pairwise(edges)),
+        args=[path, list(layout), decimal],
+        meta=empty_table(layout.order, np.float64),
+    )
+    return shuffled_array(table, samples, bases, lengths, n_chunks)

@@ -95,7 +95,7 @@ def _read_rows(lines: list[str], layout: Layout, refuse: Callable[[int, str], Ex
         found = len(
             split_fields(lines[row], layout.separator and layout.separator.replace(",", ";"))
         )
-        problem = f"there are {found} fields, but the entries from line {layout.first_line} on have {width}"
+        problem = f"there are {found} fields, but line {layout.first_line} sets {width}"
         if found == width:
             problem = "a field is not a number"
             if re.search(r"\.\d{3}\.", lines[row]):
