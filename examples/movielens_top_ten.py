@@ -2,7 +2,8 @@
 
 Five folds by user. A held-out user's ratings are split 80:20; the first part is folded
 in, and films rated 4 or more in the second are relevant. In each fold, every model's
-settings are chosen the same way on a quarter of the training users.
+settings are chosen the same way on a quarter of the training users. Needs the
+`benchmarks` extra, for `implicit`.
 """
 
 import argparse

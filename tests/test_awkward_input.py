@@ -222,6 +222,7 @@ def test_bad_values_leave_an_earlier_fit_intact(backend, solver, value, message)
         (raw_coo([[0]], [1.0], (2,)), "2 to 32 modes"),
         (np.zeros((2, 2), "datetime64[s]"), "real numbers"),
         (np.array([["1", "2"]]), "real numbers"),
+        ([raw_coo([[0], [0]], [1.0], (2, 2))] * 2, "sparse.stack"),
         (np.zeros((2, 3, 0)), "minimum of 1"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -137,6 +137,7 @@ def test_repeats_in_different_partitions_are_summed(client, tmp_path):
         ({"value": "v"}, "missing values"),
         ({"shape": (2, 2)}, "Index 5 is out of range for mode 1"),
         ({"index_base": 1}, "Index -1 is out of range for mode 0"),
+        ({"shape": (9, 9, 9)}, "3 lengths"),
         ({"n_chunks": 0}, "n_chunks"),
     ],
     ids=str,

@@ -72,6 +72,14 @@ def test_cross_fitted_features_keep_their_meaning():
     assert np.all(np.linalg.norm(crossed - plain, axis=0) < 0.3 * np.linalg.norm(plain, axis=0))
 
 
+@pytest.mark.parametrize("aggregate", ["sum", "mean", "max", "last"])
+def test_cross_fitting_keeps_the_scale(aggregate):
+    table = pd.DataFrame(random_events(3000, (4, 4, 4))).assign(v=4.0)
+    embedder = TuckerEmbedder(MODES, "v", 1, aggregate=aggregate, random_state=0)
+    crossed = embedder.fit_transform(table)
+    assert_close(crossed.mean(axis=0), embedder.transform(table).mean(axis=0), 0.02)
+
+
 def test_incomplete_rows_keep_their_place():
     table = pd.DataFrame(planted_events())
     table.loc[0, "user"] = table.loc[1, "v"] = np.nan

@@ -121,8 +121,46 @@ def test_time_zones_follow_the_clock_of_fit(frame):
     )
     assert encoder.categories_[1] == [np.datetime64("2024-01-02")]
     assert dense(encoder, frame({"user": [0], "time": [tokyo.astimezone(dt.UTC)]})) == [[1]]
+    exact = TensorEncoder(["user", "time"]).fit(frame({"user": [0], "time": [tokyo]}))
     with pytest.raises(TypeError, match="time zone"):
-        encoder.transform(frame({"user": [0], "time": [DAYS[1]]}))
+        exact.transform(frame({"user": [0], "time": [DAYS[1]]}))
+
+
+@pytest.mark.parametrize("period", [None, "day", "day_of_week"])
+def test_times_come_back_in_a_form_that_is_read_again(frame, period):
+    times = [day.replace(tzinfo=ZoneInfo("Asia/Tokyo")) for day in DAYS]
+    encoder = TensorEncoder(["user", "time"], period=period)
+    X = encoder.fit_transform(frame({"user": [0, 1, 2], "time": times}))
+    assert dense(encoder, encoder.inverse_transform(X)) == np.eye(3).tolist()
+
+
+@pytest.mark.parametrize(
+    "times", [[day.date() for day in DAYS], pd.Categorical(DAYS)], ids=["date", "category"]
+)
+def test_a_period_finds_dates_and_categories(times):
+    table = pd.DataFrame({"user": 0, "time": times})
+    assert dense(TensorEncoder(["user", "time"], period="week").fit(table), table) == [[3]]
+
+
+def test_float32_levels_are_the_decimals_that_they_print_as(frame):
+    levels = np.array([0.1, 0.3, 0.7], np.float32)
+    encoder = TensorEncoder(["user", "r"], ordinal="r").fit(frame({"user": [0] * 3, "r": levels}))
+    assert dense(encoder, frame({"user": [0], "r": [0.3]})) == [[1, 1, 0]]
+
+
+def test_two_ordinal_modes_come_back_without_rounding_dust():
+    table = pd.DataFrame({"u": 0, "a": [1, 2, 3], "b": [3, 1, 2], "v": [0.1, 0.2, 0.7]})
+    encoder = TensorEncoder([*"uab"], "v", ordinal=[*"ab"])
+    pd.testing.assert_frame_equal(encoder.inverse_transform(encoder.fit_transform(table)), table)
+
+
+def test_align_does_not_take_row_numbers_for_ids():
+    table = pd.DataFrame({"user": [2, 2, 0, 1], "item": 0, "y": pd.array(["c", "c", None, "b"])})
+    encoder = TensorEncoder(MODES).fit(table)
+    with pytest.raises(ValueError, match="index of the events"):
+        encoder.align(table, table["y"])
+    assert encoder.align(table, "y")[1:].tolist() == ["b", "c"]
+    assert encoder.align(table, {0: 1, 1: "a", 2: "b"}).tolist() == [1, "a", "b"]
 
 
 def test_new_users_and_unknown_items(frame):
@@ -207,6 +245,7 @@ def test_in_a_pipeline_and_a_search(frame):
     steps = TensorEncoder(MODES), TuckerHOQRI(4, random_state=0)
     pipeline = make_pipeline(*steps, LogisticRegression()).set_output(transform="pandas")
     pipeline = pickle.loads(pickle.dumps(clone(pipeline).fit(table, groups)))
+    assert pipeline[:2].get_feature_names_out()[-1] == "tuckerhoqri3"
     assert pipeline.predict(frame(taste_events(8, seed=1))).tolist() == [0, 1, 2, 3] * 2
     table = frame({**events, "item": events["item"] % 4 * 100 + events["item"] // 4})
     search = GridSearchCV(

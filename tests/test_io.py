@@ -79,6 +79,11 @@ def test_one_line_and_no_lines(read):
     assert contents(read("# nothing\n", shape=(2, 3))) == ((2, 3), [[], []], [])
 
 
+def test_numbered_column_names_draw_a_warning(read):
+    with pytest.warns(UserWarning, match="default column names"):
+        read("0,1,2,3\n0,0,0,1.5\n")
+
+
 def test_index_bases(read):
     text = "1 1 0 2.0\n2 3 1 4.0\n"
     with pytest.warns(UserWarning, match=r"Only modes \[2\].*index_base=\(1, 1, 0\)") as caught:
@@ -125,6 +130,9 @@ def test_the_decimal_option(read, text, decimal, value):
         (TOOLBOX + CLEAN[:-12], {}, "announces 4 entries, but there are 3"),
         ("sptensor\n3\n4 4\n", {}, "Line 3: .*each mode's length"),
         ("tensor\n2\n2 2\n1\n", {}, "only an sptensor"),
+        ("i j k v\n1 1 1 1 0.5\n2 2 3 2 1.5\n", {}, "Line 2: .*like row numbers"),
+        ("%%MatrixMarket matrix coordinate real general\n2 3 1\n1 1 5\n", {}, "mmread"),
+        ("1\t1\t1\t2\t\n1\t\t2\t3\t7\n", {}, "Line 2: there are 5 fields"),
         ("", {}, "no entries"),
         (b"PK\x03\x04", {}, "zip"),
         (CLEAN + "1 " * 2**20, {}, "Line 5: it is over"),
@@ -176,7 +184,7 @@ PIECES = [
 )
 def test_any_bytes_give_a_tensor_or_a_value_error(read, content):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Only modes")
+        warnings.filterwarnings("ignore", "Only modes|Line . is read as an entry")
         try:
             X = read(content)
         except ValueError:

@@ -65,6 +65,7 @@ def test_folding_in_equals_having_been_fitted(frame):
     for lists in (
         model.recommend([1003, 1009, 1003], events=renamed),
         model.recommend([3, 9, 3], events=renamed),
+        model.recommend(frame({"user": [3, 9, 3]})),
         model.recommend([3, 9, 3], events=frame(events)),
     ):
         assert column(lists, "item") == column(expected, "item")

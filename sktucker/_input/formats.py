@@ -78,6 +78,10 @@ def _refuse_pandas_fill(X: Any) -> None:
             )
 
 
+def _is_sparse(X: object) -> bool:
+    return isinstance(X, sparse.SparseArray) or scipy.sparse.issparse(X)
+
+
 def check_in_memory(X: Any) -> Entries | Array:
     if isinstance(X, sparse.SparseArray):
         return _from_pydata(X)
@@ -85,6 +89,8 @@ def check_in_memory(X: Any) -> Entries | Array:
         return _from_scipy(X)
     if comes_from(X, "pyttb"):
         return _from_pyttb(X)
+    if isinstance(X, list | tuple) and any(map(_is_sparse, X[:1])):
+        raise TypeError("X is a list of sparse arrays. Join them first, with sparse.stack.")
     entries.refuse_masked(X)
     _refuse_pandas_fill(X)
     array = check_array(

@@ -150,6 +150,8 @@ def from_dataframe(
             needed = "integer coordinates" if name in modes else "real numbers"
             raise TypeError(f"Column {name!r} must hold {needed}, not {table.dtypes[name]}.")
     limits = parameters.check_lengths([2**63 - 1] * len(modes) if shape is None else shape)
+    if len(limits) != len(modes):
+        raise ValueError(f"shape has {len(limits)} lengths, but modes names {len(modes)} columns.")
     single = value is not None and str(table.dtypes[value]).lower() in ("float32", "float[pyarrow]")
     dtype = np.dtype(np.float32 if single else np.float64)
 

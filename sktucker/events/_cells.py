@@ -61,10 +61,19 @@ def to_entries(
     return make_entries(coords, values, shape)
 
 
-def undo_levels(entries: Entries, mode: int) -> Entries:
+def undo_levels(entries: Entries, ordinal: Sequence[int]) -> Entries:
     """Subtract from each level the one above, which leaves the events that stop there."""
-    coords, values, shape = entries
-    above = coords[mode] > 0
-    lowered = coords[:, above]
-    lowered[mode] -= 1
-    return make_entries(np.hstack([coords, lowered]), np.append(values, -values[above]), shape)
+    for mode in ordinal:
+        coords, values, shape = entries
+        above = coords[mode] > 0
+        lowered = coords[:, above]
+        lowered[mode] -= 1
+        entries = make_entries(
+            np.hstack([coords, lowered]), np.append(values, -values[above]), shape
+        )
+    if len(ordinal) < 2:
+        return entries
+    # Differences of differences do not cancel exactly.
+    sizes = np.abs(entries.values)
+    real = sizes > 16 * np.finfo(sizes.dtype).eps * sizes.max(initial=0)
+    return Entries(entries.coords[:, real], entries.values[real], entries.shape)

@@ -1,7 +1,7 @@
 """Columns of pandas or polars frames as NumPy arrays, and back."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ PERIODS: dict[str, Callable[[Array], Array]] = {
     "day_of_week": _day_of_week,
     "hour_of_day": lambda times: _count(times, "h") % 24,
 }
+_CYCLES = {"month_of_year": range(1, 13), "day_of_week": range(7), "hour_of_day": range(24)}
 PERIODS |= {
     short: PERIODS[name]
     for short, name in zip("YMWDh", ("year", "month", "week", "day", "hour"), strict=True)
@@ -79,11 +80,20 @@ def as_series(values: Any, name: Any, library: Any) -> Series:
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return series
+    if hasattr(values, "columns"):
+        if len((frame := as_frame(values)).columns) != 1:
+            raise TypeError(f"Ids of {name!r} must be one column, not a frame of {frame.columns}.")
+        return frame.get_column(frame.columns[0])
     if isinstance(values, np.generic | np.ndarray):
         values = _for_frames(np.atleast_1d(values))
     else:
         values = list(values) if is_collection(values) else [values]
     return nw.new_series(name, values, backend=library)
+
+
+def as_array(values: list[Any]) -> Array:
+    """Like `np.array`, which would turn numbers among strings into strings."""
+    return np.array(values, object if any(isinstance(v, str) for v in values) else None)
 
 
 def _for_frames(values: Array) -> Any:
@@ -92,13 +102,21 @@ def _for_frames(values: Array) -> Any:
     return values.tolist() if values.dtype == object and len(values) else values
 
 
-def make_frame(columns: dict[Any, Array], library: Any) -> Any:
-    data = {name: _for_frames(values) for name, values in columns.items()}
-    return nw.from_dict(data, backend=library).to_native()
+def make_frame(columns: dict[Any, Array], library: Any, in_utc: Collection[Any]) -> Any:
+    frame = nw.from_dict({name: _for_frames(v) for name, v in columns.items()}, backend=library)
+    zoned = [frame.get_column(name).dt.replace_time_zone("UTC") for name in in_utc]
+    return (frame.with_columns(*zoned) if zoned else frame).to_native()
 
 
 def is_time(series: Series) -> bool:
     return series.dtype in (nw.Datetime, nw.Date)
+
+
+def holds_times(series: Series) -> bool:
+    """Also as Python objects or categories."""
+    if series.dtype in (nw.Object, nw.Categorical) and len(present := series.drop_nulls()):
+        return isinstance(present[0], datetime.date)
+    return is_time(series)
 
 
 def time_zone(series: Series) -> str | None:
@@ -107,6 +125,8 @@ def time_zone(series: Series) -> str | None:
 
 def _plain_ids(ids: Array, name: Any) -> Array:
     """Numbers, datetime64, or an object array of str: types that sort and pickle anywhere."""
+    if ids.dtype.kind == "f" and ids.itemsize < 8:  # So that a float32 0.3 is the id 0.3.
+        return ids.astype(str).astype(np.float64)
     if ids.dtype.kind in "biuf":
         return ids
     if ids.dtype.kind == "M":
@@ -162,9 +182,10 @@ def read_ids(series: Series, period: str | None = None, zone: str | None = None)
     distinct, codes = _factorise(series)
     distinct = _plain_ids(distinct, name)
     if period is not None and len(distinct):
-        if distinct.dtype.kind != "M":
+        if distinct.dtype.kind == "M":
+            distinct = _plain_ids(PERIODS[period](distinct), name)
+        elif not set(distinct.tolist()) <= set(_CYCLES.get(period, ())):  # Binned already?
             raise TypeError(f"Column {name!r} has a period, so it must hold datetimes.")
-        distinct = _plain_ids(PERIODS[period](distinct), name)
     ids, position = np.unique(distinct, return_inverse=True)
     return Column(ids, np.append(position, -1)[codes])
 

@@ -55,7 +55,7 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
     if period is None:
         return {}
     if not isinstance(period, Mapping):
-        times = [name for name in names if columns.is_time(columns.get_column(frame, name))]
+        times = [name for name in names if columns.holds_times(columns.get_column(frame, name))]
         if not times:
             raise ValueError(f"period is {period!r}, but none of {names} is a datetime column.")
         period = dict.fromkeys(times, period)
@@ -67,7 +67,9 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
 
 
 def read_mode(mode: Mode, series: Series) -> Column:
-    if columns.is_time(series) and bool(columns.time_zone(series)) != bool(mode["zone"]):
+    zone = columns.time_zone(series)
+    on_fitted_clock = mode["period"] and not zone  # As the bins themselves are.
+    if columns.is_time(series) and bool(zone) != bool(mode["zone"]) and not on_fitted_clock:
         raise TypeError(
             f"Column {mode['name']!r} had {'a' if mode['zone'] else 'no'} time zone in fit. "
             "Times with and without a zone cannot be compared."
@@ -156,6 +158,12 @@ def positions(mode: Mode, column: Column, handle_unknown: Any = "ignore") -> Arr
             f"{new[:3].tolist()}."
         )
     return np.append(found, UNKNOWN)[column.codes]
+
+
+def output_frame(mapping: IdMapping, table: dict[Any, Array], library: str | None = None) -> Any:
+    """Unbinned times that had a zone get one again."""
+    in_utc = [m["name"] for m in mapping["modes"] if m["zone"] and not m["period"]]
+    return columns.make_frame(table, library or mapping["library"], table.keys() & in_utc)
 
 
 class EventEstimator(VersionedPickleMixin, BaseEstimator):

@@ -54,8 +54,9 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         missing id is treated as an ignored unknown one.
     period : str or dict, optional
         Bins datetime modes, as in ``TensorEncoder``.
-    cv : int or splitter, default=5
-        The folds of ``fit_transform``; an integer shuffles. Each row must be held out once.
+    cv : int, splitter or list of splits, default=5
+        The folds of ``fit_transform``; an integer shuffles. Each row must be held out
+        once. For folds by group, pass ``list(GroupKFold().split(X, groups=...))``.
     max_iter, tol, n_threads, random_state
         As in ``TuckerHOQRI``, with ``tol=1e-4``.
 
@@ -119,7 +120,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose the events X, a pandas or polars frame."""
         mapping, coords, values, _ = self._learn(X, y)
-        self.tucker_ = self._decompose(coords, values, shape_of(mapping))
+        self.tucker_ = self._decompose(self._tensor(coords, values, shape_of(mapping)))
         self._keep(mapping)
         return self
 
@@ -127,7 +128,8 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         """Fit, and return cross-fitted features for the rows of X."""
         mapping, coords, values, kept = self._learn(X, y)
         shape = shape_of(mapping)
-        model = self._decompose(coords, values, shape)
+        whole = self._tensor(coords, values, shape)
+        model = self._decompose(whole)
         all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
         targets, features = _embeddings(model), _no_features(model, len(kept))
         for train, test in self._folds(X, y, len(kept), model.random_state):
@@ -137,7 +139,9 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
                 # The same seed tends to the same optimum; a warm start would leak.
                 part = clone(model).fit(tensor)
                 embeddings = list(map(_rotated_towards, _embeddings(part), targets))
-                shortfall = len(chosen) / np.count_nonzero(chosen)
+                # A sum shrinks with every event left out; other aggregates with whole cells.
+                summed = self.aggregate == "sum"
+                shortfall = 1 / chosen.mean() if summed else whole.nnz / tensor.nnz
                 features[test] = shortfall * _features(part, embeddings, all_coords[:, test])
         self.tucker_ = model
         self._keep(mapping)
@@ -173,7 +177,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
             values = values - values.mean()
         return from_entries(to_entries(coords, values, shape, self.aggregate))
 
-    def _decompose(self, coords: Array, values: Array, shape: Shape) -> TuckerHOQRI:
+    def _decompose(self, tensor: SampleCOO) -> TuckerHOQRI:
         seed = int(parameters.make_generator(self.random_state).integers(2**31))
         model = TuckerHOQRI(
             self.rank,
@@ -182,7 +186,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
             n_threads=self.n_threads,
             random_state=seed,
         )
-        return model.fit(self._tensor(coords, values, shape))
+        return model.fit(tensor)
 
     def _folds(self, X: Any, y: Any, n_rows: int, seed: int) -> list[tuple[Array, Array]]:
         shuffled = parameters.is_integer(self.cv)

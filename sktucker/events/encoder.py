@@ -17,6 +17,7 @@ from sktucker.events._mapping import (
     Events,
     IdMapping,
     fit_mapping,
+    output_frame,
     positions,
     read_events,
     shape_of,
@@ -145,27 +146,33 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         """
         events = self._read(X)
         ids, codes = events.columns[0]
-        name, library = self._mapping["modes"][0]["name"], self._mapping["library"]
+        name, frame = self._mapping["modes"][0]["name"], columns.as_frame(X)
         if hasattr(y, "items"):
-            keys = columns.read_ids(columns.as_series(y.keys(), name, library))
+            index = getattr(y, "index", None)
+            if index is not None and index.name != name and index.equals(getattr(X, "index", None)):
+                raise ValueError(
+                    f"y has the index of the events. Pass its column's name, or index it by {name!r}."
+                )
+            keys = columns.read_ids(columns.as_series(y.keys(), name, self._mapping["library"]))
             rows = np.append(columns.find_ids(ids, keys.ids, name), -1)[keys.codes]
-            targets = np.array([target for _, target in y.items()])
-            rows, targets = rows[rows >= 0], targets[rows >= 0]
+            targets, labels = (
+                columns.as_array([target for _, target in y.items()]),
+                np.arange(len(y)),
+            )
+            rows, targets, labels = rows[rows >= 0], targets[rows >= 0], labels[rows >= 0]
         elif columns.is_collection(y):
             raise TypeError("y must be a column name, or a dict or Series indexed by sample id.")
         else:
-            rows = codes
-            targets = columns.get_column(columns.as_frame(X), y).to_numpy()[events.kept]
+            series = columns.get_column(frame, y)
+            rows, targets = codes, series.to_numpy()[events.kept]
+            labels = columns.read_ids(series).codes[events.kept]
         source = np.full(len(ids), -1)
         source[rows] = np.arange(len(rows))
         if (source < 0).any():
             raise ValueError(f"y has no target for the samples {ids[source < 0][:3].tolist()}.")
-        aligned = targets[source]
-        expected = aligned[rows]
-        both_nan = (expected != expected) & (targets != targets)
-        if ((expected != targets) & ~both_nan).any():
+        if (labels[source[rows]] != labels).any():
             raise ValueError(f"y must have one target for each {name!r}, but some have several.")
-        return aligned
+        return targets[source]
 
     def inverse_transform(self, X: Any, sample_ids: Any = None) -> Any:
         """The events of a tensor: one row for each non-zero, with cumulation undone.
@@ -192,13 +199,18 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
                 "than those of fit, pass sample_ids."
             )
         entries = Entries(tensor.coords, tensor.data, tensor.shape)
-        for mode in _ordinal_modes(self._mapping):
-            entries = cells.undo_levels(entries, mode)
+        entries = cells.undo_levels(entries, _ordinal_modes(self._mapping))
         table = {m["name"]: i[c] for m, i, c in zip(modes, ids, entries.coords, strict=True)}
         name = "count" if self.value is None else self.value
         while name in table:
             name = f"{name}_value"
-        return columns.make_frame({**table, name: entries.values}, self._mapping["library"])
+        return output_frame(self._mapping, {**table, name: entries.values})
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """A name for each index of mode 1, which scikit-learn takes for the features."""
+        check_is_fitted(self)
+        mode = self._mapping["modes"][1]
+        return np.array([f"{mode['name']}_{value}" for value in mode["ids"]], object)
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: the output is always a tensor. This lets pipelines set theirs."""

@@ -24,6 +24,7 @@ from sktucker.events._mapping import (
     Mode,
     as_names,
     fit_mapping,
+    output_frame,
     positions,
     read_events,
     read_mode,
@@ -244,7 +245,7 @@ class TuckerRecommender(EventEstimator):
             **{name: column.ids[column.codes[rows]] for name, column in varying.items()},
             self._mapping["modes"][1]["name"]: self.categories_[1][items],
         }
-        return columns.make_frame({**table, "rank": places, "score": scores}, library)
+        return output_frame(self._mapping, {**table, "rank": places, "score": scores}, library)
 
     def similar_items(self, items: Any = None, *, n: int = 10) -> Any:
         """Each item's nearest others, by the cosine of their slices in the model.
@@ -281,9 +282,7 @@ class TuckerRecommender(EventEstimator):
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             rows, found, places, scores = ranking.top_lists(cosines, len(asked), n, len(ids), team)
         table = {mode["name"]: ids[asked[rows]], f"similar_{mode['name']}": ids[found]}
-        return columns.make_frame(
-            {**table, "rank": places, "score": scores}, self._mapping["library"]
-        )
+        return output_frame(self._mapping, {**table, "rank": places, "score": scores})
 
     def evaluate(self, X: Any, n: int = 10) -> dict[str, float]:
         """Ranking metrics on held-out events.
@@ -342,10 +341,7 @@ class TuckerRecommender(EventEstimator):
         return [mode for mode in self._mapping["modes"][2:] if not mode["ordinal"]]
 
     def _ids(self, mode: Mode, values: Any) -> Column:
-        series = columns.as_series(values, mode["name"], self._mapping["library"])
-        if series.dtype.is_numeric():
-            mode = {**mode, "period": None}  # Binned already, like a day of the week.
-        column = read_mode(mode, series)
+        column = read_mode(mode, columns.as_series(values, mode["name"], self._mapping["library"]))
         if (column.codes < 0).any():
             raise ValueError(f"One of the ids given for {mode['name']!r} is missing.")
         return column
@@ -437,8 +433,8 @@ def _check_min_liked(min_liked: Any, levels: Array | None) -> float | None:
     lowest, highest = float(levels[0]), float(levels[-1])
     if min_liked is None:
         return float(levels[np.searchsorted(levels, lowest + 0.75 * (highest - lowest))])
-    if not isinstance(min_liked, int | float | np.number) or not min_liked <= highest:
+    if not parameters.is_number(min_liked) or not min_liked <= highest:
         raise ValueError(
             f"min_liked must be a number up to the top rating, {highest}; got {min_liked!r}."
         )
-    return float(min_liked)
+    return float(str(min_liked))  # As for the levels, a float32 0.3 is 0.3.

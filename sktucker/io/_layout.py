@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ _STRAYS = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
 
 class Layout(NamedTuple):
     order: int
-    separator: str | None  # None is any white space.
+    separator: str | None  # None and "\t" are any white space; the latter refuses empty cells.
     first_line: int  # Of the entries.
     skipped_columns: int = 0  # 1 if the rows are numbered, as pandas does by default.
     shape: Shape | None = None  # These two come from Tensor Toolbox's header.
@@ -42,7 +43,7 @@ def within_quotes(text: str, old: str, new: str) -> str:
 
 
 def split_fields(line: str, separator: str | None) -> list[str]:
-    if separator is None:
+    if separator in (None, "\t"):
         return line.split()
     return (
         within_quotes(line, separator, ".")
@@ -56,6 +57,8 @@ def _find_separator(line: str) -> str | None:
     for separator in ";|":
         if separator in line:
             return separator
+    if re.fullmatch(r"[^\t ]+(\t[^\t ]+){2,}\t*", line):
+        return "\t"
     words = line.split()
     spaced = len(words) >= 3 and not any("," in (word[0], word[-1]) for word in words)
     return "," if "," in line and not spaced else None
@@ -71,6 +74,8 @@ def _is_title(line: str) -> bool:
 def _lines(blocks: Blocks) -> Iterator[tuple[int, str, tuple[int, str]]]:
     """Each line that has a field, with its number and its block."""
     for block in blocks:
+        if block[0] == 1 and block[1].startswith("%%MatrixMarket"):
+            raise fault(1, "this is a Matrix Market file. Read it with scipy.io.mmread.")
         for number, line in enumerate(without_comments(block[1]).split("\n"), block[0]):
             if _FIELD.search(line):
                 yield number, line, block
@@ -117,7 +122,9 @@ def read_layout(blocks: Blocks) -> tuple[Layout | None, Blocks]:
             layout = (header or Layout(order, None, 0))._replace(
                 separator=separator, first_line=number, skipped_columns=numbered
             )
-            return layout, itertools.chain([from_line(number, block)], blocks)
+            first = from_line(number, block)
+            _check_pandas_defaults(title, first, separator)
+            return layout, itertools.chain([first], blocks)
     return header, iter(())
 
 
@@ -131,6 +138,26 @@ def _check_names(title: str, line: str, separator: str | None, number: int) -> N
     mark = separator or "\t"
     if len(title.split(mark)) == len(line.split(mark)) >= len(names) > n_fields:
         raise fault(number, f"{len(names)} columns have names, but only {n_fields} have numbers.")
+
+
+def _check_pandas_defaults(title: str, block: tuple[int, str], separator: str | None) -> None:
+    """Row numbers and numbered columns, which would pass for indices and for an entry."""
+    lines = filter(_FIELD.search, without_comments(block[1]).split("\n", 100)[:-1])
+    rows = [split_fields(line, separator) for line in lines] or [[]]
+    if not title and separator and rows[0] == list(map(str, range(len(rows[0])))):
+        warnings.warn(
+            f"Line {block[0]} is read as an entry, but looks like pandas' default column names. "
+            "If it is those, write the file with header=False.",
+            stacklevel=4,
+        )
+    if len(rows) > 1 and len(split_fields(title, separator)) == len(rows[0]) - 1 > 2:
+        firsts = [row[0].strip('" ') for row in rows]
+        if any(firsts == list(map(str, range(n, n + len(rows)))) for n in (0, 1)):
+            raise fault(
+                block[0],
+                "the first column has no name and counts up, like row numbers. Write the file "
+                "without them, or else turn the line above into a comment with #.",
+            )
 
 
 def _rows_are_numbered(title: str, line: str, separator: str | None) -> bool:

@@ -45,7 +45,9 @@ def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dic
     if separator == ",":
         text, separator = text.replace(",", ";").replace("\0", ","), ";"
     text = text.replace('"', "")
-    if separator is not None:  # Empty rows, and empty columns at either end.
+    if separator == "\t":
+        text = re.sub(r"(?<=\S)\t\t(?=\t*\S)", "\t?\t", text) if "\t\t" in text else text
+    elif separator is not None:  # Empty rows, and empty columns at either end.
         ends = f" \t{separator}"
         text = "\n".join([line.strip(ends) for line in text.split("\n")])
     if "d" in text or "D" in text:
@@ -63,10 +65,14 @@ def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dic
     return text.replace(",", "."), {}
 
 
+def _delimiter(layout: Layout) -> str | None:
+    """The separator in normalised text."""
+    return {",": ";", "\t": None, None: None}.get(layout.separator, layout.separator)
+
+
 def _load(lines: list[str], layout: Layout, index_type: Any) -> Array:
-    separator = ";" if layout.separator == "," else layout.separator
     dtype = record_type(layout.order + layout.skipped_columns, index_type)
-    return np.loadtxt(lines, dtype, comments=None, delimiter=separator, ndmin=1)
+    return np.loadtxt(lines, dtype, comments=None, delimiter=_delimiter(layout), ndmin=1)
 
 
 def _first_unreadable(lines: list[str], layout: Layout) -> int:
@@ -92,9 +98,7 @@ def _read_rows(lines: list[str], layout: Layout, refuse: Callable[[int, str], Ex
     except ValueError:
         row = _first_unreadable(lines, layout)
         width = layout.order + layout.skipped_columns + 1
-        found = len(
-            split_fields(lines[row], layout.separator and layout.separator.replace(",", ";"))
-        )
+        found = len(split_fields(lines[row], _delimiter(layout)))
         problem = f"there are {found} fields, but line {layout.first_line} sets {width}"
         if found == width:
             problem = "a field is not a number"

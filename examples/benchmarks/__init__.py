@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m examples.benchmarks --help` in the checkout."""

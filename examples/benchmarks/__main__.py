@@ -1,0 +1,42 @@
+"""Measure sktucker and its peers in one run, and write tables and plots.
+
+Run it with nothing else on the machine. Peers that are not given or not installed are
+skipped. All of it takes about half an hour and 16 GB of memory.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from examples.benchmarks import against_peers, cluster, paper, resources, tables
+from examples.benchmarks.bench import Bench
+
+SECTIONS = {
+    "sweeps": against_peers.sweeps,
+    "fits": against_peers.whole_fits,
+    "dense": against_peers.dense,
+    "threads": resources.threads_and_precision,
+    "scaling": resources.scaling,
+    "start-up": resources.start_up,
+    "paper": paper.experiments,
+    "kernels": paper.kernels,
+    "tables": tables.event_tables,
+    "files": tables.files,
+    "cluster": cluster.sweeps,
+    "spill": cluster.larger_than_memory,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--splatt", type=Path, help="a binary of SPLATT's tucker branch")
+    parser.add_argument("--paper", type=Path, help="a binary of the HOQRI paper's C++ code")
+    parser.add_argument("--lastfm", type=Path, help="HetRec 2011's user_taggedartists.dat")
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--timeout", type=float, default=60, help="seconds for a slower peer")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(options, Path(scratch))
+        for name in options.only:
+            SECTIONS[name](bench)

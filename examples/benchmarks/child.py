@@ -1,0 +1,130 @@
+"""Measurements that need a fresh process. Each prints its result as JSON."""
+
+import itertools
+import json
+import os
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import psutil
+import sparse
+from numba.core import event
+from sklearn.model_selection import GridSearchCV
+
+import sktucker
+from examples.benchmarks.processes import RESULT_MARK, timed, watching_memory
+from sktucker import TuckerHOQRI
+from sktucker._backends import passes
+from sktucker._backends import sparse as sparse_backend
+
+
+def load(path):
+    saved = np.load(path)
+    shape = tuple(saved["shape"].tolist())
+    return sparse.COO(saved["coords"], saved["data"], shape, sorted=True, has_duplicates=False)
+
+
+def time_and_memory(function):
+    """Seconds, and the peak of resident memory above that at the start."""
+    before = psutil.Process().memory_info().rss
+    with watching_memory(os.getpid()) as peaks:
+        duration = timed(function)
+    return duration, peaks[0] - before
+
+
+def _peer_sweep(fit):
+    """From two runs, which leaves out the set-up, unless one sweep is already slow."""
+    one = timed(lambda: fit(1))
+    return one if one > 8 else (timed(lambda: fit(3)) - timed(lambda: fit(1))) / 2
+
+
+def pyttb_sweep(path, rank):
+    import pyttb
+
+    X = load(path)
+    X = pyttb.sptensor(X.coords.T, X.data[:, None], X.shape)
+    return _peer_sweep(lambda n: pyttb.tucker_als(X, int(rank), 0, n, printitn=0))
+
+
+def tensorly_sweep(path, rank):
+    from tensorly.decomposition import tucker
+
+    X = load(path).todense()
+    ranks = [int(rank)] * X.ndim
+    return _peer_sweep(lambda n: tucker(X, ranks, n_iter_max=n, init="random", tol=0))
+
+
+def memory(path, method):
+    """Peaks of allocated and of resident memory; the latter misses reused pages."""
+    X, model = load(path), TuckerHOQRI(tol=0, max_iter=5, random_state=0)
+    model.fit(sktucker.datasets.make_random_tensor((900, 50, 40), 2000))  # Loads the kernels.
+    if method != "fit":
+        model.set_params(max_iter=1).fit(X)
+    resident = time_and_memory(lambda: getattr(model, method)(X))[1]
+    tracemalloc.start()
+    getattr(model, method)(X)
+    return tracemalloc.get_traced_memory()[1], resident
+
+
+def first_fits(path):
+    """Seconds that the first fit takes above the second, and compilations for a new rank."""
+    X, model = load(path), TuckerHOQRI(tol=0, max_iter=5, random_state=0)
+    extra = timed(lambda: model.fit(X)) - timed(lambda: model.fit(X))
+    with event.install_recorder("numba:compile") as recorder:
+        model.set_params(rank=(7, 11, 3)).fit(X)
+    return extra, len(recorder.buffer)
+
+
+def search(path, split_by):
+    """Seconds for a whole search, and those of them spent sorting and in the kernel."""
+    X, spent = load(path), []
+
+    def clocked(function):
+        def call(*arguments, **options):
+            start = time.perf_counter()
+            result = function(*arguments, **options)
+            spent.append(time.perf_counter() - start)
+            return result
+
+        return call
+
+    passes.Passes._run = clocked(passes.Passes._run)
+    sparse_backend.build_trees = clocked(sparse_backend.build_trees)
+    grid = {"rank": list(itertools.product((10, 20), repeat=3))}
+    search = GridSearchCV(TuckerHOQRI(random_state=0), grid, cv=3)
+    total = timed(lambda: search.fit(sktucker.as_tensor(X) if split_by == "as_tensor" else X))
+    return total, sum(spent)
+
+
+def read(path, reader):
+    def with_pandas():
+        table = pd.read_csv(path, sep=" ", header=None)
+        return table.sort_values(list(table.columns[:-1]))
+
+    return time_and_memory(
+        with_pandas if reader == "pandas" else lambda: sktucker.io.read_tns(path)
+    )
+
+
+def recommend(n_users, n_items):
+    n_users, n_items, rng = int(n_users), int(n_items), np.random.default_rng(0)
+    items = (n_items * rng.random(20 * n_users) ** 3).astype(int)
+    items[:n_items] = np.arange(n_items)
+    events = pd.DataFrame({"user": rng.permutation(len(items)) % n_users, "item": items})
+    model = sktucker.TuckerRecommender(tol=0, max_iter=5, random_state=0).fit(events)
+    before = psutil.Process().memory_info().rss
+    duration, extra = time_and_memory(model.recommend)
+    return duration, before + extra
+
+
+def spill(nnz, limit, folder):
+    from examples.benchmarks.cluster import fit_with_spilling
+
+    return fit_with_spilling(int(nnz), int(limit), folder)
+
+
+if __name__ == "__main__":
+    print(RESULT_MARK + json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,76 @@
+"""Every example, and every Python block of the README and the manual, runs."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def python_blocks(page):
+    return [
+        code for language, code in FENCE.findall(page.read_text("utf-8")) if language == "python"
+    ]
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(python_blocks(page)), "utf-8")
+    assert "Warning" not in run_python(script, cwd=tmp_path).stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_block_goes_unrun_and_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    # CI runs the README's shell commands, which need the network.
+    allowed = (
+        {"python", "sh"} if page.name == "README.md" else {"python", "{eval-rst}", "{toctree}"}
+    )
+    assert {language for language, _ in FENCE.findall(text)} <= allowed
+    for target in re.findall(r"\]\((?!http)([^)#]+)", FENCE.sub("", text)):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.fixture
+def tag_file(tmp_path):
+    """Made-up events in the layout of Last.fm's file."""
+    rng = np.random.default_rng(0)
+    lengths = {"userID": 40, "artistID": 60, "tagID": 50}
+    table = pd.DataFrame({name: 1 + rng.integers(n, size=3000) for name, n in lengths.items()})
+    table.drop_duplicates().to_csv(tmp_path / "user_taggedartists.dat", sep="\t", index=False)
+    return tmp_path / "user_taggedartists.dat"
+
+
+EXAMPLES = {
+    "quickstart": ([], r"5\. \w+"),
+    "movielens_top_ten": (["--quick"], r"Tucker, damped and shrunk +0\.[23]"),
+    "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
+    "embedder_boosting": (["--quick"], r"target \+ tucker +[01]\.\d"),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run(name, tag_file):
+    arguments, expected = EXAMPLES[name]
+    result = run_python(ROOT / "examples" / f"{name}.py", *arguments, cwd=tag_file.parent)
+    assert re.search(expected, result.stdout)
+
+
+def test_no_example_is_left_out():
+    scripts = {path.stem for path in (ROOT / "examples").glob("*.py")}
+    assert scripts == {*EXAMPLES, "real_data", "list_quality"}
+
+
+def test_the_benchmark_runs(tag_file, tmp_path):
+    run_python("-m", "examples.benchmarks", "--quick", "--lastfm", tag_file, "--out", tmp_path)
+    report = (tmp_path / "results.md").read_text("utf-8")
+    assert "not given" in report
+    assert "failed" not in report
+    assert "Workers restarted: False" in report
+    assert len(list(tmp_path.glob("*.png"))) == 5
