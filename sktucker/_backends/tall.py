@@ -11,7 +11,7 @@ from sktucker._kernels.buffers import address, as_padded
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
-_THREADED_WORK = 800_000
+_THREADED_WORK = 3_000_000
 _COMPILED_ROWS = 512
 _GRAM_ROWS = 1 << 14
 

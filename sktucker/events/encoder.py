@@ -151,7 +151,7 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
             index = getattr(y, "index", None)
             if index is not None and index.name != name and index.equals(getattr(X, "index", None)):
                 raise ValueError(
-                    f"y has the index of the events. Pass its column's name, or index it by {name!r}."
+                    f"y has the index of the events. Name its column, or index it by {name!r}."
                 )
             keys = columns.read_ids(columns.as_series(y.keys(), name, self._mapping["library"]))
             rows = np.append(columns.find_ids(ids, keys.ids, name), -1)[keys.codes]

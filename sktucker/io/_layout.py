@@ -34,7 +34,8 @@ class Layout(NamedTuple):
 
 def without_comments(text: str) -> str:
     for stray, meaning in _STRAYS.items():
-        text = text.replace(stray, meaning)
+        if stray in text:  # Far quicker than a replace that finds nothing.
+            text = text.replace(stray, meaning)
     return _COMMENT.sub("", text) if "#" in text or "%" in text else text
 
 
@@ -123,7 +124,8 @@ def read_layout(blocks: Blocks) -> tuple[Layout | None, Blocks]:
                 separator=separator, first_line=number, skipped_columns=numbered
             )
             first = from_line(number, block)
-            _check_pandas_defaults(title, first, separator)
+            if not numbered:
+                _check_pandas_defaults(title, first, separator)
             return layout, itertools.chain([first], blocks)
     return header, iter(())
 

@@ -44,7 +44,8 @@ def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dic
         text = within_quotes(text.replace("\0", "?"), ",", "\0")
     if separator == ",":
         text, separator = text.replace(",", ";").replace("\0", ","), ";"
-    text = text.replace('"', "")
+    if '"' in text:
+        text = text.replace('"', "")
     if separator == "\t":
         text = re.sub(r"(?<=\S)\t\t(?=\t*\S)", "\t?\t", text) if "\t\t" in text else text
     elif separator is not None:  # Empty rows, and empty columns at either end.
@@ -57,7 +58,7 @@ def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dic
         offsets["decimal comma"] = plain.start()
     marks = {name: text.count("\n", 0, at) for name, at in offsets.items() if at >= 0}
     if decimal is None:
-        return text.replace(",", "."), marks
+        return text.replace(",", ".") if "comma" in marks else text, marks
     grouping = re.escape("," if decimal == "." else ".")
     if ("comma" if decimal == "." else "point") in marks:
         text = re.sub(rf"(?<=\d){grouping}(?=\d{{3}}(?!\d))", "", text)

@@ -58,7 +58,7 @@ def read_tns(
         For any fault in the content, with its line.
     """
     report = _print_progress if progress is True else progress
-    records, summary = bytearray(), Summary()
+    records, summary, checked_size = bytearray(), Summary(), 0
     with open(os.fspath(path), "rb") as raw:
         size = os.fstat(raw.fileno()).st_size
         found, blocks = read_layout(text_blocks(decompressed(raw)))
@@ -66,12 +66,11 @@ def read_tns(
         for first_line, text in blocks:
             rows, part = parse_block(first_line, text, layout, decimal)
             summary.absorb(part)
-            records += rows.tobytes()
-            require_memory(
-                len(records) * 3 // 2,
-                f"Sorting the {summary.count} entries read so far",
-                "Use sktucker.distributed.read_tns.",
-            )
+            records += rows.view(np.uint8).data
+            if len(records) > 1.1 * checked_size:
+                checked_size = len(records)
+                purpose = f"Sorting the {summary.count} entries read so far"
+                require_memory(checked_size * 3 // 2, purpose, "Use sktucker.distributed.read_tns.")
             if report and raw.seekable() and raw.tell() < size:
                 report(raw.tell(), size)
     bases, lengths = judge(summary, layout, bases)
