@@ -16,7 +16,7 @@ from sktucker._runtime.typing import Array, Ranks
 
 Checked: TypeAlias = Entries | Array | Chunks
 
-# The others keep up with the blocked kernel only where a sweep takes about a millisecond.
+# The blocked kernel is the fastest on all but toy tensors.
 KERNELS: dict[str, type[SparseTensor]] = {
     "auto": SparseTensor,
     "blocked": SparseTensor,
