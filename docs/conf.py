@@ -10,3 +10,4 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+autodoc_default_options = {"exclude-members": "set_inverse_transform_request"}

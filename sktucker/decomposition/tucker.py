@@ -88,7 +88,7 @@ class TuckerHOQRI(
     reconstruction_err_ : float
         The Frobenius norm of X minus the model. It comes from a difference of squares,
         so it does not resolve less than about 1e-7 of X's norm (1e-3 in float32).
-    history_ : dict of ndarray of shape (n_iter_,)
+    history_ : dict of ndarray of shape (n_sweeps,)
         For each sweep: ``objective`` (the core's squared norm), ``relative_error``,
         ``grad_norm`` (of the Riemannian gradient, each mode's part taken at its
         update) and ``time`` (seconds since ``fit`` began).
