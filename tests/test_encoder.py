@@ -18,6 +18,11 @@ MODES = ["user", "item"]
 DAYS = [dt.datetime(2024, 1, day) for day in (1, 2, 3)]
 
 
+def keeping_zones(frame):
+    """Older polars turns Python datetimes into UTC."""
+    return frame if frame is pd.DataFrame else lambda table: pl.from_pandas(pd.DataFrame(table))
+
+
 def dense(encoder, table):
     return encoder.transform(table).todense().tolist()
 
@@ -115,6 +120,7 @@ def test_periods(frame, period, expected):
 
 
 def test_time_zones_follow_the_clock_of_fit(frame):
+    frame = keeping_zones(frame)
     tokyo = dt.datetime(2024, 1, 2, 3, tzinfo=ZoneInfo("Asia/Tokyo"))
     encoder = TensorEncoder(["user", "time"], period="day").fit(
         frame({"user": [0], "time": [tokyo]})
@@ -130,7 +136,7 @@ def test_time_zones_follow_the_clock_of_fit(frame):
 def test_times_come_back_in_a_form_that_is_read_again(frame, period):
     times = [day.replace(tzinfo=ZoneInfo("Asia/Tokyo")) for day in DAYS]
     encoder = TensorEncoder(["user", "time"], period=period)
-    X = encoder.fit_transform(frame({"user": [0, 1, 2], "time": times}))
+    X = encoder.fit_transform(keeping_zones(frame)({"user": [0, 1, 2], "time": times}))
     assert dense(encoder, encoder.inverse_transform(X)) == np.eye(3).tolist()
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.callback import ProgressBar, ScoringMonitor
+from sklearn.callback import FitCallback, ProgressBar, ScoringMonitor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -86,7 +86,7 @@ def test_clone_pickle_and_frames_on_a_three_way_tensor():
     assert_close(frame.to_numpy(), model.transform(X), 0)
 
 
-class StopAtSweep:
+class StopAtSweep(FitCallback):
     def __init__(self, last):
         self.last, self.events, self.snapshots = last, [], []
 

@@ -154,10 +154,11 @@ def _factorise(series: Series) -> tuple[Array, Array]:
         return np.asarray(distinct), codes
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)
-    elif series.dtype.is_float():
-        series = series.fill_nan(None)
     rows = series.alias("id").to_frame()
-    distinct = rows.drop_nulls().unique().with_row_index("code")
+    distinct = rows.drop_nulls().unique()
+    if series.dtype.is_float():
+        distinct = distinct.filter(~distinct["id"].is_nan())
+    distinct = distinct.with_row_index("code")
     codes = np.full(len(rows), -1)
     if not len(distinct):
         return np.empty(0), codes
