@@ -1,3 +1,4 @@
+import inspect
 import itertools
 import pickle
 
@@ -120,13 +121,21 @@ def test_starts_are_tasks_too():
     assert callback.events[2:-2] == ["+start", "+sweep", "-sweep", "-start"] * 2
 
 
-def test_progress_bar_and_scoring_monitor(capsys):
-    X = as_tensor(random_dense((12, 9, 8)))
-    monitor = ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X)})
-    model = fixed_sweeps(2, 3).set_callbacks(ProgressBar(), monitor).fit(X, np.zeros(12))
+def test_progress_bar(capsys):
+    fixed_sweeps(2, 3).set_callbacks(ProgressBar()).fit(as_tensor(random_dense((12, 9, 8))))
     output = capsys.readouterr().out
     assert "TuckerHOQRI - fit" in output
     assert "100%" in output
+
+
+@pytest.mark.skipif(
+    "scoring" not in inspect.signature(ScoringMonitor).parameters,
+    reason="scikit-learn 1.10 changed this experimental callback's arguments",
+)
+def test_scoring_monitor():
+    X = as_tensor(random_dense((12, 9, 8)))
+    monitor = ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X)})
+    model = fixed_sweeps(2, 3).set_callbacks(monitor).fit(X, np.zeros(12))
     scores = [row["score"] for row in monitor.get_logs().data]
     assert len(scores) == 4
     assert model.score(X) in scores
