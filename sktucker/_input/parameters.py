@@ -51,7 +51,14 @@ def check_option(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def check_threads(value: Any) -> int | None:
-    return None if value is None else check_integer("n_threads", value, 1)
+    if value is None:
+        return None
+    if not is_integer(value) or value == 0:
+        raise ValueError(
+            "n_threads must be None, a positive integer, or a negative one to count back "
+            f"from the number of cores (-1 is all, -2 all but one); got {value!r}."
+        )
+    return int(value)
 
 
 def make_generator(random_state: Any) -> np.random.Generator:

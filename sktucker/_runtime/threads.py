@@ -66,13 +66,18 @@ class Team:
 
 
 def team_size(n_threads: int | None) -> int:
-    """The threads to use: never more than the cores that this process may run on."""
+    """The threads to use: never more than the cores that this process may run on.
+
+    As in joblib, -1 is all cores, -2 all but one, and so on down to one thread.
+    """
     if n_threads is None:
         n_threads = openmp_limit()
     if n_threads == 1:
         return 1
     cores: int = joblib.cpu_count()
-    return cores if n_threads is None else min(n_threads, cores)
+    if n_threads is None:
+        return cores
+    return max(cores + 1 + n_threads, 1) if n_threads < 0 else min(n_threads, cores)
 
 
 @contextmanager
