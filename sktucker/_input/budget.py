@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from sktucker._backends.base import Entries
 from sktucker._input.tensors import Checked
 from sktucker._runtime.memory import require_memory
@@ -28,6 +30,21 @@ def _data_bytes(data: Checked, n_trees: int) -> int:
     return len(data.values) * (n_trees * tree + 4 * len(data.shape) + 8)
 
 
+def _first_product_bytes(data: Checked, ranks: Ranks, skips_a_mode: bool) -> int:
+    """A dense tensor times one factor: that of a mode that shrinks it nearly the most."""
+    if not isinstance(data, np.ndarray):
+        return 0
+    shares = sorted(rank / length for rank, length in zip(ranks, data.shape, strict=True) if rank)
+    if len(shares) <= skips_a_mode:
+        return data.nbytes
+    return int(data.nbytes * max(share for share in shares if share <= 4 * shares[skips_a_mode]))
+
+
+def _unfolding_bytes(data: Checked, ranks: Ranks) -> int:
+    """Unfolding a dense tensor copies it, except along the first and last modes."""
+    return data.nbytes if isinstance(data, np.ndarray) and any(ranks[1:-1]) else 0
+
+
 def require_fit_memory(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> None:
     core = _core_shape(data.shape, ranks)
     factors = _factor_sizes(data.shape, ranks)
@@ -35,6 +52,7 @@ def require_fit_memory(data: Checked, ranks: Ranks, solver: str, hosvd: bool) ->
     krylov = largest if hosvd else min(largest, math.prod(core)) if solver == "hooi" else 0
     needed = (
         _data_bytes(data, len(ranks))
+        + max(2 * _first_product_bytes(data, ranks, True), hosvd * _unfolding_bytes(data, ranks))
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
         + 8 * (_CORE_COPIES * math.prod(core) + _KRYLOV_COPIES * krylov)
     )
@@ -49,7 +67,9 @@ def require_product_memory(data: Checked, ranks: Ranks, output: int) -> None:
     """For one pass with factors of `ranks` that gives `output` elements."""
     elements = sum(_factor_sizes(data.shape, ranks)) + 2 * output
     require_memory(
-        _data_bytes(data, 1) + data.dtype.itemsize * elements,
+        _data_bytes(data, 1)
+        + _first_product_bytes(data, ranks, False)
+        + data.dtype.itemsize * elements,
         f"A result of {output} values from a tensor of shape {data.shape}",
         "Take fewer samples at a time, or lower the ranks.",
     )
