@@ -25,8 +25,10 @@ from sktucker._solvers.canonical import canonical_form
 from sktucker._solvers.iteration import UPDATES, Run, Settings, solve
 from sktucker.decomposition._model import N_FOLDS, Model
 from sktucker.decomposition._progress import Progress, history
+from sktucker.decomposition._sample_frames import index_by_sample
 
 
+@index_by_sample
 class TuckerHOQRI(
     VersionedPickleMixin,
     CallbackSupportMixin,
