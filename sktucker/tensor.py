@@ -18,7 +18,33 @@ class SampleCOO(sparse.COO):
 
     Selecting along mode 0 by a slice, an integer array or a mask gives another
     ``SampleCOO``, also with over 2**63 cells. All else is as in ``sparse.COO``.
+
+    Attributes
+    ----------
+    sample_ids : ndarray or None
+        The id of each row, if ``TensorEncoder`` made the tensor. The ids last through
+        such selections, copying and pickling, but not through arithmetic.
+    sample_name : str or None
+        The column that the ids came from.
+    sample_zone : str or None
+        "UTC" if the ids are times that had a zone.
     """
+
+    sample_ids: Array | None = None
+    sample_name: Any = None
+    sample_zone: str | None = None
+
+    def __getstate__(self) -> Any:
+        state = super().__getstate__()
+        if self.sample_ids is None:
+            return state
+        return {"tensor": state, "samples": (self.sample_ids, self.sample_name, self.sample_zone)}
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict) and "samples" in state:
+            self.sample_ids, self.sample_name, self.sample_zone = state["samples"]
+            state = state["tensor"]
+        super().__setstate__(state)
 
     def __getitem__(self, key: Any) -> Any:
         first, *rest = key if isinstance(key, tuple) and key else (key,)
@@ -47,10 +73,18 @@ class SampleCOO(sparse.COO):
     def _select(self, samples: Array) -> "SampleCOO":
         coords, chosen = select_samples(self.coords.astype(np.int64, copy=False), samples)
         shape = (len(samples), *self.shape[1:])
-        return SampleCOO(
+        selected = SampleCOO(
             coords, self.data[chosen], shape, has_duplicates=False, sorted=True,
             fill_value=self.fill_value,
         )  # fmt: skip
+        return _with_ids_of(self, selected, samples)
+
+
+def _with_ids_of(source: Any, tensor: SampleCOO, samples: Array | slice) -> SampleCOO:
+    if isinstance(source, SampleCOO) and source.sample_ids is not None:
+        tensor.sample_ids = source.sample_ids[samples]
+        tensor.sample_name, tensor.sample_zone = source.sample_name, source.sample_zone
+    return tensor
 
 
 def from_entries(entries: Entries) -> SampleCOO:
@@ -94,4 +128,4 @@ def as_tensor(X: Any) -> SampleCOO:
     if not isinstance(data, Entries):
         cells = np.nonzero(data)
         data = Entries(np.array(cells, np.int64), data[cells], data.shape)
-    return from_entries(data)
+    return _with_ids_of(X, from_entries(data), slice(None))

@@ -3,10 +3,18 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 
 from sktucker import TuckerEmbedder
@@ -99,6 +107,46 @@ def test_in_a_column_transformer_and_a_search(frame):
     assert search.best_score_ > 0.85
     loaded = pickle.loads(pickle.dumps(search.best_estimator_))
     assert_close(loaded.predict(frame(events)), search.predict(frame(events)), 0)
+
+
+def test_folds_in_time_learn_from_earlier_rows_only():
+    table = pd.DataFrame(random_events(400, (6, 5, 4)))
+    embedder = TuckerEmbedder(MODES, "v", 2, cv=TimeSeriesSplit(3), random_state=0)
+    features = embedder.fit_transform(table)
+    assert not features[:100].any()
+    assert features[100:].all()
+    table.loc[200:, "v"] *= -3
+    changed = embedder.fit_transform(table)
+    assert_close(changed[:300, -1], features[:300, -1])
+    lengths = [np.linalg.norm(f[:300], axis=1) for f in (changed, features)]
+    assert_close(*lengths)
+    assert not np.allclose(changed[300:, -1], features[300:, -1])
+
+
+def test_groups_reach_the_splitter(frame):
+    events = random_events(300, (6, 5, 4))
+    y, groups = events.pop("v"), np.arange(300) // 25
+    table, folds = frame(events), list(GroupKFold(3).split(y, groups=groups))
+    embedder = TuckerEmbedder(MODES, rank=2, use_target=True, cv=folds, random_state=0)
+    expected = embedder.fit_transform(table, y)
+    weights = Ridge().fit(expected, y).coef_
+    with pytest.raises(TypeError, match="only a splitter can use"):
+        embedder.fit_transform(table, y, groups=groups)
+
+    embedder.set_params(cv=GroupKFold(3))
+    pipeline = make_pipeline(make_column_transformer((embedder, MODES)), Ridge())
+    for routing in (False, True):
+        with config_context(enable_metadata_routing=routing):
+            assert_close(embedder.fit_transform(table, y, groups=groups), expected, 0)
+            with pytest.raises(ValueError, match=r"needs groups.*enable_metadata_routing"):
+                pipeline.fit(table, y)
+    with config_context(enable_metadata_routing=True):
+        assert_close(
+            make_pipeline(embedder, Ridge()).fit(table, y, groups=groups)[-1].coef_, weights
+        )
+        for outer in (2, GroupKFold(2)):
+            search = GridSearchCV(pipeline, {}, cv=outer, error_score="raise")
+            assert_close(search.fit(table, y, groups=groups).best_estimator_[-1].coef_, weights)
 
 
 @pytest.mark.parametrize(

@@ -1,47 +1,20 @@
 """Columns of pandas or polars frames as NumPy arrays, and back."""
 
+import contextlib
 import datetime
-from collections.abc import Callable, Collection
-from numbers import Real
+from collections.abc import Collection
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._runtime.typing import Array
+from sktucker.events import _containers as containers
+from sktucker.events import _times as times
+from sktucker.events._containers import Series
 
 Frame = nw.DataFrame[Any]
-Series = nw.Series[Any]
-
-
-def _floor(unit: str) -> Callable[[Array], Array]:
-    return lambda times: times.astype(f"datetime64[{unit}]")
-
-
-def _count(times: Array, unit: str) -> Array:
-    return _floor(unit)(times).astype(np.int64)
-
-
-def _day_of_week(times: Array) -> Array:
-    return (_count(times, "D") + 3) % 7  # Day 0 was a Thursday.
-
-
-PERIODS: dict[str, Callable[[Array], Array]] = {
-    "year": _floor("Y"),
-    "month": _floor("M"),
-    "week": lambda times: _floor("D")(times) - _day_of_week(times),
-    "day": _floor("D"),
-    "hour": _floor("h"),
-    "minute": _floor("m"),
-    "month_of_year": lambda times: _count(times, "M") % 12 + 1,
-    "day_of_week": _day_of_week,
-    "hour_of_day": lambda times: _count(times, "h") % 24,
-}
-_CYCLES = {"month_of_year": range(1, 13), "day_of_week": range(7), "hour_of_day": range(24)}
-PERIODS |= {
-    short: PERIODS[name]
-    for short, name in zip("YMWDh", ("year", "month", "week", "day", "hour"), strict=True)
-}
 
 
 class Column(NamedTuple):
@@ -56,19 +29,25 @@ class Column(NamedTuple):
 
 
 def as_frame(table: Any) -> Frame:
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
-    if not isinstance(frame, nw.DataFrame):
-        raise TypeError(
-            f"Events must be a pandas or polars DataFrame, not {type(table).__name__}. "
-            "Collect a lazy frame first."
+    frame = nw.from_native(table, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return frame
+    if isinstance(frame, nw.LazyFrame):
+        remedy = "Collect a lazy frame first."
+    else:
+        remedy = (
+            "Build one with named columns. If an earlier step of a pipeline made this, call "
+            'set_output(transform="pandas") on the pipeline.'
         )
-    return frame
+    raise TypeError(
+        f"Events must be a pandas or polars DataFrame, not {type(table).__name__}. {remedy}"
+    )
 
 
 def get_column(frame: Frame, name: Any) -> Series:
     if name not in frame.columns:
         raise ValueError(f"The events have no column {name!r}, only {frame.columns}.")
-    return frame.get_column(name)
+    return containers.unwrapped(frame.get_column(name))
 
 
 def is_collection(values: Any) -> bool:
@@ -79,16 +58,18 @@ def as_series(values: Any, name: Any, library: Any) -> Series:
     """A series, any other collection of values, or one value."""
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
-        return series
+        return containers.unwrapped(series)
     if hasattr(values, "columns"):
         if len((frame := as_frame(values)).columns) != 1:
             raise TypeError(f"Ids of {name!r} must be one column, not a frame of {frame.columns}.")
-        return frame.get_column(frame.columns[0])
+        return get_column(frame, frame.columns[0])
     if isinstance(values, np.generic | np.ndarray):
         values = _for_frames(np.atleast_1d(values))
+    elif hasattr(values, "to_pylist"):  # An Arrow array iterates over wrapped values.
+        values = values.to_pylist()
     else:
         values = list(values) if is_collection(values) else [values]
-    return nw.new_series(name, values, backend=library)
+    return containers.unwrapped(nw.new_series(name, values, backend=library))
 
 
 def as_array(values: list[Any]) -> Array:
@@ -108,96 +89,97 @@ def make_frame(columns: dict[Any, Array], library: Any, in_utc: Collection[Any])
     return (frame.with_columns(*zoned) if zoned else frame).to_native()
 
 
-def is_time(series: Series) -> bool:
-    return series.dtype in (nw.Datetime, nw.Date)
-
-
 def holds_times(series: Series) -> bool:
     """Also as Python objects or categories."""
-    if series.dtype in (nw.Object, nw.Categorical) and len(present := series.drop_nulls()):
-        return isinstance(present[0], datetime.date)
-    return is_time(series)
+    return times.is_time(series) or containers.holds_time_objects(series)
 
 
-def time_zone(series: Series) -> str | None:
-    return getattr(series.dtype, "time_zone", None)
+def as_printed(numbers: Array) -> Array:
+    """Short floats as the float64s that they print as, so that a float32 0.3 is 0.3."""
+    return numbers.astype(str).astype(np.float64)
+
+
+def _exact_number(value: Any) -> Any:
+    """A decimal as the int or float that means the same, if there is one."""
+    if not isinstance(value, Decimal):
+        return value
+    if value.is_finite() and value == value.to_integral_value():
+        return int(value)
+    return float(value) if Decimal(str(float(value))) == value else value
 
 
 def _plain_ids(ids: Array, name: Any) -> Array:
     """Numbers, datetime64, or an object array of str: types that sort and pickle anywhere."""
-    if ids.dtype.kind == "f" and ids.itemsize < 8:  # So that a float32 0.3 is the id 0.3.
-        return ids.astype(str).astype(np.float64)
+    if ids.dtype.kind == "f" and ids.itemsize < 8:
+        # Printing would round a whole number such as 100000008.
+        return np.where(
+            (ids == np.floor(ids)) & (np.abs(ids) < np.float32(2**64)), ids, as_printed(ids)
+        )
     if ids.dtype.kind in "biuf":
         return ids
     if ids.dtype.kind == "M":
         return np.asarray(_for_frames(ids))
+    if ids.dtype.kind == "m":
+        return ids.astype("timedelta64[ns]").astype(np.int64)
     values = ids.tolist()
     kinds = set(map(type, values))
     if all(issubclass(kind, str) for kind in kinds):
         return np.array(list(map(str, values)), object)
-    if all(issubclass(kind, Real) for kind in kinds):
-        numbers = np.array(values)
-        if numbers.dtype != object and numbers.tolist() == values:
-            return numbers
+    if containers.are_numbers(ids):
+        values = list(map(_exact_number, values))
+        for dtype in (None, np.uint64):  # NumPy makes floats of 1 and 2**63 together.
+            with contextlib.suppress(OverflowError):
+                numbers = np.array(values, dtype)
+                if numbers.dtype != object and numbers.tolist() == values:
+                    return numbers
     elif all(isinstance(v, datetime.date) and not getattr(v, "tzinfo", None) for v in values):
         return np.array(values, "datetime64[us]")
+    elif all(issubclass(kind, datetime.timedelta) for kind in kinds):
+        return _plain_ids(np.array(values, "timedelta64[us]"), name)
     raise TypeError(
         f"Column {name!r} holds ids of type {' and '.join(sorted(k.__name__ for k in kinds))}. "
         "Ids must be all strings, all 64-bit numbers or all datetimes; cast them to strings."
     )
 
 
-def _factorise(series: Series) -> tuple[Array, Array]:
-    """Distinct values in any order and each row's position among them, -1 if missing."""
-    if series.implementation.is_pandas():
-        codes, distinct = series.to_native().factorize()
-        return np.asarray(distinct), codes
-    if series.dtype in (nw.Categorical, nw.Enum):
-        series = series.cast(nw.String)
-    rows = series.alias("id").to_frame()
-    distinct = rows.drop_nulls().unique()
-    if series.dtype.is_float():
-        distinct = distinct.filter(~distinct["id"].is_nan())
-    distinct = distinct.with_row_index("code")
-    codes = np.full(len(rows), -1)
-    if not len(distinct):
-        return np.empty(0), codes
-    matches = rows.with_row_index("row").join(distinct, on="id")
-    codes[matches["row"].to_numpy()] = matches["code"].to_numpy()
-    return distinct["id"].to_numpy(), codes
-
-
 def read_ids(series: Series, period: str | None = None, zone: str | None = None) -> Column:
     """`zone` is where a time with a zone is read off the clock."""
     name = series.name
-    if zone is not None and time_zone(series):
-        series = series.dt.convert_time_zone(zone).dt.replace_time_zone(None)
-    if period is not None and is_time(series):  # Bin first: times are mostly distinct.
+    if times.time_zone(series):
+        series = times.on_clock(series, zone or "UTC")
+    if period is not None and times.is_time(series):  # Bin first: times are mostly distinct.
         present = ~series.is_null().to_numpy()
-        times = series.to_numpy()[present]
-        bins = PERIODS[period](times.astype("datetime64[us]") if times.dtype == object else times)
-        distinct, inverse = np.unique(bins, return_inverse=True)
+        instants = series.to_numpy()[present]
+        if instants.dtype == object:
+            instants = instants.astype("datetime64[us]")
+        distinct, inverse = np.unique(times.PERIODS[period](instants), return_inverse=True)
         codes = np.full(len(series), -1)
         codes[present] = inverse
         return Column(_plain_ids(distinct, name), codes)
-    distinct, codes = _factorise(series)
+    distinct, codes = containers.factorise(series)
     distinct = _plain_ids(distinct, name)
     if period is not None and len(distinct):
         if distinct.dtype.kind == "M":
-            distinct = _plain_ids(PERIODS[period](distinct), name)
-        elif not set(distinct.tolist()) <= set(_CYCLES.get(period, ())):  # Binned already?
-            raise TypeError(f"Column {name!r} has a period, so it must hold datetimes.")
+            distinct = _plain_ids(times.PERIODS[period](distinct), name)
+        else:
+            times.check_binned(distinct, period, name)
     ids, position = np.unique(distinct, return_inverse=True)
     return Column(ids, np.append(position, -1)[codes])
 
 
+def refuse_infinity(numbers: Array, name: Any) -> None:
+    if np.isinf(numbers).any():
+        raise ValueError(f"Column {name!r} contains infinity. Drop or clip those rows.")
+
+
 def read_numbers(series: Series) -> Array:
     """Floats, with NaN for missing values. float32 stays."""
-    if not (series.dtype.is_numeric() or series.dtype == nw.Boolean):
-        raise TypeError(f"Column {series.name!r} must hold numbers, not {series.dtype}.")
-    numbers = series.cast(nw.Float32 if series.dtype == nw.Float32 else nw.Float64).to_numpy()
-    if np.isinf(numbers).any():
-        raise ValueError(f"Column {series.name!r} contains infinity. Drop or clip those rows.")
+    numbers = containers.as_floats(series)
+    if numbers is None:
+        raise TypeError(
+            f"Column {series.name!r} must hold numbers, not {series.dtype}. Convert it first."
+        )
+    refuse_infinity(numbers, series.name)
     return numbers
 
 
@@ -218,7 +200,12 @@ def find_ids(known: Array, ids: Array, name: Any) -> Array:
     check_same_kind(known, ids, name)
     if not (len(ids) and len(known)):
         return np.full(len(ids), -1)
-    if ids.dtype != known.dtype and known.dtype.kind != "M":
+    if ids.dtype != known.dtype and known.dtype.kind == "M":
+        # NumPy would compare these in nanoseconds, which overflow after the year 2262.
+        converted = ids.astype(known.dtype)
+        same = converted.astype(ids.dtype) == ids
+        return np.where(same, find_ids(known, converted, name), -1)
+    if ids.dtype != known.dtype:
         # NumPy would compare these as floats, and confuse large integers.
         position = {value: index for index, value in enumerate(known.tolist())}
         return np.array([position.get(value, -1) for value in ids.tolist()])

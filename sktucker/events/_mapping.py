@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
@@ -11,6 +12,7 @@ from sktucker._input import parameters
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.typing import Array, Shape
 from sktucker.events import _columns as columns
+from sktucker.events import _times as times
 from sktucker.events._columns import Column, Frame, Series
 
 UNKNOWN = -1
@@ -55,21 +57,21 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
     if period is None:
         return {}
     if not isinstance(period, Mapping):
-        times = [name for name in names if columns.holds_times(columns.get_column(frame, name))]
-        if not times:
+        timed = [name for name in names if columns.holds_times(columns.get_column(frame, name))]
+        if not timed:
             raise ValueError(f"period is {period!r}, but none of {names} is a datetime column.")
-        period = dict.fromkeys(times, period)
+        period = dict.fromkeys(timed, period)
     for name, value in period.items():
-        parameters.check_option("period", value, columns.PERIODS)
+        parameters.check_option("period", value, times.PERIODS)
         if name not in names:
             raise ValueError(f"period names {name!r}, which is not among the modes {names}.")
     return dict(period)
 
 
 def read_mode(mode: Mode, series: Series) -> Column:
-    zone = columns.time_zone(series)
+    zone = times.time_zone(series)
     on_fitted_clock = mode["period"] and not zone  # As the bins themselves are.
-    if columns.is_time(series) and bool(zone) != bool(mode["zone"]) and not on_fitted_clock:
+    if bool(zone) != bool(mode["zone"]) and not on_fitted_clock and columns.holds_times(series):
         raise TypeError(
             f"Column {mode['name']!r} had {'a' if mode['zone'] else 'no'} time zone in fit. "
             "Times with and without a zone cannot be compared."
@@ -78,7 +80,18 @@ def read_mode(mode: Mode, series: Series) -> Column:
     columns.check_same_kind(mode["ids"], column.ids, mode["name"])
     if mode["ordinal"] and len(column.ids) and column.ids.dtype == object:
         raise TypeError(f"Column {mode['name']!r} is ordinal; map its levels to numbers.")
-    return column
+    if mode["ordinal"] and column.ids.dtype.kind == "f":
+        columns.refuse_infinity(column.ids, mode["name"])
+    return _with_fitted_rounding(mode, column) if series.dtype == nw.Float32 else column
+
+
+def _with_fitted_rounding(mode: Mode, column: Column) -> Column:
+    """A stored model may know a large float32 id by its printed, rounded value."""
+    if mode["ids"].dtype != np.float64 or not len(mode["ids"]):
+        return column
+    printed = columns.as_printed(column.ids.astype(np.float32))
+    rounded = np.isin(printed, mode["ids"]) & ~np.isin(column.ids, mode["ids"])
+    return Column(np.where(rounded, printed, column.ids), column.codes)
 
 
 def read_events(modes: Sequence[Mode], frame: Frame, value: Any, handle_missing: Any) -> Events:
@@ -124,7 +137,7 @@ def fit_mapping(
         raise ValueError(f"ordinal must name modes other than the first; got {ordinal}.")
     periods, modes = _periods(frame, names, period), []
     for name in names:
-        zone = columns.time_zone(columns.get_column(frame, name))
+        zone = times.time_zone(columns.get_column(frame, name))
         if zone and name not in periods:
             zone = "UTC"  # A local clock shows some times twice.
         modes.append(
@@ -144,9 +157,13 @@ def fit_mapping(
     return IdMapping(modes=modes, library=str(frame.implementation), columns=frame.columns), events
 
 
+def check_handle_unknown(handle_unknown: Any) -> None:
+    parameters.check_option("handle_unknown", handle_unknown, ("ignore", "error"))
+
+
 def positions(mode: Mode, column: Column, handle_unknown: Any = "ignore") -> Array:
     """Each row's index in the fitted mode; `UNKNOWN` for a new or missing id."""
-    parameters.check_option("handle_unknown", handle_unknown, ("ignore", "error"))
+    check_handle_unknown(handle_unknown)
     if mode["ordinal"]:  # A new level counts as the fitted one below it, or the lowest.
         found = (np.searchsorted(mode["ids"], column.ids, side="right") - 1).clip(0)
     else:

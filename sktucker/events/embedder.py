@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 from sklearn.base import TransformerMixin, clone
-from sklearn.model_selection import KFold, check_cv
-from sklearn.utils import check_array
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
@@ -15,11 +14,14 @@ from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events import _columns as columns
+from sktucker.events import _targets as targets
 from sktucker.events._cells import to_entries
+from sktucker.events._folds import make_folds, split_parameters
 from sktucker.events._mapping import (
     UNKNOWN,
     EventEstimator,
     IdMapping,
+    check_handle_unknown,
     fit_mapping,
     positions,
     read_events,
@@ -56,7 +58,9 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         Bins datetime modes, as in ``TensorEncoder``.
     cv : int, splitter or list of splits, default=5
         The folds of ``fit_transform``; an integer shuffles. Each row must be held out
-        once. For folds by group, pass ``list(GroupKFold().split(X, groups=...))``.
+        once, except that folds which move forward in time, such as ``TimeSeriesSplit``'s,
+        may leave rows out: those get zeros. Group splitters take ``groups`` from
+        ``fit_transform``, also by metadata routing.
     max_iter, tol, n_threads, random_state
         As in ``TuckerHOQRI``, with ``tol=1e-4``.
 
@@ -124,21 +128,35 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         self._keep(mapping)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Fit, and return cross-fitted features for the rows of X."""
+    def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Array:
+        """Fit, and return cross-fitted features for the rows of X.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The events.
+        y : array-like of shape (n_events,), optional
+        **params
+            For the ``split`` method of ``cv``, such as ``groups``.
+
+        Returns
+        -------
+        ndarray of shape (n_events, n_features_out)
+        """
+        split_params = split_parameters(self, params)
         mapping, coords, values, kept = self._learn(X, y)
         shape = shape_of(mapping)
         whole = self._tensor(coords, values, shape)
         model = self._decompose(whole)
         all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
-        targets, features = _embeddings(model), _no_features(model, len(kept))
-        for train, test in self._folds(X, y, len(kept), model.random_state):
+        axes, features = _embeddings(model), _no_features(model, len(kept))
+        for train, test in make_folds(self.cv, X, y, model.random_state, split_params):
             chosen = np.isin(np.flatnonzero(kept), train)
             tensor = self._tensor(coords.compress(chosen, axis=1), values[chosen], shape)
             if tensor.nnz:
                 # The same seed tends to the same optimum; a warm start would leak.
-                part = clone(model).fit(tensor)
-                embeddings = list(map(_rotated_towards, _embeddings(part), targets))
+                part = clone(model).set_params(rank=model.rank_).fit(tensor)
+                embeddings = list(map(_rotated_towards, _embeddings(part), axes))
                 # A sum shrinks with every event left out; other aggregates with whole cells.
                 summed = self.aggregate == "sum"
                 shortfall = 1 / chosen.mean() if summed else whole.nnz / tensor.nnz
@@ -160,8 +178,13 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         names = [f"{mode['name']}_{k}" for mode, rank in ranks for k in range(rank or 0)]
         return np.array([*names, "tucker_value"], object)
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Route what ``fit_transform`` is given, such as ``groups``, to the splitter."""
+        calls = MethodMapping().add(caller="fit_transform", callee="split")
+        return MetadataRouter(owner=self).add(splitter=self.cv, method_mapping=calls)
+
     def _learn(self, X: Any, y: Any) -> tuple[IdMapping, Array, Array, Array]:
-        parameters.check_option("handle_unknown", self.handle_unknown, ("ignore", "error"))
+        check_handle_unknown(self.handle_unknown)
         mapping, events = fit_mapping(
             X, self.modes, value=self.value, handle_missing=self.handle_missing, period=self.period
         )
@@ -169,7 +192,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         if parameters.check_flag("use_target", self.use_target):
             if self.value is not None or y is None:
                 raise ValueError("use_target=True needs a y, and value=None.")
-            values = _numeric_target(y, len(events.kept))[events.kept]
+            values = targets.by_event(y, X)[events.kept]
         return mapping, np.array([c.codes for c in events.columns]), values, events.kept
 
     def _tensor(self, coords: Array, values: Array, shape: Shape) -> SampleCOO:
@@ -188,17 +211,6 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         )
         return model.fit(tensor)
 
-    def _folds(self, X: Any, y: Any, n_rows: int, seed: int) -> list[tuple[Array, Array]]:
-        shuffled = parameters.is_integer(self.cv)
-        splitter = (
-            KFold(self.cv, shuffle=True, random_state=seed) if shuffled else check_cv(self.cv)
-        )
-        folds = list(splitter.split(X, y))
-        held_out = np.sort(np.concatenate([test for _, test in folds]))
-        if not np.array_equal(held_out, np.arange(n_rows)):
-            raise ValueError("cv must hold out each row exactly once, as KFold does.")
-        return folds
-
     def _coords(self, mapping: IdMapping, X: Any, handle_unknown: str) -> Array:
         frame, coords = columns.as_frame(X), []
         for mode in mapping["modes"]:  # One by one: a missing id blanks only its own mode.
@@ -206,17 +218,6 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
             coords.append(np.full(len(frame), UNKNOWN))
             coords[-1][events.kept] = positions(mode, events.columns[0], handle_unknown)
         return np.array(coords)
-
-
-def _numeric_target(y: Any, n_rows: int) -> Array:
-    target = check_array(y, ensure_2d=False, dtype=None, input_name="y")
-    if target.shape != (n_rows,):
-        raise ValueError(f"y must have one value for each of {n_rows} events; got {target.shape}.")
-    if target.dtype.kind not in "biuf":
-        classes, target = np.unique(target, return_inverse=True)
-        if len(classes) > 2:
-            raise ValueError(f"y must be numeric or binary, but has {len(classes)} classes.")
-    return target.astype(np.float64)
 
 
 def _embeddings(model: TuckerHOQRI) -> list[Array | None]:

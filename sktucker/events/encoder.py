@@ -12,10 +12,15 @@ from sktucker._input import parameters
 from sktucker._runtime.typing import Array
 from sktucker.events import _cells as cells
 from sktucker.events import _columns as columns
+from sktucker.events import _joins as joins
+from sktucker.events import _rows as rows
+from sktucker.events import _targets as targets
 from sktucker.events._mapping import (
     EventEstimator,
     Events,
     IdMapping,
+    Mode,
+    check_handle_unknown,
     fit_mapping,
     output_frame,
     positions,
@@ -30,7 +35,8 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
 
     The first mode holds the samples: a table gives one row for each of its own
     sample ids, in sorted order, whether or not ``fit`` saw them. All other modes
-    keep the ids of ``fit``.
+    keep the ids of ``fit``. The tensor carries its ``sample_ids``, which become the
+    index of ``TuckerHOQRI``'s pandas output.
 
     Parameters
     ----------
@@ -103,14 +109,20 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> SampleCOO:
-        """``fit`` and ``transform``, reading the table once."""
+        """``fit`` and ``transform``, reading the table once.
+
+        A pipeline hands y to its next steps by position, so a y that seems to be in
+        another order than the samples is refused; see :meth:`align`.
+        """
         mapping, events = self._learn(X)
+        rows.check_sample_order("y", y, X, mapping["modes"][0], events.columns[0], events.kept)
         coords = np.array([column.codes for column in events.columns])
         entries = cells.to_entries(
             coords, events.values, shape_of(mapping), self.aggregate, _ordinal_modes(mapping)
         )
+        tensor = _labelled(entries, X, mapping["modes"][0], events)
         self._keep(mapping)
-        return from_entries(entries)
+        return tensor
 
     def transform(self, X: Any) -> SampleCOO:
         """The tensor of the events X, with one row for each of :meth:`sample_ids`."""
@@ -124,7 +136,8 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         if not (known := coords.min(axis=0) >= 0).all():
             coords, values = coords.compress(known, axis=1), values[known]
         shape, ordinal = (len(samples.ids), *self.shape_[1:]), _ordinal_modes(self._mapping)
-        return from_entries(cells.to_entries(coords, values, shape, self.aggregate, ordinal))
+        entries = cells.to_entries(coords, values, shape, self.aggregate, ordinal)
+        return _labelled(entries, X, self._mapping["modes"][0], events)
 
     def sample_ids(self, X: Any) -> Array:
         """The id of each row of ``transform(X)``."""
@@ -139,40 +152,15 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
             The events.
         y : str, dict or pandas Series
             A column of X that is constant for each sample, or targets by sample id.
+            A Series whose index might number rows is refused: name its index after the
+            first mode, as ``groupby`` and ``set_index`` do.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
         events = self._read(X)
-        ids, codes = events.columns[0]
-        name, frame = self._mapping["modes"][0]["name"], columns.as_frame(X)
-        if hasattr(y, "items"):
-            index = getattr(y, "index", None)
-            if index is not None and index.name != name and index.equals(getattr(X, "index", None)):
-                raise ValueError(
-                    f"y has the index of the events. Name its column, or index it by {name!r}."
-                )
-            keys = columns.read_ids(columns.as_series(y.keys(), name, self._mapping["library"]))
-            rows = np.append(columns.find_ids(ids, keys.ids, name), -1)[keys.codes]
-            targets, labels = (
-                columns.as_array([target for _, target in y.items()]),
-                np.arange(len(y)),
-            )
-            rows, targets, labels = rows[rows >= 0], targets[rows >= 0], labels[rows >= 0]
-        elif columns.is_collection(y):
-            raise TypeError("y must be a column name, or a dict or Series indexed by sample id.")
-        else:
-            series = columns.get_column(frame, y)
-            rows, targets = codes, series.to_numpy()[events.kept]
-            labels = columns.read_ids(series).codes[events.kept]
-        source = np.full(len(ids), -1)
-        source[rows] = np.arange(len(rows))
-        if (source < 0).any():
-            raise ValueError(f"y has no target for the samples {ids[source < 0][:3].tolist()}.")
-        if (labels[source[rows]] != labels).any():
-            raise ValueError(f"y must have one target for each {name!r}, but some have several.")
-        return targets[source]
+        return targets.by_sample(y, X, self._mapping["modes"][0], events)
 
     def inverse_transform(self, X: Any, sample_ids: Any = None) -> Any:
         """The events of a tensor: one row for each non-zero, with cumulation undone.
@@ -181,7 +169,8 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         ----------
         X : tensor
         sample_ids : array-like, optional
-            The id of each row of X; by default those of ``fit``.
+            The id of each row of X; by default those of ``fit``. If X carries its
+            own ``sample_ids``, ids that contradict them are refused.
 
         Returns
         -------
@@ -192,12 +181,13 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         tensor, modes = as_tensor(X), self._mapping["modes"]
         ids = [mode["ids"] for mode in modes]
         if sample_ids is not None:
-            ids[0] = np.asarray(sample_ids)
+            ids[0] = self._given_ids(sample_ids)
         if tensor.shape != (expected := tuple(map(len, ids))):
             raise ValueError(
                 f"X has shape {tensor.shape}, but the ids give {expected}. For samples other "
                 "than those of fit, pass sample_ids."
             )
+        _check_own_ids(tensor, ids[0], given=sample_ids is not None)
         entries = Entries(tensor.coords, tensor.data, tensor.shape)
         entries = cells.undo_levels(entries, _ordinal_modes(self._mapping))
         table = {m["name"]: i[c] for m, i, c in zip(modes, ids, entries.coords, strict=True)}
@@ -218,7 +208,7 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
 
     def _learn(self, X: Any) -> tuple[IdMapping, Events]:
         parameters.check_option("aggregate", self.aggregate, cells.AGGREGATES)
-        parameters.check_option("handle_unknown", self.handle_unknown, ("ignore", "error"))
+        check_handle_unknown(self.handle_unknown)
         return fit_mapping(
             X,
             self.modes,
@@ -228,10 +218,46 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
             ordinal=self.ordinal,
         )
 
+    def _given_ids(self, sample_ids: Any) -> Array:
+        mode = self._mapping["modes"][0]
+        series = columns.as_series(sample_ids, mode["name"], self._mapping["library"])
+        ids, codes = columns.read_ids(series, zone=mode["zone"])
+        if (codes < 0).any():
+            raise ValueError("One of sample_ids is missing. Give an id for each row of X.")
+        return ids[codes]
+
     def _read(self, X: Any) -> Events:
         check_is_fitted(self)
         frame = columns.as_frame(X)
         return read_events(self._mapping["modes"], frame, self.value, self.handle_missing)
+
+
+def _labelled(entries: Entries, table: Any, mode: Mode, events: Events) -> SampleCOO:
+    tensor, samples = from_entries(entries), events.columns[0]
+    if joins.joined_to_events(table, mode, samples, events.kept):
+        # Each row is one event, and pandas will join it to the other branches by their index.
+        if (index := rows.index_of(table)) is not None:
+            tensor.sample_ids, tensor.sample_name = index.to_numpy(), index.name
+        return tensor
+    # A copy, because the mapping holds the same array.
+    tensor.sample_ids, tensor.sample_name = samples.ids.copy(), mode["name"]
+    tensor.sample_zone = None if mode["period"] else mode["zone"]
+    return tensor
+
+
+def _check_own_ids(tensor: SampleCOO, ids: Array, given: bool) -> None:
+    own = tensor.sample_ids
+    if own is None or own.tolist() == ids.tolist():
+        return
+    if not given:
+        raise ValueError(
+            "The rows of X are not the samples of fit in their order, so pass sample_ids: "
+            "X.sample_ids has them."
+        )
+    if set(own.tolist()) >= set(ids.tolist()):  # Other ids altogether are a renaming.
+        raise ValueError(
+            "sample_ids would give rows of X each other's ids. Pass sample_ids=X.sample_ids."
+        )
 
 
 def _ordinal_modes(mapping: IdMapping) -> list[int]:

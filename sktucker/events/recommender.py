@@ -23,6 +23,7 @@ from sktucker.events._mapping import (
     Events,
     Mode,
     as_names,
+    check_handle_unknown,
     fit_mapping,
     output_frame,
     positions,
@@ -30,6 +31,7 @@ from sktucker.events._mapping import (
     read_mode,
     shape_of,
 )
+from sktucker.events._rows import check_id_order, check_paired, check_sample_order
 from sktucker.tensor import from_entries
 
 _CONTEXT_RANK, _LEVEL_RANK = 10, 2
@@ -237,7 +239,15 @@ class TuckerRecommender(EventEstimator):
             if self.handle_unknown == "error":
                 positions(mode, asked.rows(~np.isin(numbers, coords[0])), "error")
 
+        context = self._context_by_name(context)
         contexts, varying = self._query_contexts(context, len(numbers))
+        per_list = {f"context {name!r}": context[name] for name in varying}
+        check_paired({"users": users, **per_list})
+        for label, values in per_list.items():
+            if users is None and events is not None:
+                check_sample_order(label, values, events, mode, new.columns[0], new.kept)
+            else:
+                check_id_order(label, values, mode, asked.ids[asked.codes], users)
         hide = parameters.check_flag("exclude_seen", exclude_seen)
         rows, items, places, scores = self._lists(history, np.array([numbers, *contexts]), n, hide)
         table = {
@@ -335,7 +345,7 @@ class TuckerRecommender(EventEstimator):
             raise ValueError(f"context_weight must be at most 1; got {self.context_weight!r}.")
         parameters.check_option("seen_in", self.seen_in, ("any", "context"))
         parameters.check_option("aggregate", self.aggregate, ("last", "sum"))
-        parameters.check_option("handle_unknown", self.handle_unknown, ("ignore", "error"))
+        check_handle_unknown(self.handle_unknown)
 
     def _context_modes(self) -> list[Mode]:
         return [mode for mode in self._mapping["modes"][2:] if not mode["ordinal"]]
@@ -358,18 +368,24 @@ class TuckerRecommender(EventEstimator):
         earlier = fitted_events(self._history, self._mapping, user_ids)
         return make_history(np.hstack([earlier, coords]), self._mapping, self.aggregate)
 
-    def _query_contexts(self, context: Any, n_lists: int) -> tuple[list[Array], dict[Any, Column]]:
-        """Each context's index for each list, and the contexts given list by list."""
+    def _context_by_name(self, context: Any) -> Mapping[Any, Any]:
         modes = {mode["name"]: mode for mode in self._context_modes()}
         if hasattr(context, "columns"):
             frame = columns.as_frame(context)
-            context = {name: frame.get_column(name) for name in frame.columns}
+            context = {name: frame.get_column(name).to_native() for name in frame.columns}
         elif context is None:
             context = {}
         elif not isinstance(context, Mapping) and len(modes) == 1:
             context = dict.fromkeys(modes, context)
         if not isinstance(context, Mapping) or not context.keys() <= modes.keys():
             raise ValueError(f"context must map some of the fitted contexts {list(modes)} to ids.")
+        return context
+
+    def _query_contexts(
+        self, context: Mapping[Any, Any], n_lists: int
+    ) -> tuple[list[Array], dict[Any, Column]]:
+        """Each context's index for each list, and the contexts given list by list."""
+        modes = {mode["name"]: mode for mode in self._context_modes()}
         indices, varying = {name: np.full(n_lists, ranking.ANY_CONTEXT) for name in modes}, {}
         for name, values in context.items():
             mode = modes[name]
