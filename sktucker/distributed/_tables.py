@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import sparse
 from numpy.typing import DTypeLike
@@ -12,6 +14,8 @@ from numpy.typing import DTypeLike
 from sktucker._input import entries, parameters
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array, Shape
+from sktucker.events import _columns as columns
+from sktucker.events import _containers as containers
 
 _ENTRIES_PER_CHUNK = 10_000_000
 _SAMPLE_SIZE = 512
@@ -92,19 +96,58 @@ def shuffled_array(
     return arrays.concatenate(chunks)
 
 
+def _coordinates(series: columns.Series) -> Array:
+    problem = f"Column {series.name!r} must hold integer coordinates"
+    if series.dtype.is_integer() and not series.null_count():
+        distinct, codes = series.to_numpy(), None
+    else:
+        distinct, codes = containers.factorise(series)
+        if (codes < 0).any():
+            raise ValueError(f"{problem}, but has missing values. Drop those rows.")
+        if len(distinct) and not containers.are_numbers(distinct):
+            raise TypeError(f"{problem}, not {series.dtype}. Number its ids from 0 first.")
+    if distinct.dtype.kind == "f":  # Larger floats may have been rounded.
+        whole = (np.abs(distinct) <= 2.0 ** (np.finfo(distinct.dtype).nmant + 1)) & (
+            distinct == np.floor(distinct)
+        )
+    elif distinct.dtype == object:
+        whole = np.array([abs(v) < 2**63 and v == int(v) for v in distinct], np.bool_)
+    else:
+        whole = distinct.astype(np.int64, copy=False) == distinct
+    if not whole.all():
+        raise ValueError(
+            f"{problem} that its type and int64 hold exactly, but has {distinct[~whole][0]}. "
+            "Number its ids from 0 first."
+        )
+    coordinates = distinct.astype(np.int64, copy=False)
+    return coordinates if codes is None else coordinates[codes]
+
+
+def _read_entries(table: Any, modes: list[Any], value: Any) -> tuple[Array, Array]:
+    """Each partition is judged by its own types: Dask reports those of the first file."""
+    frame = nw.from_native(table, eager_only=True)
+    coords = np.array([_coordinates(columns.get_column(frame, name)) for name in modes])
+    if value is None:
+        return coords, np.ones(len(table))
+    values = columns.read_numbers(columns.get_column(frame, value))
+    if np.isnan(values).any():
+        raise ValueError(
+            f"Column {value!r} has missing values. Drop those rows: absent means zero."
+        )
+    return coords, values
+
+
 def _read_partition(table: Any, modes: list[Any], value: Any, dtype: DTypeLike) -> Any:
-    for name in table.columns[table.isna().any()]:
-        raise ValueError(f"Column {name!r} has missing values. Drop those rows: absent means zero.")
-    coords = np.array([table[name].to_numpy(np.int64) for name in modes])
-    values = np.ones(len(table), dtype) if value is None else table[value].to_numpy(dtype)
-    return entry_table(coords, values)
+    coords, values = _read_entries(table, modes, value)
+    return entry_table(coords, values.astype(dtype, copy=False))
 
 
-def _survey(table: Any, base: int, limits: Shape) -> tuple[Array, Any]:
-    entries.check_finite(table["value"].to_numpy(), "The value column")
-    coords = table.drop(columns="value").to_numpy().T
+def _survey(
+    table: Any, modes: list[Any], value: Any, base: int, limits: Shape
+) -> tuple[Array, tuple[Array, Array], str | None]:
+    coords, values = _read_entries(table, modes, value)
     lengths = entries.check_coords(coords - base, limits).max(axis=1, initial=-1) + 1
-    return lengths, sample_of(coords[0])
+    return lengths, sample_of(coords[0]), values.dtype.name if len(values) else None
 
 
 def from_dataframe(
@@ -122,7 +165,7 @@ def from_dataframe(
     ----------
     table : dask.dataframe.DataFrame
     modes : sequence of str
-        The columns of coordinates, the samples first.
+        The columns of coordinates, the samples first: whole numbers of any type.
     value : str, optional
         The column of values. By default each row counts 1.
     shape : sequence of int, optional
@@ -142,24 +185,18 @@ def from_dataframe(
         raise TypeError(f"table must be a Dask DataFrame, not {type(table).__name__}.")
     if not parameters.is_integer(index_base) or index_base not in (0, 1):
         raise ValueError(f"index_base must be 0 or 1; got {index_base!r}.")
-    names, modes = _column_names(modes, value), list(modes)
-    for name in names:
-        if name not in table.columns:
-            raise ValueError(f"The table has no column {name!r}, only {list(table.columns)}.")
-        if table.dtypes[name].kind not in ("iu" if name in modes else "biuf"):
-            needed = "integer coordinates" if name in modes else "real numbers"
-            raise TypeError(f"Column {name!r} must hold {needed}, not {table.dtypes[name]}.")
+    names, modes = _column_names(table, modes, value), list(modes)
     limits = parameters.check_lengths([2**63 - 1] * len(modes) if shape is None else shape)
     if len(limits) != len(modes):
         raise ValueError(f"shape has {len(limits)} lengths, but modes names {len(modes)} columns.")
-    single = value is not None and str(table.dtypes[value]).lower() in ("float32", "float[pyarrow]")
-    dtype = np.dtype(np.float32 if single else np.float64)
 
+    table, survey = table[names], dask.delayed(_survey)
+    surveys = [survey(part, modes, value, index_base, limits) for part in table.to_delayed()]
+    lengths, samples, dtypes = zip(*dask.compute(*surveys), strict=True)
+    single = set(dtypes) - {None} == {"float32"}
+    dtype = np.dtype(np.float32 if single else np.float64)
     meta = empty_table(len(modes), dtype)
-    table = table[names].map_partitions(_read_partition, modes, value, dtype, meta=meta)
-    survey = dask.delayed(_survey)
-    surveys = dask.compute(*[survey(part, index_base, limits) for part in table.to_delayed()])
-    lengths, samples = zip(*surveys, strict=True)
+    table = table.map_partitions(_read_partition, modes, value, dtype, meta=meta)
     if shape is None:
         limits = tuple(np.max(lengths, axis=0).tolist())
         if 0 in limits:
@@ -167,10 +204,31 @@ def from_dataframe(
     return shuffled_array(table, samples, [index_base] * len(modes), limits, n_chunks)
 
 
-def _column_names(modes: Sequence[Any], value: Any) -> list[Any]:
+def _column_names(table: Any, modes: Sequence[Any], value: Any) -> list[Any]:
     if not parameters.is_sequence(modes) or len(set(modes)) < max(len(modes), 2):
         raise ValueError(f"modes must name two or more different columns; got {modes!r}.")
-    return list(dict.fromkeys([*modes, *([] if value is None else [value])]))
+    names = list(dict.fromkeys([*modes, *([] if value is None else [value])]))
+    for name in names:
+        if name not in table.columns:
+            raise ValueError(f"The table has no column {name!r}, only {list(table.columns)}.")
+    return names
+
+
+def _holds_folder_names(column: Any) -> bool:
+    """Of Parquet's categories, only those from partition folders are known in advance."""
+    known = column.dtype == "category" and column.cat.known
+    return bool(known and column.dtype.categories.inferred_type == "string")
+
+
+def _parse_folder_names(table: Any, names: list[Any]) -> Any:
+    """Arrow reads a partition folder's name as a string, unless it is a 32-bit integer."""
+    for name in names:
+        try:
+            numbers = {text: Decimal(text) for text in table[name].cat.categories}
+        except InvalidOperation:
+            continue  # It is refused as any other column of strings.
+        table = table.assign(**{name: table[name].astype(object).map(numbers)})
+    return table
 
 
 def read_parquet(path: Any, modes: Sequence[Any], value: Any = None, **options: Any) -> Any:
@@ -179,7 +237,8 @@ def read_parquet(path: Any, modes: Sequence[Any], value: Any = None, **options: 
     Parameters
     ----------
     path : str, path-like or list
-        As in ``dask.dataframe.read_parquet``.
+        As in ``dask.dataframe.read_parquet``. Partition folders such as ``day=3`` count
+        as columns, and a column's type may differ between files.
     modes, value, **options
         As in :func:`from_dataframe`.
 
@@ -188,4 +247,7 @@ def read_parquet(path: Any, modes: Sequence[Any], value: Any = None, **options: 
     dask.array.Array
     """
     table = import_extra("dask.dataframe", "dask").read_parquet(path, index=False)
+    names = _column_names(table, modes, value)
+    if from_folders := [name for name in names if _holds_folder_names(table[name])]:
+        table = table[names].map_partitions(_parse_folder_names, from_folders)
     return from_dataframe(table, modes, value, **options)
