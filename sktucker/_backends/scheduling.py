@@ -1,18 +1,53 @@
 """Tasks on the active Dask client, or else on Dask's local scheduler, behind one interface."""
 
+import re
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from sktucker._runtime.optional import import_extra
 
 Handle = Any  # Stands for a task's result; may be an argument of another task.
 _LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
+_NO_THREADS = re.compile("cannot schedule new futures|can't (start|create) new thread")
+_changing_config = threading.Lock()  # Dask's settings belong to the whole process.
+
+
+def _with_or_without_threads(run: Callable[..., Any], lazy: Sequence[Any], **options: Any) -> Any:
+    """Dask's thread pool refuses work after the main thread ends, or if no thread can start."""
+    try:
+        return run(*lazy, **options)
+    except RuntimeError as error:
+        if not _NO_THREADS.match(str(error)):
+            raise
+    return run(*lazy, scheduler="synchronous", **options)
+
+
+def compute(lazy: Sequence[Any], **options: Any) -> list[Any]:
+    """`dask.compute`, also where Dask can get no threads."""
+    return list(_with_or_without_threads(import_extra("dask", "dask").compute, lazy, **options))
+
+
+@contextmanager
+def _worker_slot_released() -> Iterator[None]:
+    """Inside a Dask task, let others run: the tasks that it waits for may need its thread."""
+    distributed = import_extra("distributed", "dask")
+    with ExitStack() as stack:
+        # Outside a task; outside the worker's pool; or released already by the caller.
+        with suppress(ValueError, AttributeError, KeyError):
+            distributed.secede()
+            stack.callback(distributed.rejoin)
+        yield
 
 
 class LocalScheduler:
     def __init__(self) -> None:
         self._dask = import_extra("dask", "dask")
+
+    def n_processes(self) -> int:
+        return 1
 
     def adopt(self, lazy: Sequence[Any]) -> list[Handle]:
         """Compute Dask `delayed` objects once."""
@@ -27,10 +62,10 @@ class LocalScheduler:
 
     def keep(self, handles: Sequence[Handle]) -> list[Handle]:
         """Handles whose results are computed once, however often they are used."""
-        return list(self._dask.persist(*handles, optimize_graph=False))
+        return list(_with_or_without_threads(self._dask.persist, handles, optimize_graph=False))
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        return list(self._dask.compute(*handles, optimize_graph=False))
+        return compute(handles, optimize_graph=False)
 
 
 class ClusterScheduler(LocalScheduler):
@@ -39,6 +74,9 @@ class ClusterScheduler(LocalScheduler):
     def __init__(self, client: Any) -> None:
         super().__init__()
         self._client = client
+
+    def n_processes(self) -> int:
+        return len(self._client.nthreads()) or 1
 
     def adopt(self, lazy: Sequence[Any]) -> list[Handle]:
         return list(self._client.compute(list(lazy), optimize_graph=False))
@@ -64,14 +102,15 @@ class ClusterScheduler(LocalScheduler):
         # A home is only a preference, so that the work moves on if its worker dies.
         place = {} if home is None else {"workers": [home], "allow_other_workers": True}
         # Matrices ride in the task on purpose: scattered data would die with its worker.
-        with self._dask.config.set({_LARGE_GRAPH: 2**62}):
+        with _changing_config, self._dask.config.set({_LARGE_GRAPH: 2**62}):
             return self._client.submit(function, *arguments, pure=False, **place)
 
     def keep(self, handles: Sequence[Handle]) -> list[Handle]:
         return list(handles)
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        return list(self._client.gather(list(handles)))
+        with _worker_slot_released():
+            return list(self._client.gather(list(handles)))
 
 
 def active_scheduler() -> LocalScheduler:

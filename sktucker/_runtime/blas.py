@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 
 @cache
@@ -36,12 +36,24 @@ class _Keeper:
     def __init__(self) -> None:
         self._reset()
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
+            os.register_at_fork(after_in_child=self._restore_in_child)
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._users: set[object] = set()
         self._running: tuple[threading.Thread, threading.Event] | None = None
+        self._earlier_limits: list[tuple[LibController, int]] = []
+
+    def _restore_in_child(self) -> None:
+        """A forked child inherits the limit, but not the thread that would lift it."""
+        earlier_limits = self._earlier_limits
+        self._reset()
+        for library, limit in earlier_limits:
+            if library.num_threads == 1 != limit:
+                library.set_num_threads(limit)
+        if earlier_limits:
+            with _libraries().limit():  # Leaving a block lets other threads set limits again.
+                pass
 
     @staticmethod
     def _hold(ready: threading.Event, done: threading.Event) -> None:
@@ -55,6 +67,9 @@ class _Keeper:
 
     def join(self, user: object) -> None:
         with self._lock:
+            if not self._users:
+                libraries = _libraries().lib_controllers
+                self._earlier_limits = [(library, library.num_threads) for library in libraries]
             self._users.add(user)
             if self._running is None and not _is_serial():
                 ready, done = threading.Event(), threading.Event()
@@ -62,8 +77,12 @@ class _Keeper:
                     None, self._hold, "sktucker-blas", (ready, done), daemon=True
                 )
                 self._running = thread, done
-                thread.start()
-                ready.wait()
+                try:
+                    thread.start()
+                except RuntimeError:  # No thread can start, so the caller holds the limit itself.
+                    self._running = None
+                else:
+                    ready.wait()
 
     def leave(self, user: object) -> None:
         with self._lock:
@@ -73,6 +92,8 @@ class _Keeper:
                 done.set()
                 if thread.is_alive():
                     thread.join()
+            if not self._users:
+                self._earlier_limits = []
 
 
 _keeper = _Keeper()

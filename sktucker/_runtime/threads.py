@@ -1,12 +1,15 @@
 """A short-lived thread team for serial, GIL-free kernels.
 
 numba's own `parallel=True` is avoided: depending on its threading layer, it kills
-forked children or aborts when two Python threads call it at once.
+forked children or aborts when two Python threads call it at once. So is
+`ThreadPoolExecutor`, which refuses all work once the main thread has ended.
 """
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import joblib
@@ -15,14 +18,46 @@ from sktucker._runtime.blas import openmp_limit, serial_blas, serial_in_this_thr
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Call = tuple[Future[None], Callable[[int], None], int]
+
+
+def _answer(outcome: Future[None], work: Callable[[int], None], member: int) -> None:
+    if outcome.set_running_or_notify_cancel():
+        try:
+            work(member)
+        except BaseException as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(None)
+
+
+def _serve(calls: SimpleQueue[Call | None]) -> None:
+    while call := calls.get():
+        _answer(*call)
+        del call  # Or an idle helper would keep the work's arrays alive.
 
 
 class Team:
-    """The calling thread and `size - 1` helpers, which start when first needed."""
+    """The calling thread and up to `size - 1` helpers, which start when first needed."""
 
     def __init__(self, size: int = 1) -> None:
         self.size = size
-        self._helpers = ThreadPoolExecutor(max(size - 1, 1), "sktucker")
+        self._most_helpers = size - 1
+        self._helpers: list[threading.Thread] = []
+        self._calls: SimpleQueue[Call | None] = SimpleQueue()
+        self._starting = threading.Lock()
+
+    def _start_helpers(self, count: int) -> None:
+        with self._starting:
+            while len(self._helpers) < min(count, self._most_helpers):
+                name = f"sktucker-{len(self._helpers) + 1}"
+                helper = threading.Thread(None, _serve, name, (self._calls,), daemon=True)
+                self._helpers.append(helper)  # First, so that Ctrl-C cannot hide it from `close`.
+                try:
+                    helper.start()
+                except RuntimeError:  # The system has no thread to spare, or Python is exiting.
+                    self._helpers.pop()
+                    self._most_helpers = len(self._helpers)
 
     def run(self, work: Callable[[int], None], n_tasks: int) -> None:
         """Call `work(member)` on up to `n_tasks` members at once.
@@ -30,15 +65,18 @@ class Team:
         `work` must claim tasks until none is left, so that any one call can finish
         the job. The caller then never waits for a helper that is slow to wake.
         """
-        helpers = [
-            self._helpers.submit(work, member) for member in range(1, min(self.size, n_tasks))
-        ]
+        if min(n_tasks - 1, self._most_helpers) > len(self._helpers):
+            self._start_helpers(n_tasks - 1)
+        outcomes: list[Future[None]] = []
         try:
+            for member in range(1, min(len(self._helpers) + 1, n_tasks)):
+                outcomes.append(Future())
+                self._calls.put((outcomes[-1], work, member))
             work(0)
         finally:
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
+            for outcome in outcomes:
+                if not outcome.cancel():
+                    outcome.result()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `function`, which should release the GIL, to each item."""
@@ -62,7 +100,13 @@ class Team:
         return results
 
     def close(self) -> None:
-        self._helpers.shutdown(cancel_futures=True)
+        with self._starting:
+            helpers, self._helpers, self._most_helpers = self._helpers, [], 0
+        for _ in helpers:
+            self._calls.put(None)
+        for helper in helpers:
+            if helper.is_alive():
+                helper.join()
 
 
 def team_size(n_threads: int | None) -> int:
