@@ -1,19 +1,23 @@
 """Threads, processes, signals and memory limits."""
 
+import itertools
 import multiprocessing
+import operator
 import os
 import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
+import dask
 import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktucker import TuckerHOQRI
-from sktucker._runtime import memory, threads
+from sktucker._runtime import threads
 from sktucker.datasets import make_random_tensor
 from tests.helpers import fixed_sweeps, in_chunks, run_python
 from tests.reference import assert_identical, random_dense
@@ -27,6 +31,19 @@ INPUTS = {"sparse": lambda: SPARSE, "dense": lambda: DENSE, "dask": lambda: in_c
 
 def fit(kind, solver, **options):
     return fixed_sweeps(8, 3, solver=solver, **options).fit(INPUTS[kind]())
+
+
+def limits():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def limits_around_a_fit():
+    def during():
+        with threads.thread_team(1):
+            return limits()
+
+    with ThreadPoolExecutor(1) as other_thread:
+        return [limits(), other_thread.submit(during).result(), limits()]
 
 
 def helper_threads():
@@ -69,10 +86,82 @@ def test_workers_of_a_search_share_the_cores():
     assert sizes == [int(os.environ.get("OMP_NUM_THREADS", max(joblib.cpu_count() // 2, 1)))] * 2
 
 
-def test_blas_limits_return_after_overlapping_fits_and_errors():
-    def limits():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+@pytest.mark.parametrize(("n_threads", "expected"), [(-1, 5), (-2, 4), (-5, 1), (-64, 1)])
+def test_negative_thread_counts_go_back_from_the_cores(n_threads, expected, monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 5)
+    assert threads.team_size(n_threads) == expected
+    assert_identical(fit("dense", "hoqri", n_threads=n_threads), fit("dense", "hoqri"))
 
+
+def test_an_error_in_a_helper_reaches_the_caller():
+    both_inside = threading.Barrier(2)
+
+    def work(member):
+        both_inside.wait(60)
+        if member:
+            raise KeyError("from the helper")
+
+    with closing(threads.Team(2)) as team, pytest.raises(KeyError, match="from the helper"):
+        team.run(work, 2)
+    assert helper_threads() == []
+
+
+@pytest.mark.parametrize("kind", INPUTS)
+@pytest.mark.parametrize("n_spare", [0, 2])
+def test_a_fit_makes_do_with_the_threads_that_start(kind, n_spare, monkeypatch):
+    expected, before = fit(kind, "hoqri"), limits()
+    start, started = threading.Thread.start, itertools.count()
+
+    def start_if_spare(thread):
+        if next(started) >= n_spare:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 5)
+    monkeypatch.setattr(threading.Thread, "start", start_if_spare)
+    with ThreadPoolExecutor(4) as unstarted, dask.config.set(pool=unstarted):
+        assert_identical(fit(kind, "hoqri", n_threads=5), expected)
+    assert limits() == before
+    assert helper_threads() == []
+
+
+def test_fits_after_the_main_thread_has_ended():
+    script = """
+import atexit, threading, dask.array, joblib, numpy as np, sktucker
+joblib.cpu_count = lambda: 2
+dense = np.random.default_rng(0).random((600, 50, 40))
+inputs = dense, sktucker.as_tensor(dense), dask.array.from_array(dense, 300)
+def errors():
+    model = sktucker.TuckerHOQRI(3, tol=0, max_iter=2, n_threads=2, random_state=0)
+    return [model.fit(X).reconstruction_err_ for X in inputs]
+def late(where):
+    threading.main_thread().join() if where == "thread" else None
+    print(where, np.ptp(errors()) < 1e-6)
+atexit.register(late, "atexit")
+threading.Thread(target=late, args=["thread"]).start()
+"""
+    result = run_python("-c", script)
+    assert result.stdout == "thread True\natexit True\n", result.stderr
+
+
+@linux_only
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("fitting_thread", ["this", "other"])
+def test_a_child_forked_during_a_fit_has_the_earlier_blas_limits(fitting_thread):
+    before, team = limits(), threads.thread_team(1)
+    with ThreadPoolExecutor(1) as other:
+        call = operator.call if fitting_thread == "this" else lambda *a: other.submit(*a).result()
+        call(team.__enter__)
+        try:
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                in_child = pool.apply_async(limits_around_a_fit).get(120)
+            assert limits() == {1}
+        finally:
+            call(team.__exit__, None, None, None)
+    assert in_child == [before, {1}, before]
+
+
+def test_blas_limits_return_after_overlapping_fits_and_errors():
     before, first, second = limits(), threads.thread_team(1), threads.thread_team(1)
     with ThreadPoolExecutor(1) as other_thread:
         first.__enter__()
@@ -135,7 +224,7 @@ sys.addaudithook(refuse)
 import sktucker
 from sktucker._kernels.blocked import process_rows
 model = sktucker.TuckerHOQRI(1).fit(sktucker.as_tensor([[3, 4]]))
-print(model.core_.round(9), process_rows.stats.cache_path)
+print(model.core_.round(9), process_rows.dispatcher.stats.cache_path)
 """
     assert run_python("-B", "-c", script).stdout == "[[5.]] None\n"
 
@@ -161,7 +250,8 @@ import resource, psutil, sktucker
 from sktucker.datasets import make_random_tensor
 X = make_random_tensor((10**6,) * 3, 10**6, random_state=0)
 model = sktucker.TuckerHOQRI(2, tol=0, max_iter=1).fit(X)
-resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 700 * 10**6, -1))
+cap = psutil.Process().memory_info().vms + 700 * 10**6
+resource.setrlimit(resource.RLIMIT_AS, (cap, resource.getrlimit(resource.RLIMIT_AS)[1]))
 try:
     model.set_params(rank=40).fit(X)
 except ValueError as error:
@@ -173,36 +263,16 @@ print(model.set_params(rank=4).fit(X).rank_)
     assert ranks == "(4, 4, 4)"
 
 
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({}, 8_192_000),
-        (
-            {
-                "proc/self/cgroup": "0::/pod/box",
-                "sys/fs/cgroup/pod/box/memory.max": "max",
-                "sys/fs/cgroup/pod/memory.max": "5000",
-                "sys/fs/cgroup/pod/memory.current": "3000",
-                "sys/fs/cgroup/pod/memory.stat": "anon 9\ninactive_file 500",
-            },
-            2500,
-        ),
-        (
-            {
-                "proc/self/cgroup": "4:memory:/docker/abc\n3:cpu:/",
-                "sys/fs/cgroup/memory/memory.limit_in_bytes": "7000",
-                "sys/fs/cgroup/memory/memory.usage_in_bytes": "1000",
-            },
-            6000,
-        ),
-    ],
-    ids=["none", "version 2", "version 1"],
-)
-def test_container_limits(tmp_path, files, expected):
-    for name, text in {
-        "proc/meminfo": "MemTotal: 9000 kB\nMemAvailable:  8000 kB",
-        **files,
-    }.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert memory.available_bytes(tmp_path) == expected
+@linux_only
+def test_the_benchmark_keeps_a_tighter_memory_limit():
+    script = """
+import resource, sys
+from examples.benchmarks import processes
+hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+cap = 4 * 2**30 if hard == resource.RLIM_INFINITY else min(hard, 4 * 2**30)
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+print(processes.run([sys.executable, "-c", "print(6 * 7)"], 100)[0], end="")
+processes.limit_memory(processes.os.getpid())
+print(resource.getrlimit(resource.RLIMIT_AS) == (cap, cap))
+"""
+    assert run_python("-c", script).stdout == "42\nTrue\n"

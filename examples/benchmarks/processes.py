@@ -54,14 +54,25 @@ def watching_memory(*pids):
         thread.join()
 
 
+def limit_memory(pid):
+    """Lower a process's address space to MEMORY_LIMIT. A tighter limit stays."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(pid)
+            limits = [
+                MEMORY_LIMIT if limit == psutil.RLIM_INFINITY else min(limit, MEMORY_LIMIT)
+                for limit in process.rlimit(psutil.RLIMIT_AS)
+            ]
+            process.rlimit(psutil.RLIMIT_AS, limits)
+
+
 def run(command, timeout, watch=False, **environment):
     """The command's output, and its peak memory if `watch` is set, which disturbs timing."""
     environment = {**os.environ, **{name: str(value) for name, value in environment.items()}}
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, env=environment)
         try:
-            if hasattr(psutil, "RLIMIT_AS"):
-                psutil.Process(process.pid).rlimit(psutil.RLIMIT_AS, (MEMORY_LIMIT,) * 2)
+            limit_memory(process.pid)
             with watching_memory(*[process.pid] * watch) as peaks:
                 process.wait(timeout)
         except subprocess.TimeoutExpired:
