@@ -17,9 +17,9 @@ from sktucker._runtime.optional import import_extra
 def _check_chunk(chunk: Any, bounds: list[tuple[int, int]], dtype: np.dtype[Any]) -> Held:
     data = check_in_memory(chunk)
     if isinstance(data, Entries):
-        data = data._replace(values=data.values.astype(dtype, copy=False))
+        data = data._replace(values=entries.converted(data.values, dtype, "the values"))
     else:
-        data = data.astype(dtype, copy=False)
+        data = entries.converted(data, dtype)
     held = Held(data, tuple(slice(*pair) for pair in bounds))
     if data.shape != held.shape:
         raise ValueError(

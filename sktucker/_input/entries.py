@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sktucker._backends.base import Entries
+from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 
 MAX_ORDER = 32
 _BLOCK = 1 << 16
+_FEWER_ENTRIES = "Pass fewer entries at a time, or use a Dask array of smaller chunks."
 
 
 def check_shape(shape: Sequence[Any]) -> Shape:
@@ -32,6 +35,24 @@ def float_dtype(dtype: np.dtype[Any], name: str = "X") -> np.dtype[Any]:
     if dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not values of type {dtype}.")
     return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
+
+
+def converted(array: Array, dtype: DTypeLike, name: str = "X") -> Array:
+    """`array` in C order and of type `dtype`. A copy is made only if needed, and if it fits."""
+    dtype = np.dtype(dtype)
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        require_memory(
+            array.size * dtype.itemsize,
+            f"Copying {name}, of shape {array.shape}, to contiguous {dtype}",
+            "Pass fewer samples, or a C-contiguous float32 or float64 array, which needs no copy."
+            if name == "X"
+            else _FEWER_ENTRIES,
+        )
+    return np.asarray(array, dtype, order="C")
+
+
+def require_entry_memory(action: str, count: int, bytes_each: int) -> None:
+    require_memory(int(count) * bytes_each, f"{action} {count} entries", _FEWER_ENTRIES)
 
 
 def refuse_masked(array: object, name: str = "X") -> None:
@@ -73,7 +94,7 @@ def check_coords(coords: Any, shape: Shape) -> Array:
                     f"Index {index} is out of range for mode {mode}, of length "
                     f"{shape[mode]}. Coordinates run from 0 to the length minus 1."
                 )
-    return np.ascontiguousarray(coords, np.int64)
+    return converted(coords, np.int64, "the coordinates")
 
 
 def _strictly_sorted(coords: Array) -> bool:
@@ -155,9 +176,10 @@ def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
     if values.shape != coords.shape[1:]:
         raise ValueError(f"X has {coords.shape[1]} coordinates but values of shape {values.shape}.")
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.ascontiguousarray(values, float_dtype(values.dtype))
+        values = converted(values, float_dtype(values.dtype), "the values")
         check_finite(values)
         if not _strictly_sorted(coords):
+            require_entry_memory("Sorting", len(values), 8 * len(shape) + 16 + values.itemsize)
             order, starts = group_cells(coords, shape)
             values = values[order]
             if len(starts) < len(order):
@@ -166,5 +188,7 @@ def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
                 check_finite(values, "The sum of X's repeated entries")
             coords = coords.take(order, axis=1)
     if not values.all():
+        count = int(np.count_nonzero(values))
+        require_entry_memory("Dropping the zeros beside", count, 8 * len(shape) + 16)
         coords, values = coords.compress(values != 0, axis=1), values[values != 0]
     return Entries(coords, values, shape)

@@ -3,6 +3,7 @@
 Other libraries' converters trust their input or change it, so only raw arrays are read.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from sklearn.utils import check_array
 
 from sktucker._backends.base import Entries
 from sktucker._input import entries
-from sktucker._runtime.typing import Array
+from sktucker._runtime.memory import require_memory
+from sktucker._runtime.typing import Array, Shape
 
 
 def comes_from(X: object, package: str) -> bool:
@@ -23,6 +25,7 @@ def comes_from(X: object, package: str) -> bool:
 def _gcxs_coords(X: sparse.GCXS) -> Array:
     row_axes = list(X.compressed_axes)
     column_axes = [axis for axis in range(X.ndim) if axis not in row_axes]
+    entries.require_entry_memory("Converting", len(X.data), 16 * X.ndim + 8)
     coords = np.empty((X.ndim, len(X.data)), np.int64)
     try:
         counts: Array = np.diff(np.asarray(X.indptr, np.int64))
@@ -50,6 +53,8 @@ def _from_pydata(X: sparse.SparseArray) -> Entries:
 
 def _from_scipy(X: Any) -> Entries:
     entries.check_shape(X.shape)
+    if X.format != "coo":
+        entries.require_entry_memory("Converting", X.nnz, 8 * X.ndim + X.dtype.itemsize)
     if hasattr(X, "check_format"):
         X = X.copy()  # The check may rewrite the index arrays.
         try:
@@ -60,9 +65,35 @@ def _from_scipy(X: Any) -> Entries:
     return entries.make_entries(X.coords, X.data, X.shape)
 
 
+def _require_dense_memory(shape: Shape, itemsize: int) -> None:
+    shape = tuple(map(int, shape))
+    require_memory(
+        math.prod(shape) * itemsize,
+        f"Building a dense array of shape {shape} from X",
+        "Pass fewer samples, a sparse tensor, or a Dask array.",
+    )
+
+
+def _require_array_memory(X: Any) -> None:
+    """For the kinds of X that NumPy must copy to make an array. Others share their memory."""
+    if isinstance(X, list | tuple):
+        lengths: list[int] = []
+        while isinstance(X, list | tuple) and X and len(lengths) <= entries.MAX_ORDER:
+            lengths.append(len(X))
+            X = X[0]
+        _require_dense_memory((*lengths, *getattr(X, "shape", ())), getattr(X, "itemsize", 8))
+    elif comes_from(X, "h5py") or comes_from(X, "zarr"):
+        if hasattr(X, "dtype"):
+            _require_dense_memory(X.shape, X.dtype.itemsize)
+    elif hasattr(type(X), "columns") and hasattr(X, "shape") and not hasattr(X, "sparse"):
+        kinds = {str(dtype).lower() for dtype in getattr(X, "dtypes", ())}
+        _require_dense_memory(X.shape, 4 if kinds == {"float32"} else 8)
+
+
 def _from_pyttb(X: Any) -> Entries | Array:
     if not hasattr(X, "subs"):
-        return check_in_memory(X.double())
+        _require_dense_memory(X.shape, 8)
+        return _read(X.double())
     coords = np.reshape(X.subs, (-1, len(X.shape))).T
     return entries.make_entries(coords, np.ravel(X.vals), X.shape)
 
@@ -82,7 +113,8 @@ def _is_sparse(X: object) -> bool:
     return isinstance(X, sparse.SparseArray) or scipy.sparse.issparse(X)
 
 
-def check_in_memory(X: Any) -> Entries | Array:
+def _read(X: Any) -> Entries | Array:
+    """Checked entries, or a dense array whose type and values are still to be checked."""
     if isinstance(X, sparse.SparseArray):
         return _from_pydata(X)
     if scipy.sparse.issparse(X):
@@ -93,7 +125,8 @@ def check_in_memory(X: Any) -> Entries | Array:
         raise TypeError("X is a list of sparse arrays. Join them first, with sparse.stack.")
     entries.refuse_masked(X)
     _refuse_pandas_fill(X)
-    array = check_array(
+    _require_array_memory(X)
+    array: Array = check_array(
         X,
         accept_sparse=True,
         dtype=None,
@@ -105,7 +138,31 @@ def check_in_memory(X: Any) -> Entries | Array:
     if scipy.sparse.issparse(array):
         return _from_scipy(array)
     entries.check_shape(array.shape)
-    dtype = np.float64 if array.dtype == object else entries.float_dtype(array.dtype)
-    checked: Array = np.asarray(array, dtype)
-    entries.check_finite(checked)
-    return checked
+    return array
+
+
+def _float_dtype(array: Array) -> np.dtype[Any]:
+    return np.dtype(np.float64) if array.dtype == object else entries.float_dtype(array.dtype)
+
+
+def check_in_memory(X: Any) -> Entries | Array:
+    """A dense X comes back as finite floats in C order."""
+    data = _read(X)
+    if not isinstance(data, Entries):
+        data = entries.converted(data, _float_dtype(data))
+        entries.check_finite(data)
+    return data
+
+
+def check_as_entries(X: Any) -> Entries:
+    """Like `check_in_memory`, but a dense X gives its non-zeros, and only those are copied."""
+    data = _read(X)
+    if isinstance(data, Entries):
+        return data
+    dtype = _float_dtype(data)
+    if data.dtype == object:  # None and "0" show what they are only as numbers.
+        data = entries.converted(data, dtype)
+    count = int(np.count_nonzero(data))
+    entries.require_entry_memory("Listing", count, 16 * data.ndim + data.itemsize)
+    cells = np.nonzero(data)
+    return entries.make_entries(cells, data[cells], data.shape)

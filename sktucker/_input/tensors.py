@@ -4,13 +4,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sktucker._backends.base import Entries, Tensor
+from sktucker._backends.base import Entries, Tensor, largest_magnitude, safe_scale
 from sktucker._backends.chunked import ChunkedTensor, Chunks
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.paper import ElementwiseTensor, MatrixTensor
 from sktucker._backends.sparse import SparseTensor
 from sktucker._input.chunks import check_chunks
 from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks
 
@@ -36,6 +37,17 @@ def check_tensor(X: Any) -> Checked:
     return data
 
 
+def _open_dense(array: Array, team: Team, scale: float | None) -> DenseTensor:
+    scale = scale or safe_scale(largest_magnitude(array))
+    if scale != 1:
+        require_memory(
+            array.nbytes,
+            f"Rescaling X, of shape {array.shape},",
+            f"Divide X by {scale:.0e} in place first, which avoids the copy.",
+        )
+    return DenseTensor(array, team, scale)
+
+
 def open_tensor(
     data: Checked,
     team: Team,
@@ -46,7 +58,7 @@ def open_tensor(
 ) -> Tensor:
     """With `ranks`, empty slices may be dropped; without `scale`, a safe one is found."""
     if isinstance(data, np.ndarray):
-        return DenseTensor(data, team, scale)
+        return _open_dense(data, team, scale)
     if max(data.shape) >= 2**31:
         raise ValueError(
             f"X has shape {data.shape}, but a mode can have at most 2**31 - 1 indices. "

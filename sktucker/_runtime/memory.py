@@ -8,13 +8,22 @@ from decimal import Decimal
 from pathlib import Path
 
 _ALWAYS_FITS = 32 << 20
-_CGROUP_FILES = (  # Folder, limit, usage, and the usage that can be reclaimed.
-    ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+_OVERRIDE = "SKTUCKER_AVAILABLE_MEMORY"
+_SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d{1,2})?) *(?:([kmgtp])(i?))?b?")
+# Folder, limit, usage, and the kinds of usage that the system frees on demand. Shared memory
+# and tmpfs count under "file" and "cache", but not under these.
+_CGROUP_FILES = (
+    (
+        "sys/fs/cgroup",
+        "memory.max",
+        "memory.current",
+        ("active_file", "inactive_file", "slab_reclaimable"),
+    ),
     (
         "sys/fs/cgroup/memory",
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
-        "total_inactive_file",
+        ("total_active_file", "total_inactive_file"),
     ),
 )
 
@@ -25,7 +34,7 @@ class TooLargeError(ValueError, MemoryError):
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text()
+        return os.fsdecode(path.read_bytes())
     except OSError:
         return ""
 
@@ -47,8 +56,8 @@ def _container_room(root: Path) -> Iterator[int]:
         for group in groups:
             folder = root / mount / group
             if (limit := _number(folder / limit_file)) is not None:
-                cached = _number(folder / "memory.stat", reclaimable) or 0
-                yield limit - (_number(folder / usage_file) or 0) + cached
+                cached = sum(_number(folder / "memory.stat", kind) or 0 for kind in reclaimable)
+                yield limit - max((_number(folder / usage_file) or 0) - cached, 0)
 
 
 def _process_room(root: Path) -> Iterator[int]:
@@ -77,9 +86,31 @@ def describe_bytes(count: int) -> str:
     return f"{Decimal(count) / 1000**power:.3g} {units[power]}"
 
 
+def _stated_bytes() -> int | None:
+    """What the user says is available."""
+    stated = os.environ.get(_OVERRIDE, "").strip()
+    if not stated:
+        return None
+    if stated.lower() == "unlimited":
+        return sys.maxsize
+    if not (size := _SIZE.fullmatch(stated.lower())):
+        raise ValueError(f"{_OVERRIDE} is {stated!r}; use a size such as 16GB, or unlimited.")
+    power = "kmgtp".index(size[2]) + 1 if size[2] else 0
+    return int(Decimal(size[1]) * (1024 if size[3] else 1000) ** power)
+
+
 def require_memory(needed: int, purpose: str, remedy: str) -> None:
-    if needed > _ALWAYS_FITS and needed > (available := available_bytes()):
+    if needed <= _ALWAYS_FITS:
+        return
+    stated = _stated_bytes()
+    available = available_bytes() if stated is None else stated
+    if needed > available:
+        override = (
+            f"If more is available, set the environment variable {_OVERRIDE} to that size."
+            if stated is None
+            else f"The environment variable {_OVERRIDE} sets what counts as available."
+        )
         raise TooLargeError(
             f"{purpose} needs about {describe_bytes(needed)} of memory, but only "
-            f"{describe_bytes(available)} is available. {remedy}"
+            f"{describe_bytes(available)} is available. {remedy} {override}"
         )
