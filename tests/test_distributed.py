@@ -6,10 +6,12 @@ import signal
 
 import dask.array as da
 import dask.dataframe as dd
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, worker_client
+from sklearn.model_selection import cross_val_score
 
 from sktucker import TuckerHOQRI, as_tensor, distributed, io
 from sktucker.datasets import make_random_tensor
@@ -93,6 +95,49 @@ def test_reading_a_file_in_ranges(client, tmp_path, toolbox_header):
     assert_close(fixed_sweeps(2).fit(lazy).core_, fixed_sweeps(2).fit(X).core_, 1e-8)
 
 
+def test_a_compressed_file_is_shared_among_the_workers(client, tmp_path):
+    X, path = make_random_tensor((50, 9, 400), 300, skew=1, random_state=0), tmp_path / "x.tns.gz"
+    io.write_tns(path, X)
+    same_tensor(distributed.read_tns(path.as_uri(), block_bytes=700), X)
+    lines = gzip.decompress(path.read_bytes()).splitlines(keepends=True)
+    for first_fault in (100, 125, 150):  # Each worker meets a fault; the earliest is named.
+        faulty = [*lines[:first_fault], *[b"1 x 1 1\n"] * 200]
+        path.write_bytes(gzip.compress(b"".join(faulty)))
+        with pytest.raises(ValueError, match=f"Line {first_fault + 1}: a field is not a number"):
+            distributed.read_tns(path, block_bytes=700)
+
+
+def test_fits_and_readers_inside_tasks_that_fill_every_thread(client, tmp_path):
+    def job(source):
+        if source == "table":
+            X = distributed.read_parquet(tmp_path / "x.parquet", [*"ijk"], "v", shape=ARRAY.shape)
+        else:
+            X = distributed.read_tns(tmp_path / source, block_bytes=100_000)
+        model = fixed_sweeps(3, 2).fit(X)
+        with worker_client():  # The caller may have given up the thread already.
+            score = model.score(X)
+        return model.transform(X), score
+
+    sources = ["x.tns", "x.tns.gz", "table"]
+    for name in sources[:2]:
+        io.write_tns(tmp_path / name, ARRAY)
+    table = pd.DataFrame(np.argwhere(ARRAY), columns=[*"ijk"]).assign(v=ARRAY[ARRAY != 0])
+    table.to_parquet(tmp_path / "x.parquet")
+    expected = fixed_sweeps(3, 2).fit(ARRAY)
+    for future in client.map(job, sources):
+        features, score = future.result(timeout=300)
+        assert_close(features, expected.transform(ARRAY), 1e-8)
+        assert score == pytest.approx(expected.score(ARRAY), abs=1e-8)
+
+
+@pytest.mark.parametrize("persisted", [False, True])
+def test_cross_validation_on_the_cluster_that_holds_the_tensor(client, persisted):
+    X, model = da.from_array(ARRAY, CHUNKINGS["samples"]), fixed_sweeps(3, 2)
+    with joblib.parallel_config(backend="dask"):
+        scores = cross_val_score(model, X.persist() if persisted else X, cv=3, n_jobs=-1)
+    assert_close(scores, cross_val_score(model, ARRAY, cv=3), 1e-8)
+
+
 def test_what_a_file_holds_is_judged_as_a_whole(client, tmp_path):
     path = tmp_path / "x.tns"
     text = "A title\r\ni;j;value\r\n" + "2;1;1,250\r\n1;2;2\r\n" * 20 + "0;0;0,5\r\n"
@@ -106,8 +151,8 @@ def test_what_a_file_holds_is_judged_as_a_whole(client, tmp_path):
     with pytest.raises(ValueError, match="Line 44: a field is not a number"):
         distributed.read_tns(path, block_bytes=37)
     path.write_bytes(gzip.compress(text.encode()))
-    with pytest.raises(ValueError, match="Unpack it"):
-        distributed.read_tns(path)
+    with pytest.raises(ValueError, match=r"Line 43: mode 0 has an index of 0"):
+        distributed.read_tns(path, block_bytes=37, index_base=1)
     path.write_text("# nothing\n")
     same_tensor(distributed.read_tns(path, shape=(2, 2)), as_tensor(np.zeros((2, 2))))
 

@@ -11,7 +11,7 @@ import pyttb
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sktucker import as_tensor
+from sktucker import as_tensor, distributed
 from sktucker.datasets import make_random_tensor
 from sktucker.io import _write, read_tns, write_tns
 from tests.helpers import raw_coo
@@ -246,3 +246,40 @@ def test_writing_keeps_links_and_permissions(tmp_path):
     write_tns(link, [[2.0]])
     assert (target.read_text(), target.stat().st_mode & 0o777) == ("1 1 2.0\n", 0o640)
     assert link.is_symlink()
+
+
+def test_nothing_names_the_draft(tmp_path):
+    for name in ("a.tns.gz", "b.tns.gz"):
+        write_tns(tmp_path / name, [[1.0, 2.0]])
+    written = (tmp_path / "a.tns.gz").read_bytes()
+    assert written[3:8] == bytes(5)  # The header has no name and no time.
+    assert written == (tmp_path / "b.tns.gz").read_bytes()
+    with pytest.raises(FileNotFoundError) as caught:
+        write_tns(tmp_path / "absent" / "a.tns", [[1.0, 2.0]])
+    assert caught.value.filename == str(tmp_path / "absent" / "a.tns")
+
+
+def test_file_urls(tmp_path):
+    path, X = tmp_path / "50% of é #1.tns.gz", as_tensor([[1.0, 2.0]])
+    write_tns(path.as_uri(), X)
+    assert list(tmp_path.iterdir()) == [path]
+    for prefix in ("file://", "FILE://localhost", "file:"):
+        url = path.as_uri().replace("file://", prefix)
+        assert contents(read_tns(url)) == contents(X)
+    assert contents(distributed.read_tns(path.as_uri()).compute()) == contents(X)
+
+
+@pytest.mark.parametrize(
+    "function", [read_tns, distributed.read_tns, lambda path: write_tns(path, [[1, 2]])]
+)
+@pytest.mark.parametrize(
+    ("url", "message"),
+    [
+        ("made-up://folder/x.tns", "made-up:// URLs are not supported"),
+        ("cache::made-up://folder/x.tns", "URLs are not supported"),
+        ("file://folder/x.tns", "does not name a file on this machine"),
+    ],
+)
+def test_other_urls_are_refused(function, url, message):
+    with pytest.raises(ValueError, match=message):
+        function(url)

@@ -11,6 +11,7 @@ from sktucker._runtime.memory import require_memory
 from sktucker.io._judge import check_options, judge
 from sktucker.io._layout import read_layout
 from sktucker.io._parse import Summary, parse_block, record_type
+from sktucker.io._paths import local_path
 from sktucker.io._text import decompressed, text_blocks
 from sktucker.tensor import SampleCOO, from_entries
 
@@ -36,6 +37,7 @@ def read_tns(
     Parameters
     ----------
     path : str or path-like
+        A path, or a ``file://`` URL.
     shape : sequence of int, optional
         By default the header's, or else the smallest that holds every index.
     index_base : "auto", 0, 1 or a sequence of 0 and 1, default="auto"
@@ -59,7 +61,7 @@ def read_tns(
     """
     report = _print_progress if progress is True else progress
     records, summary, checked_size = bytearray(), Summary(), 0
-    with open(os.fspath(path), "rb") as raw:
+    with open(local_path(path), "rb") as raw:
         size = os.fstat(raw.fileno()).st_size
         found, blocks = read_layout(text_blocks(decompressed(raw)))
         layout, bases = check_options(found, shape, index_base, decimal)

@@ -11,10 +11,17 @@ from typing import Any, BinaryIO
 
 MAX_LINE = 1 << 20
 _BLOCK = 1 << 20
+_ENCODING_SAMPLE = 200
+
+
+def _open_gzip(file: BinaryIO, mode: str) -> gzip.GzipFile:
+    """Writes no name, which would be that of a draft, and no time, so that the bytes repeat."""
+    return gzip.GzipFile("", mode, fileobj=file, mtime=0)
+
 
 # By suffix: the bytes that such a file starts with, and how to open it.
 COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
-    ".gz": (b"\x1f\x8b", gzip.open),
+    ".gz": (b"\x1f\x8b", _open_gzip),
     ".bz2": (b"BZh", bz2.open),
     ".xz": (b"\xfd7zXZ\x00", lzma.open),
 }
@@ -47,19 +54,23 @@ def find_encoding(start: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:200:2].count(0), start[1:200:2].count(0)
-    if max(even, odd) > len(start[:200]) / 4:
+    sample = start[:_ENCODING_SAMPLE]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     # Numbers are the same in every code page; other bytes matter only where they are errors.
     return "utf-8-sig"
 
 
-def text_blocks(stream: BinaryIO, first_line: int = 1) -> Iterator[tuple[int, str]]:
+def text_blocks(
+    stream: BinaryIO, first_line: int = 1, block_bytes: int = _BLOCK
+) -> Iterator[tuple[int, str]]:
     """Whole lines, many at a time and each ending in "\\n", with the first one's number."""
     line, rest, decoder = first_line, "", None
+    block_bytes = min(max(block_bytes, _ENCODING_SAMPLE), _BLOCK)
     while True:
         try:
-            data = stream.read(_BLOCK)
+            data = stream.read(block_bytes)
         except _DAMAGE as error:
             if getattr(error, "errno", None):  # The system failed, not the file.
                 raise

@@ -4,11 +4,12 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from sktucker._input import parameters
+from sktucker.io._paths import local_path
 from sktucker.io._text import COMPRESSIONS
 from sktucker.tensor import SampleCOO, as_tensor
 
@@ -31,8 +32,13 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+    except OSError as error:
+        if error.filename == str(draft):  # The caller knows nothing of the draft.
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _text(X: SampleCOO, toolbox_header: bool) -> Iterator[str]:
@@ -56,8 +62,8 @@ def write_tns(path: str | os.PathLike[str], X: Any, *, toolbox_header: bool = Fa
     Parameters
     ----------
     path : str or path-like
-        Ending in .gz, .bz2 or .xz for compression. If writing fails, a file that was
-        there stays as it was.
+        A path or a ``file://`` URL, ending in .gz, .bz2 or .xz for compression. If
+        writing fails, a file that was there stays as it was.
     X : tensor
         Anything that :func:`sktucker.as_tensor` takes.
     toolbox_header : bool, default=False
@@ -75,12 +81,12 @@ def write_tns(path: str | os.PathLike[str], X: Any, *, toolbox_header: bool = Fa
     array([[0.1, 0. ],
            [0. , 0. ]])
     """
-    tensor = as_tensor(X)
+    target, tensor = Path(local_path(path)), as_tensor(X)
     parameters.check_flag("toolbox_header", toolbox_header)
     parameters.check_lengths(tensor.shape)
-    compression = COMPRESSIONS.get(Path(path).suffix.lower())
+    compression = COMPRESSIONS.get(target.suffix.lower())
     with (
-        _replacing(Path(path).resolve()) as file,
+        _replacing(target.resolve()) as file,
         compression[1](file, "wb") if compression else nullcontext(file) as stream,
     ):
         for text in _text(tensor, toolbox_header):
