@@ -147,12 +147,11 @@ def test_a_dense_tensor_that_needs_no_copy_may_exceed_the_room(little_memory):
     assert fixed_sweeps(1, 1).fit(np.ones(SHAPE)).core_.item() == pytest.approx(1000)
 
 
-@pytest.mark.parametrize("convert", [check_as_entries])
-def test_listing_a_dense_tensor_needs_room_for_its_non_zeros_only(little_memory, convert):
+def test_listing_a_dense_tensor_needs_room_for_its_non_zeros_only(little_memory):
     X = np.ones(SHAPE, np.uint8)
-    assert peak_until_refusal(convert, X) < ROOM
+    assert peak_until_refusal(check_as_entries, X) < ROOM
     X[1:] = 0
-    np.testing.assert_array_equal(convert(X).coords, np.nonzero(X))
+    np.testing.assert_array_equal(check_as_entries(X).coords, np.nonzero(X))
 
 
 def test_as_tensor_is_refused_a_cast(little_memory):
