@@ -8,6 +8,7 @@ array of the tensor's float type.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from sktucker._input.budget import require_product_memory
 from sktucker._input.tensors import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors
+from sktucker._solvers.canonical import in_callers_units
 
 __all__ = ["core", "riemannian_gradient", "subspace_distance", "ttmc", "ttmctc"]
 
@@ -34,33 +36,48 @@ def _check_mode(mode: Any, order: int) -> int:
 
 
 def _check_orthonormal(name: str, matrix: Array) -> None:
-    if not np.allclose(matrix.T @ matrix, np.eye(matrix.shape[1]), rtol=0, atol=1e-4):
+    if not np.allclose(base.matmul(matrix.T, matrix), np.eye(matrix.shape[1]), rtol=0, atol=1e-4):
         raise ValueError(f"{name} must have orthonormal columns; use numpy.linalg.qr first.")
 
 
 @contextmanager
-def _opened(data: Checked, factors: Factors, kernel: str) -> Iterator[base.Tensor]:
+def _opened(data: Checked, factors: Factors, kernel: str, linear: bool) -> Iterator[base.Tensor]:
     parameters.check_option("kernel", kernel, KERNELS)
     ranks = tuple(None if factor is None else factor.shape[1] for factor in factors)
     require_product_memory(data, ranks, math.prod(base.core_shape(data.shape, factors)))
     with thread_team(None) as team:
-        yield open_tensor(data, team, kernel, scale=1.0)
+        yield open_tensor(data, team, kernel, linear=linear)
+
+
+def _normalised(factors: Factors) -> tuple[Factors, list[float]]:
+    """Factors of moderate size, and the power of two that each was divided by."""
+    scales = [1.0 if f is None else base.safe_scale(base.largest_magnitude(f)) for f in factors]
+    pairs = zip(factors, scales, strict=True)
+    return [None if f is None else base.rescaled(f, scale) for f, scale in pairs], scales
 
 
 def _core(data: Checked, factors: Factors, kernel: str) -> Array:
-    with _opened(data, factors, kernel) as tensor:
+    with _opened(data, factors, kernel, linear=True) as tensor:
         if not tensor.has_nonzeros:
             return np.zeros(base.core_shape(data.shape, factors), data.dtype)
-        return np.ascontiguousarray(tensor.core(factors), data.dtype)
+        factors, scales = _normalised(factors)
+        return in_callers_units(tensor.core(factors), data.dtype, tensor.scale, *scales)
 
 
-def _ttmctc(tensor: base.Tensor, factors: Factors, mode: int) -> Array:
+def _ttmctc(tensor: base.Tensor, factors: Factors, mode: int, tangent: bool = False) -> Array:
+    """With `tangent`, twice its part outside the span of the mode's orthonormal factor."""
     factor = factors[mode]
     if factor is None:
         raise ValueError(f"factors[{mode}] is None, but this mode needs a matrix.")
     if not tensor.has_nonzeros:
         return np.zeros(factor.shape, tensor.dtype)
-    return np.ascontiguousarray(tensor.ttmctc(factors, mode), tensor.dtype)
+    factors, scales = _normalised(factors)
+    product = tensor.ttmctc(factors, mode)
+    if tangent:
+        product = 2 * (product - factor @ base.matmul(factor.T, product))
+    # All but the mode's own factor enter twice: in Y, and in the core.
+    twice = [tensor.scale, *scales[:mode], *scales[mode + 1 :]]
+    return in_callers_units(product, tensor.dtype, *twice, *twice, scales[mode])
 
 
 def core(X: Any, factors: Sequence[Any], *, kernel: str = "auto") -> Array:
@@ -129,7 +146,7 @@ def ttmctc(X: Any, factors: Sequence[Any], mode: int, *, kernel: str = "auto") -
     """
     data, checked = _check(X, factors)
     mode = _check_mode(mode, len(checked))
-    with _opened(data, checked, kernel) as tensor:
+    with _opened(data, checked, kernel, linear=False) as tensor:
         return _ttmctc(tensor, checked, mode)
 
 
@@ -158,13 +175,8 @@ def riemannian_gradient(
     given = base.compressed(checked)
     for other, factor in given.items():
         _check_orthonormal(f"factors[{other}]", factor)
-    with _opened(data, checked, kernel) as tensor:
-
-        def part(mode: int) -> Array:
-            product = _ttmctc(tensor, checked, mode)
-            product -= given[mode] @ (given[mode].T @ product)
-            return 2 * product
-
+    with _opened(data, checked, kernel, linear=False) as tensor:
+        part = partial(_ttmctc, tensor, checked, tangent=True)
         if mode is not None:
             return part(_check_mode(mode, len(checked)))
         return [part(mode) if mode in given else None for mode in range(len(checked))]
@@ -188,5 +200,5 @@ def subspace_distance(U: Any, V: Any) -> float:
         raise ValueError(f"U and V must have the same shape; got {U.shape} and {V.shape}.")
     _check_orthonormal("U", U)
     _check_orthonormal("V", V)
-    left, _, right = np.linalg.svd(V.T @ U)
+    left, _, right = np.linalg.svd(base.matmul(V.T, U))
     return base.sum_of_squares(U - V @ (left @ right))

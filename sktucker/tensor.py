@@ -7,7 +7,7 @@ import sparse
 
 from sktucker._backends.base import Entries
 from sktucker._input.entries import select_samples
-from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._input.formats import check_as_entries, comes_from
 from sktucker._runtime.typing import Array
 
 __all__ = ["SampleCOO", "as_tensor"]
@@ -124,8 +124,4 @@ def as_tensor(X: Any) -> SampleCOO:
             "as_tensor would load this Dask array into one process. Pass it to "
             "TuckerHOQRI as it is, or call X.compute() first."
         )
-    data = check_in_memory(X)
-    if not isinstance(data, Entries):
-        cells = np.nonzero(data)
-        data = Entries(np.array(cells, np.int64), data[cells], data.shape)
-    return _with_ids_of(X, from_entries(data), slice(None))
+    return _with_ids_of(X, from_entries(check_as_entries(X)), slice(None))

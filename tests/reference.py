@@ -71,13 +71,13 @@ def feature_basis(model):
 
 
 def held_out_score(model, array):
+    """Zero each cell in turn, project the sample, and read that cell."""
     basis, samples = feature_basis(model), unfold(array, 0)
-    folds = np.indices(array.shape[1:])[np.argmax(array.shape[1:])].ravel() % 4
     error = 0.0
-    for fold in range(4):
-        hidden = folds == fold
-        features = np.linalg.lstsq(basis[~hidden], samples[:, ~hidden].T, rcond=1e-6)[0]
-        error += np.sum((samples[:, hidden].T - basis[hidden] @ features) ** 2)
+    for cell, row in enumerate(basis):
+        others = samples.copy()
+        others[:, cell] = 0
+        error += np.sum((samples[:, cell] - others @ basis @ row) ** 2)
     return 1 - error / np.sum(array**2)
 
 

@@ -5,6 +5,7 @@ import tensorly
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import TuckerHOQRI
+from sktucker._backends import evaluation, parts
 from sktucker.datasets import make_random_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
@@ -68,12 +69,39 @@ def test_methods_on_new_samples(backend, ranks):
 @pytest.mark.parametrize(
     ("shape", "ranks"), [((20, 11), (3, 3)), ((9, 3, 2), (2, 2, 2)), ((8, 5, 9, 4), (3, 2, 3, 2))]
 )
-def test_score_at_other_orders_and_with_empty_folds(backend, shape, ranks):
+def test_score_at_other_orders(backend, shape, ranks):
     array = random_dense(shape, 0.8)
     model = fixed_sweeps(ranks).fit(array)
     assert model.score(backend(array)) == pytest.approx(
         reference.held_out_score(model, array), 1e-8
     )
+
+
+@pytest.mark.parametrize("ranks", [(4, 3, 5), (None, 3, 5), (4, None, 5)])
+def test_score_does_not_depend_on_how_ids_are_numbered(backend, ranks):
+    array, rng = random_dense(SHAPE), np.random.default_rng(0)
+    model = fixed_sweeps(ranks).fit(array)
+    orders = [rng.permutation(length) for length in SHAPE]
+    pairs = zip(model.factors_, orders, strict=True)
+    start = [None if factor is None else factor[order] for factor, order in pairs]
+    renumbered = array[np.ix_(*orders)]
+    other = fixed_sweeps(ranks, 1, init=start).fit(renumbered)
+    model.set_params(init=model.factors_, max_iter=1).fit(array)
+    assert other.score(backend(renumbered)) == pytest.approx(model.score(array), abs=1e-10)
+
+
+@pytest.mark.parametrize("ranks", [(7, 5, 6, 3), (None, 5, 6, 3), (7, None, 6, None)])
+def test_score_and_entries_in_many_blocks(ranks, monkeypatch):
+    for name, size in [("_TASK_CELLS", 300), ("_BLOCK_ELEMENTS", 20), ("_EFFICIENT_ROWS", 2)]:
+        monkeypatch.setattr(evaluation, name, size)
+    monkeypatch.setattr(parts, "_SLAB_ELEMENTS", 400)
+    array = random_dense((9, 6, 8, 4))
+    model = fixed_sweeps(ranks, 2).fit(array)
+    for X in (array[:2], to_coo(array[:2])):
+        assert model.score(X) == pytest.approx(reference.held_out_score(model, array[:2]), 1e-8)
+    cells = np.random.default_rng(0).integers(array.shape, size=(2000, 4)).T
+    expected = reference.rebuild(model.core_, model.factors_)[tuple(cells)]
+    assert_close(model.reconstruct_entries(cells), expected)
 
 
 def test_an_uncompressed_sample_mode_of_a_million(solver):

@@ -110,7 +110,9 @@ def test_each_update_gains_at_least_the_papers_bound(problem):
         gain = np.sum(reference.ttmc(array, factors) ** 2) - np.sum(before**2)
         assert gain >= -1e-12 * total
         assert squared_gradient <= 4 * total * (gain + 1e-12 * total)
-        assert update.squared_gradient == pytest.approx(squared_gradient, 1e-4, 1e-20 * total**2)
+        expected = pytest.approx(squared_gradient, 1e-4, 1e-20 * total**2)
+        assert update.slope.squared_gradient == expected
+        assert update.slope.least_gain <= gain + 1e-12 * total
 
 
 @given(problems(), st.sampled_from(["hoqri", "hooi"]), st.booleans())

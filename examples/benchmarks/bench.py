@@ -100,7 +100,7 @@ class Bench:
             table = real_data.movielens()
             options = {"modes": ["user", "item", "time"], "value": "rating", "period": "day"}
         else:
-            table, options = real_data.flights(), {}
+            table, options = real_data.flights()[["plane", "destination", "day", "hour"]], {}
         table = table[:: self.size(1, len(table) // 100)]
         return TensorEncoder(**{"modes": list(table), **options}).fit_transform(table)
 

@@ -5,13 +5,15 @@ factors of all other modes. Its columns run over those modes in C order.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+
+_FLOAT32_DEPTH = 1024
 
 
 class Entries(NamedTuple):
@@ -24,6 +26,32 @@ class Entries(NamedTuple):
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.values.dtype
+
+
+class Tucker(NamedTuple):
+    """A core and factors, which stand for the core multiplied by each factor."""
+
+    core: Array
+    factors: Factors
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(
+            size if factor is None else len(factor)
+            for size, factor in zip(self.core.shape, self.factors, strict=True)
+        )
+
+    def within(self, window: Sequence[slice]) -> "Tucker":
+        """The model of a block of the cells."""
+        pairs = list(zip(self.factors, window, strict=True))
+        core = self.core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+        return Tucker(core, [None if factor is None else factor[rows] for factor, rows in pairs])
+
+    def dense(self) -> Array:
+        result, given = self.core, compressed(self.factors)
+        for mode in sorted(given, key=lambda mode: len(given[mode]) / given[mode].shape[1]):
+            result = mode_product(result, given[mode], mode)
+        return result
 
 
 class Products(ABC):
@@ -72,7 +100,7 @@ class Tensor(Products):
     team: Team
     scale: float
     has_nonzeros: bool  # Without any, no product may be asked for.
-    squared_norm: float  # May overflow if the caller chose the scale.
+    squared_norm: float  # May overflow if the tensor was opened for `linear` products.
     support: dict[int, Array]
 
     def prepare(self, ranks: Ranks) -> None:
@@ -84,6 +112,14 @@ class Tensor(Products):
     @abstractmethod
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         """The function B -> X_(mode) @ X_(mode).T @ B."""
+
+    @abstractmethod
+    def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
+        """The sum of `function` over the tensor's `parts.Part`s. `model` has the full shape."""
+
+    @abstractmethod
+    def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
+        """A copy with the values that `function` gives for each part. It keeps `squared_norm`."""
 
 
 def unfold(tensor: Array, mode: int) -> Array:
@@ -128,9 +164,39 @@ def safe_scale(largest: float) -> float:
     return 1.0 if abs(exponent) <= 16 else 2.0**exponent
 
 
+def _lifting_scale(largest: float, dtype: np.dtype[Any]) -> float:
+    """A power of two to divide by before a product that is linear in the values.
+
+    The kernels treat denormals as zero. This lifts even the smallest values far above
+    them, as long as sums of the largest cannot overflow.
+    """
+    room = np.finfo(dtype).maxexp - 38 - int(np.frexp(largest)[1])
+    return 2.0 ** -min(room, 60)
+
+
+def choose_scale(largest: float, dtype: np.dtype[Any], linear: bool) -> float:
+    return _lifting_scale(largest, dtype) if linear else safe_scale(largest)
+
+
 def rescaled(values: Array, scale: float) -> Array:
     """`values / scale`, exactly, even where `1 / scale` would overflow."""
     return values if scale == 1 else np.ldexp(values, 1 - int(np.frexp(scale)[1]))
+
+
+def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
+    """`np.matmul`. In float32, a long inner dimension is summed in blocks, in float64."""
+    depth = left.shape[-1]
+    if depth <= _FLOAT32_DEPTH or np.result_type(left, right) != np.float32:
+        product: Array = np.matmul(left, right, out=out)
+        return product
+    total = np.matmul(left[..., :_FLOAT32_DEPTH], right[..., :_FLOAT32_DEPTH, :]).astype(float)
+    for start in range(_FLOAT32_DEPTH, depth, _FLOAT32_DEPTH):
+        block = slice(start, start + _FLOAT32_DEPTH)
+        total += np.matmul(left[..., block], right[..., block, :])
+    if out is None:
+        return total.astype(np.float32)
+    out[...] = total
+    return out
 
 
 def sum_of_squares(values: Array) -> float:

@@ -1,12 +1,13 @@
 """What runs on a Dask worker. `factors` hold only the rows of the chunk's indices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from sktucker._backends import base
+from sktucker._backends import base, parts
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.sparse import SparseTensor, TreeTensor, gram_times, sparse_unfolding
 from sktucker._backends.tree import build_trees
@@ -86,6 +87,26 @@ def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) ->
     return Held(trees[0], chunk.window)
 
 
+def _for_parts(chunk: Held, scale: float, core: Array | None, factors: Factors) -> tuple[Any, ...]:
+    data = chunk.data
+    if isinstance(data, base.Entries):
+        data = data._replace(values=base.rescaled(data.values, scale))
+    else:
+        data = base.rescaled(data, scale)
+    model = None if core is None else base.Tucker(core, factors)
+    return data, model, Team(), [part.start for part in chunk.window]
+
+
+def total(chunk: Held, scale: float, function: Callable[[Any], Any], *model: Any) -> Any:
+    return parts.total(function, *_for_parts(chunk, scale, *model))
+
+
+def revalued(chunk: Held, scale: float, function: Callable[[Any], Array], *model: Any) -> Held:
+    values = parts.revalued(function, *_for_parts(chunk, scale, *model))
+    dense = isinstance(chunk.data, np.ndarray)
+    return Held(values if dense else chunk.data._replace(values=values), chunk.window)
+
+
 def core(chunk: Held, factors: Factors) -> Array:
     tensor = _open(chunk)
     return np.asarray(tensor.core(factors), np.float64)
@@ -120,14 +141,14 @@ def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
 
 
 def multiply_share(share: Rows, basis: Array) -> Rows:
-    return Rows(share.index, share.values @ basis)
+    return Rows(share.index, base.matmul(share.values, basis))
 
 
 def contract_share(share: Rows, product: Rows) -> Array:
     tall = product.values
     if len(tall) > len(share.index):
         tall = tall[np.searchsorted(product.index, share.index)]
-    return np.asarray(tall.T @ share.values, np.float64)
+    return np.asarray(base.matmul(tall.T, share.values), np.float64)
 
 
 def add(first: Array, *others: Array) -> Array:
@@ -164,4 +185,4 @@ def join_fibres(mode: int, length: int, *parts: Held) -> Held:
 
 
 def fibres_gram_times(fibres: Held, block: Array) -> Array:
-    return gram_times(fibres.data, block)
+    return gram_times(fibres.data, block.astype(np.float64))

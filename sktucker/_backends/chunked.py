@@ -5,9 +5,10 @@ back. Dask recomputes what a lost worker held. Sums go in a fixed order, so that
 change the result.
 """
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class _Chunk(NamedTuple):
 
 
 class ChunkedTensor(base.Tensor):
-    def __init__(self, chunks: Chunks, team: Team, scale: float | None = None) -> None:
+    def __init__(self, chunks: Chunks, team: Team, linear: bool = False) -> None:
         self.shape = self.full_shape = chunks.shape
         self.dtype, self.team, self.support = chunks.dtype, team, {}
         dask = self._dask = active_scheduler()
@@ -52,7 +53,7 @@ class ChunkedTensor(base.Tensor):
         held = dask.adopt(lazy)
         facts = dask.gather([dask.task(None, tasks.measure, data) for data in held])
         largest, squares, sizes = zip(*facts, strict=True)
-        self.scale = scale or base.safe_scale(max(largest))
+        self.scale = base.choose_scale(max(largest), self.dtype, linear)
         homes, filled = dask.homes(held, sizes), np.flatnonzero(largest)
         self._chunks = [_Chunk(windows[n], sizes[n], homes[n], held[n], {}) for n in filled]
         ratios = {n: base.safe_scale(largest[n]) / self.scale for n in filled}
@@ -199,3 +200,26 @@ class ChunkedTensor(base.Tensor):
             return result
 
         return operator
+
+    def _on_parts(
+        self, task: Callable[..., Any], function: Callable[[Any], Any], model: base.Tucker | None
+    ) -> list[Handle]:
+        def start(chunk: _Chunk) -> Handle:
+            core, factors = (None, None) if model is None else model.within(chunk.window)
+            arguments = chunk.data, self.scale, function, core, factors
+            return self._dask.task(chunk.home, task, *arguments)
+
+        return [*map(start, self._chunks)]
+
+    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
+        return sum(self._dask.gather(self._on_parts(tasks.total, function, model)))
+
+    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+        held = self._dask.keep(self._on_parts(tasks.revalued, function, model))
+        other = copy.copy(self)
+        other.scale, other._shipped = 1.0, {}  # The new values are scaled already.
+        other._chunks = [
+            chunk._replace(data=data, trees={})
+            for chunk, data in zip(self._chunks, held, strict=True)
+        ]
+        return other

@@ -1,11 +1,13 @@
 """The back end for NumPy arrays: chains of BLAS products."""
 
+import copy
 import math
 from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
-from sktucker._backends import base
+from sktucker._backends import base, parts
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
@@ -31,11 +33,11 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     def multiply_slab(start: int) -> None:
         slab = slice(start, start + step)
         if before == 1:
-            np.matmul(factor.T, source[0, :, slab], out=out[0, :, slab])
+            base.matmul(factor.T, source[0, :, slab], out=out[0, :, slab])
         elif after == 1:
-            np.matmul(source[slab, :, 0], factor, out=out[slab, :, 0])
+            base.matmul(source[slab, :, 0], factor, out=out[slab, :, 0])
         else:
-            np.matmul(factor.T, source[slab], out=out[slab])
+            base.matmul(factor.T, source[slab], out=out[slab])
 
     team.map(multiply_slab, range(0, length, step))
     return out.reshape(*shape[:mode], rank, *shape[mode + 1 :])
@@ -44,10 +46,10 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
 class DenseTensor(base.Tensor):
     """Only the first product of a chain reads all of X, so it is kept for reuse."""
 
-    def __init__(self, array: Array, team: Team, scale: float | None = None) -> None:
+    def __init__(self, array: Array, team: Team, scale: float) -> None:
         self.shape, self.dtype, self.team = array.shape, array.dtype, team
         self.full_shape, self.support = array.shape, {}
-        self.scale = scale or base.safe_scale(base.largest_magnitude(array))
+        self.scale = scale
         self._array = np.ascontiguousarray(base.rescaled(array, self.scale))
         self.squared_norm = base.sum_of_squares(self._array)
         self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
@@ -76,12 +78,12 @@ class DenseTensor(base.Tensor):
         return max(useful, key=lambda mode: (mode - skipped) % order)
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        return self.ttmc(factors, mode) @ basis.astype(self.dtype, copy=False)
+        return base.matmul(self.ttmc(factors, mode), basis.astype(self.dtype, copy=False))
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         rows = self.ttmc(factors, mode)
-        product = rows @ basis.astype(self.dtype, copy=False)
-        return product, product.T @ rows
+        product = base.matmul(rows, basis.astype(self.dtype, copy=False))
+        return product, base.matmul(product.T, rows)
 
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
@@ -89,4 +91,12 @@ class DenseTensor(base.Tensor):
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         matrix = base.unfold(self._array, mode)
-        return lambda block: matrix @ (matrix.T @ block.astype(self.dtype))
+        return lambda block: base.matmul(matrix, base.matmul(matrix.T, block.astype(self.dtype)))
+
+    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
+        return parts.total(function, self._array, model, self.team)
+
+    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+        other = copy.copy(self)
+        other._array, other._first = parts.revalued(function, self._array, model, self.team), None
+        return other

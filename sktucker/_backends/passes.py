@@ -7,6 +7,7 @@ import numpy as np
 from sktucker._backends.tree import Tree
 from sktucker._kernels import blocked, buffers
 from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
+from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
@@ -16,6 +17,7 @@ _THREADED_WORK = 2_500_000
 _PARTIAL_SUM_BYTES = 32 << 20
 _BATCH_BYTES = 256 << 10
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
+_NO_TOTAL = np.zeros(0)
 
 
 class Passes:
@@ -47,7 +49,8 @@ class Passes:
         arrays = {} if basis is None else {"basis": as_padded(basis, self.dtype)}
         split = self._split(rank * (1 + len(arrays)), rank)
         sums = empty_padded((len(split[0]) - 1) * rank, self.width, self.dtype)
-        self._run(factors, split, tall, contraction=sums, **arrays)
+        sum_size = rank * padded_width(self.width, self.dtype)
+        self._run(factors, split, tall, sum_size, contraction=sums, **arrays)
         return sums.reshape(-1, rank, self.width).sum(axis=0, dtype=np.float64)
 
     def gram(self, factors: Factors) -> Array:
@@ -56,7 +59,7 @@ class Passes:
         split = self._split(width // 2, width)
         stride = padded_width(width, self.dtype)
         sums = buffers.zeros((len(split[0]) - 1) * width * stride, self.dtype)
-        self._run(factors, split, None, gram=sums)
+        self._run(factors, split, None, width * stride, gram=sums)
         total = sums.reshape(-1, width, stride).sum(axis=0, dtype=np.float64)
         upper = np.triu(total[:, :width])
         return upper + np.triu(upper, 1).T
@@ -73,7 +76,7 @@ class Passes:
         """Add Y[r] @ (matrix `slices[r]` of `stack`) to the padded `out[targets[r]]`."""
         stack = as_padded(stack, self.dtype)
         split = self._split(out.shape[1], 0)
-        self._run(factors, split, out, basis=stack, slices=slices, targets=targets)
+        self._run(factors, split, out, out.shape[1], basis=stack, slices=slices, targets=targets)
 
     def _split(self, row_products: int, summed_rows: int) -> tuple[Array, int]:
         """The tasks, and how many threads they are worth."""
@@ -104,7 +107,7 @@ class Passes:
         levels["rank"][:top] = self._ranks
         levels["factor"] = address(self._one)
         levels["factor_stride"][:top] = [padded_width(k, self.dtype) for k in self._ranks]
-        batches = []
+        batches: list[Array] = []
         for height in range(1, top + 1):
             width = math.prod(self._ranks[:height])
             stride = padded_width(width, self.dtype)
@@ -113,10 +116,12 @@ class Passes:
             capacity = min(capacity, int(tree.cuts[-1, height]))
             spill = padded_width(1, self.dtype)
             batch = buffers.zeros((capacity + 1) * stride + spill, self.dtype)
-            batches.append(batch)
+            total = buffers.zeros(width, np.float64)
+            batches += batch, total
             level = levels[height]
             level["width"], level["stride"] = width, stride
             level["batch"], level["capacity"] = address(batch), capacity
+            level["total"] = address(total)
         return levels, batches
 
     def _run(
@@ -124,8 +129,11 @@ class Passes:
         factors: Factors,
         split: tuple[Array, int],
         tall: Array | None,
+        sum_size: int = 0,
         **arrays: Array,
     ) -> None:
+        """`sum_size` is the number of elements that are summed over many rows."""
+        carried = sum_size if self.dtype == np.float32 and self.n_rows >= SINGLE_TERMS else 0
         tasks, n_threads = split
         padded = [
             as_padded(factors[mode], self.dtype)  # type: ignore[arg-type]
@@ -147,6 +155,7 @@ class Passes:
         def work(member: int, _alive: object = (padded, tall, arrays)) -> None:
             # The default keeps the memory alive if Ctrl-C unwinds the caller first.
             levels = self._tables[member][0]
-            blocked.process_rows(counter, tasks, self._values, levels, job)
+            total = buffers.zeros(carried, np.float64) if carried else _NO_TOTAL
+            blocked.process_rows(counter, tasks, self._values, levels, job, total)
 
         self.team.run(work, n_threads)

@@ -1,12 +1,14 @@
 """The back end for sparse tensors in memory, on the blocked kernel."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from sktucker._backends import base
+from sktucker._backends import base, parts
 from sktucker._backends.tree import build_trees
 from sktucker._backends.unfolding import Unfolding, row_modes_for, row_modes_of_sweep
 from sktucker._kernels import sorting
@@ -47,11 +49,10 @@ class TreeTensor(base.Products):
         return self._product(factors, mode, basis, contract=False)[0]
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        single = len(row_modes_for(factors, mode)) == 1
-        product, contraction = self._product(factors, mode, basis, contract=single)
-        if contraction is None:
-            core = self.core(base.replaced(factors, mode, product))
-            contraction = base.unfold(core, mode)
+        if len(row_modes_for(factors, mode)) > 1:
+            return super().project(factors, mode, basis)
+        product, contraction = self._product(factors, mode, basis, contract=True)
+        assert contraction is not None
         return product, contraction
 
     def gram(self, factors: Factors, mode: int) -> Array | None:
@@ -73,9 +74,11 @@ class SparseTensor(TreeTensor, base.Tensor):
         team: Team,
         ranks: Ranks | None = None,
         scale: float | None = None,
+        linear: bool = False,
     ) -> None:
         self.dtype, self.team = entries.dtype, team
-        self.scale = scale or base.safe_scale(base.largest_magnitude(entries.values))
+        largest = base.largest_magnitude(entries.values)
+        self.scale = scale or base.choose_scale(largest, self.dtype, linear)
         self.values = base.rescaled(entries.values, self.scale)
         self.has_nonzeros = len(self.values) > 0
         self.squared_norm = base.sum_of_squares(self.values)
@@ -137,6 +140,18 @@ class SparseTensor(TreeTensor, base.Tensor):
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         matrix = sparse_unfolding(self.columns(), self.values, mode, self.shape[mode])
         return lambda block: gram_times(matrix, block)
+
+    def _entries(self) -> base.Entries:
+        return base.Entries(self._coords, self.values, self.full_shape)
+
+    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
+        return parts.total(function, self._entries(), model, self.team)
+
+    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+        other = copy.copy(self)
+        other.values = parts.revalued(function, self._entries(), model, self.team)
+        other._unfoldings = {}
+        return other
 
 
 def sparse_unfolding(

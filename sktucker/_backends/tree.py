@@ -9,6 +9,7 @@ import numpy as np
 
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
+from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._kernels.registers import LOOKAHEAD
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -71,12 +72,18 @@ def _sorting_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array 
     # Stable passes leave a rising tail of modes in order by themselves.
     while list(modes[n_passes - 1 :]) == sorted(modes[n_passes - 1 :]):
         n_passes -= 1
+    return stable_order(columns, shape, modes[:n_passes])
+
+
+def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
+    """The permutation that sorts the cells by their indices in `modes`."""
     nnz = columns.shape[1]
     dtype = np.uint32 if nnz < 2**32 else np.uint64
-    order: Array = np.empty(0, dtype)
-    for mode in reversed(modes[:n_passes]):
+    order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
+    for mode in reversed(modes):
         previous, order = order, np.empty(nnz, dtype)
-        sorting.sort_by(frozen(columns[mode]), np.zeros(shape[mode], dtype), previous, order)
+        keys = frozen(np.ascontiguousarray(columns[mode], np.int32))
+        sorting.sort_by(keys, np.zeros(shape[mode], dtype), previous, order)
     return order
 
 
@@ -113,6 +120,8 @@ def _build_tree(
     nnz, top = len(values), max(len(modes), 2)
     order = _sorting_order(columns, shape, [*row_modes, *modes])
     heights = np.zeros(nnz, np.uint8)
+    if values.dtype == np.float32:  # A fibre is one running sum, so long ones are split.
+        heights[::SINGLE_TERMS] = 1
     heights[0] = top + 1
 
     def sorted_column(mode: int, height: int) -> Array:

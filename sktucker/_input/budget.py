@@ -11,6 +11,7 @@ from sktucker._runtime.typing import Ranks, Shape
 from sktucker._solvers.eigen import MAX_BLOCKS
 
 _CORE_COPIES = 6
+_CELL_BYTES = 48
 _KRYLOV_COPIES = 3 * MAX_BLOCKS
 
 
@@ -45,29 +46,54 @@ def _unfolding_bytes(data: Checked, ranks: Ranks) -> int:
     return data.nbytes if isinstance(data, np.ndarray) and any(ranks[1:-1]) else 0
 
 
-def require_fit_memory(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> None:
-    core = _core_shape(data.shape, ranks)
+def _cell_bytes(data: Checked) -> int:
+    """For a model's values at the non-zeros, and the arithmetic on them."""
+    return _CELL_BYTES * len(data.values) if isinstance(data, Entries) else 0
+
+
+def _fit_bytes(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> int:
+    core = math.prod(_core_shape(data.shape, ranks))
     factors = _factor_sizes(data.shape, ranks)
     largest = max(factors, default=0)
-    krylov = largest if hosvd else min(largest, math.prod(core)) if solver == "hooi" else 0
-    needed = (
+    krylov = largest if hosvd else min(largest, core) if solver == "hooi" else 0
+    return (
         _data_bytes(data, len(ranks))
         + max(2 * _first_product_bytes(data, ranks, True), hosvd * _unfolding_bytes(data, ranks))
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
-        + 8 * (_CORE_COPIES * math.prod(core) + _KRYLOV_COPIES * krylov)
+        + 8 * (_CORE_COPIES * core + _KRYLOV_COPIES * krylov)
     )
+
+
+def require_fit_memory(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> None:
     require_memory(
-        needed,
-        f"Fitting a core of shape {core} to a tensor of shape {data.shape}",
+        _fit_bytes(data, ranks, solver, hosvd),
+        f"Fitting a core of shape {_core_shape(data.shape, ranks)} to a tensor of shape "
+        f"{data.shape}",
         "Lower the ranks, or renumber the indices so that no mode is longer than it must be.",
     )
 
 
-def require_product_memory(data: Checked, ranks: Ranks, output: int) -> None:
-    """For one pass with factors of `ranks` that gives `output` elements."""
+def require_trial_memory(data: Checked, ranks: Ranks, solver: str) -> None:
+    """Choosing ranks keeps two models, and a second tensor with some values held back."""
+    copies = 2 * data.nbytes if isinstance(data, np.ndarray) else _cell_bytes(data)
+    require_memory(
+        2 * _fit_bytes(data, ranks, solver, False) + copies,
+        f"Trying ranks up to {ranks} on a tensor of shape {data.shape}",
+        "Set a lower max_rank, or give the ranks.",
+    )
+
+
+def require_product_memory(
+    data: Checked, ranks: Ranks, output: int, at_cells: bool = False
+) -> None:
+    """For one pass with factors of `ranks` that gives `output` elements.
+
+    With `at_cells`, the model is also evaluated at every non-zero.
+    """
     elements = sum(_factor_sizes(data.shape, ranks)) + 2 * output
     require_memory(
         _data_bytes(data, 1)
+        + at_cells * _cell_bytes(data)
         + _first_product_bytes(data, ranks, False)
         + data.dtype.itemsize * elements,
         f"A result of {output} values from a tensor of shape {data.shape}",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sktucker._input import entries
+from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Ranks, Shape
 
 
@@ -112,7 +113,9 @@ def check_matrix(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} must be a dense matrix with at least one column; got shape {matrix.shape}."
         )
-    matrix = np.array(matrix, entries.float_dtype(matrix.dtype, name), order="C")
+    dtype = entries.float_dtype(matrix.dtype, name)
+    require_memory(matrix.size * dtype.itemsize, f"Copying {name}", "Pass a smaller matrix.")
+    matrix = np.array(matrix, dtype, order="C")
     entries.check_finite(matrix, name)
     return matrix
 

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sktucker._backends.base import Entries, Tensor, largest_magnitude, safe_scale
+from sktucker._backends.base import Entries, Tensor, choose_scale, largest_magnitude
 from sktucker._backends.chunked import ChunkedTensor, Chunks
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.paper import ElementwiseTensor, MatrixTensor
@@ -37,13 +37,16 @@ def check_tensor(X: Any) -> Checked:
     return data
 
 
-def _open_dense(array: Array, team: Team, scale: float | None) -> DenseTensor:
-    scale = scale or safe_scale(largest_magnitude(array))
+def _open_dense(array: Array, team: Team, linear: bool) -> DenseTensor:
+    largest = largest_magnitude(array)
+    # BLAS does not flush denormals, so lifting ordinary values is not worth a copy.
+    ordinary = linear and (not largest or 2.0**-60 < largest < 2.0**60)
+    scale = 1.0 if ordinary else choose_scale(largest, array.dtype, linear)
     if scale != 1:
         require_memory(
             array.nbytes,
             f"Rescaling X, of shape {array.shape},",
-            f"Divide X by {scale:.0e} in place first, which avoids the copy.",
+            f"Divide X by {largest:.0e} in place first, which avoids the copy.",
         )
     return DenseTensor(array, team, scale)
 
@@ -54,16 +57,16 @@ def open_tensor(
     kernel: str = "auto",
     *,
     ranks: Ranks | None = None,
-    scale: float | None = None,
+    linear: bool = False,
 ) -> Tensor:
-    """With `ranks`, empty slices may be dropped; without `scale`, a safe one is found."""
+    """With `ranks`, empty slices may be dropped; `linear` scales for projections alone."""
     if isinstance(data, np.ndarray):
-        return _open_dense(data, team, scale)
+        return _open_dense(data, team, linear)
     if max(data.shape) >= 2**31:
         raise ValueError(
             f"X has shape {data.shape}, but a mode can have at most 2**31 - 1 indices. "
             "Renumber the indices that are in use."
         )
     if isinstance(data, Chunks):
-        return ChunkedTensor(data, team, scale)
-    return KERNELS[kernel](data, team, ranks, scale)
+        return ChunkedTensor(data, team, linear)
+    return KERNELS[kernel](data, team, ranks, linear=linear)

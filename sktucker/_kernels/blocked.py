@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from sktucker._kernels.carrying import BATCHED_TERMS, SINGLE_TERMS, carry
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.matmul import count_vectors, multiply, multiply_inline
 from sktucker._kernels.registers import STRIP_WIDTH, TILE_WIDTH, sum_fibre_strip
@@ -49,6 +50,8 @@ LEVEL = _record(
     "next",  # The first node that is not finished,
     "seen",  # and how many of its children are.
     "filled",  # Vectors in the batch.
+    "total",  # Address of `width` float64 zeros, for the sum of a node with many children.
+    "run",  # At the top: how many rows have been added to the current target.
 )
 
 # What to do with the rows. An address of 0 leaves its step out.
@@ -90,6 +93,11 @@ def _sum_fibres(levels: Array, values: Pointer, count: int) -> None:
 
 
 @inlined
+def _missing_children(level: Record) -> int:
+    return pointer(level["sizes"], np.int32)[level["next"]] - level["seen"]
+
+
+@inlined
 def _fold(
     children: Record, first: int, slot: int, count: int, parent: Record, like: Pointer
 ) -> None:
@@ -109,11 +117,9 @@ def _fold(
         for column in range(parent["width"]):
             own[column] += out[column]
     parent["seen"] += count
-
-
-@inlined
-def _missing_children(level: Record) -> int:
-    return pointer(level["sizes"], np.int32)[level["next"]] - level["seen"]
+    if parent["seen"] >= BATCHED_TERMS:
+        due, last = parent["seen"] % BATCHED_TERMS < count, not _missing_children(parent)
+        carry(own, pointer(parent["total"], np.float64), parent["width"], due, last)
 
 
 @inlined
@@ -154,22 +160,35 @@ def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) ->
 
 
 @inlined
+def _add_to_targets(
+    job: Record, rows: Record, first: int, stop: int, total: Array, like: Pointer
+) -> None:
+    """The step of `job["slices"]`, on a batch of the task that ends at row `stop`."""
+    width, stride, tall_stride = rows["width"], rows["stride"], job["tall_stride"]
+    targets, slices = pointer(job["targets"], np.int64), pointer(job["slices"], np.int64)
+    for row in range(first, first + rows["filled"]):
+        out = advance(pointer(job["tall"], like), targets[row] * tall_stride)
+        left = advance(pointer(rows["batch"], like), (row - first) * stride), stride, 1
+        right = advance(pointer(job["basis"], like), slices[row] * width * tall_stride), tall_stride
+        multiply((out, tall_stride), left, right, (1, job["rank"], width), True)
+        rows["run"] += 1
+        last = row + 1 == stop or targets[row + 1] != targets[row]
+        if rows["run"] >= SINGLE_TERMS:
+            due = rows["run"] % SINGLE_TERMS == 0
+            carry(out, pointer(total.ctypes.data, total), len(total), due, last)
+        if last:
+            rows["run"] = 0
+
+
+@inlined
 def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like: Pointer) -> None:
-    """Do the job's steps on the batch of rows that starts at row `first`."""
+    """Do the job's other steps on the batch of rows that starts at row `first`."""
     block, count = pointer(rows["batch"], like), rows["filled"]
     width, stride = rows["width"], rows["stride"]
     rank, tall_stride = job["rank"], job["tall_stride"]
-    basis = pointer(job["basis"], like)
     tall = advance(pointer(job["tall"], like), first * tall_stride)
-    if job["slices"]:
-        targets, slices = pointer(job["targets"], np.int64), pointer(job["slices"], np.int64)
-        for row in range(count):
-            out = advance(pointer(job["tall"], like), targets[first + row] * tall_stride)
-            left = advance(block, row * stride), stride, 1
-            right = advance(basis, slices[first + row] * width * tall_stride), tall_stride
-            multiply((out, tall_stride), left, right, (1, rank, width), True)
-    elif job["basis"]:
-        left, right = (block, stride, 1), (basis, tall_stride)
+    if job["basis"]:
+        left, right = (block, stride, 1), (pointer(job["basis"], like), tall_stride)
         multiply((tall, tall_stride), left, right, (count, rank, width), False)
     if job["contraction"]:
         out = advance(pointer(job["contraction"], like), task * rank * stride)
@@ -189,13 +208,17 @@ def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like:
 
 
 @kernel
-def process_rows(counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array) -> None:
+def process_rows(
+    counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array, total: Array
+) -> None:
     """Claim tasks through `counter` and do `jobs[0]` on their rows, until none is left.
 
     `tasks[t, level]` is the first node of task t; the last row holds the totals.
+    `total` is float64 zeros for `carry`, the size of the job's sum over rows: one task's
+    matrix, or one target. If it is empty, that sum is not carried.
     """
     mode = flush_denormals()
-    top = len(levels) - 1
+    top, job = len(levels) - 1, jobs[0]
     data = pointer(values.ctypes.data, values)
     while True:
         task = claim(pointer(counter.ctypes.data, counter))
@@ -209,5 +232,14 @@ def process_rows(counter: Array, tasks: Array, values: Array, levels: Array, job
         for first in range(start, stop, rows["capacity"]):
             count = min(rows["capacity"], stop - first)
             _build_rows(levels, data, count, tasks[task + 1, 1])
-            _use_rows(jobs[0], rows, first, task, first > start, data)
+            if job["slices"]:
+                _add_to_targets(job, rows, first, stop, total, data)
+                continue
+            _use_rows(job, rows, first, task, first > start, data)
+            done = first + count - start
+            if done >= BATCHED_TERMS:
+                sums = pointer(job["contraction"] or job["gram"], data)
+                partial = advance(sums, task * len(total))
+                due, last = done % BATCHED_TERMS < count, first + count == stop
+                carry(partial, pointer(total.ctypes.data, total), len(total), due, last)
     restore_float_mode(mode)

@@ -17,6 +17,7 @@ Rows = tuple[Pointer, int]  # First element, and the stride between rows.
 Strided = tuple[Pointer, int, int]  # The same, and the stride between columns.
 Sizes = tuple[int, int, int]  # Rows, columns, and a depth of at least 1.
 
+_DEPTH_BLOCK = 512  # A running sum of more terms loses accuracy in float32.
 COMBINE_BLOCK = 48
 COMBINE_TASK = 16 * COMBINE_BLOCK
 
@@ -64,12 +65,21 @@ def multiply_inline(
 
 @helper
 def _multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: int) -> None:
-    multiply_inline(out, left, right, sizes, add > 0, None)
+    rows, columns, depth = sizes
+    for start in range(0, depth, _DEPTH_BLOCK):
+        multiply_inline(
+            out,
+            (advance(left[0], start * left[2]), left[1], left[2]),
+            (advance(right[0], start * right[1]), right[1]),
+            (rows, columns, min(_DEPTH_BLOCK, depth - start)),
+            add + start > 0,
+            None,
+        )
 
 
 @inlined
 def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> None:
-    """`multiply_inline` without an index, as one shared copy of the code."""
+    """`multiply_inline` without an index, as one shared copy of the code. `out` is padded."""
     # The conversions hide literals, for each of which numba would compile a copy.
     left = left[0], int(left[1]), int(left[2])
     _multiply(out, left, right, (int(sizes[0]), sizes[1], sizes[2]), int(add))

@@ -1,10 +1,11 @@
 """The format version that every pickled estimator carries."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "_sktucker_format"
 
 
@@ -38,4 +39,7 @@ class VersionedPickleMixin:
                 source.set_state(saved)
             else:
                 bits.state = saved
+        # A parameter that is younger than the pickle has a default that keeps the old meaning.
+        parameters = inspect.signature(type(self)).parameters.values()
+        vars(self).update({p.name: p.default for p in parameters if p.default is not p.empty})
         vars(self).update(state)

@@ -1,18 +1,12 @@
 """Turn a solver's iterate into the one model that its subspaces define."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sktucker._backends import base, tall
-from sktucker._backends.base import Tensor
+from sktucker._backends.base import Tensor, Tucker
 from sktucker._runtime.typing import Array, Factors
-
-
-class Decomposition(NamedTuple):
-    core: Array
-    factors: list[Array | None]
-    singular_values: list[Array]
 
 
 def _leading_signs(matrix: Array) -> Array:
@@ -28,16 +22,31 @@ def _expand(array: Array, axis: int, support: Array | None, length: int) -> Arra
     return full
 
 
-def _slice_norms(core: Array, mode: int) -> Array:
+def slice_norms(core: Array, mode: int) -> Array:
     slices = base.unfold(core, mode)
     return np.sqrt(np.einsum("ij,ij->i", slices, slices))
 
 
-def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Decomposition:
-    """All-orthogonal core, slices in falling norm, fixed signs, the caller's units.
+def in_callers_units(array: Array, dtype: np.dtype[Any], *scales: float) -> Array:
+    """A C-ordered copy times some powers of two. One that overflows is refused."""
+    out = np.empty(array.shape, dtype)
+    exponent = sum(int(np.frexp(scale)[1]) - 1 for scale in scales)
+    with np.errstate(over="ignore", under="ignore"):
+        if abs(exponent) < 100:  # Far quicker, where the factor itself is in range.
+            np.multiply(array, 2.0**exponent, out=out, casting="same_kind")
+        else:
+            np.ldexp(array, exponent, out=out, casting="same_kind")
+    if not np.isfinite(base.largest_magnitude(out)):
+        raise ValueError(f"The input is too large for {dtype}: the result overflows. Rescale it.")
+    return out
+
+
+def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Tucker:
+    """All-orthogonal core, slices in falling norm, fixed signs, the caller's indices.
 
     Each factor's largest entries are positive. In mode 0 the core's are instead, which
-    on a matrix is the convention of scikit-learn's `TruncatedSVD`.
+    on a matrix is the convention of scikit-learn's `TruncatedSVD`. The core is float64,
+    in the back end's units.
     """
     dtype, team = tensor.dtype, tensor.team
     core = core.astype(np.float64, copy=False)
@@ -57,12 +66,4 @@ def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Decompositi
     for mode, missing in enumerate(factors):
         if missing is None:
             core = _expand(core, mode, tensor.support.get(mode), tensor.full_shape[mode])
-
-    def in_callers_units(array: Array) -> Array:
-        out = np.empty(array.shape, dtype)
-        with np.errstate(over="ignore"):
-            np.multiply(array, tensor.scale, out=out, casting="same_kind")
-        return out
-
-    norms = [in_callers_units(_slice_norms(core, mode)) for mode in range(core.ndim)]
-    return Decomposition(in_callers_units(core), result, norms)
+    return Tucker(core, result)

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import hooi_update, hoqri_update
 
 UPDATES = {"hoqri": hoqri_update, "hooi": hooi_update}
+_RESOLVED_GAIN = 500  # In rounding units of the objective.
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,20 @@ class Run:
     interrupted: bool = False
 
 
-class Monitor(Protocol):
-    """Is told of progress. An `end_` method returns True to stop that loop."""
+class Monitor:
+    """Is told of progress; this one ignores it. An `end_` method returns True to stop that loop."""
 
-    def begin_start(self, run: Run) -> None: ...
-    def begin_sweep(self, run: Run) -> None: ...
-    def end_sweep(self, run: Run) -> bool: ...
-    def end_start(self, run: Run) -> bool: ...
+    def begin_start(self, run: Run) -> None:
+        pass
+
+    def begin_sweep(self, run: Run) -> None:
+        pass
+
+    def end_sweep(self, run: Run) -> bool:
+        return False
+
+    def end_start(self, run: Run) -> bool:
+        return False
 
 
 def _momentum_weight(objectives: list[float]) -> float:
@@ -67,15 +74,21 @@ def _momentum_weight(objectives: list[float]) -> float:
 def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
     update = UPDATES[settings.solver]
     weight = _momentum_weight(run.objectives) if settings.momentum else 0.0
-    squared_gradient = 0.0
+    squared_gradient = least_gain = 0.0
     for mode, rank in enumerate(settings.ranks):
         if rank is not None:
             core = base.unfold(run.core, mode)
-            run.factors[mode], core, part = update(tensor, run.factors, mode, core, weight)
+            run.factors[mode], core, slope = update(tensor, run.factors, mode, core, weight)
             run.core = base.fold(core, mode, run.core.shape)
-            squared_gradient += part
+            squared_gradient += slope.squared_gradient
+            least_gain += slope.least_gain
     objective = base.sum_of_squares(run.core)
-    run.converged = bool(settings.tol and objective - run.objectives[-1] < settings.tol * objective)
+    gain = objective - run.objectives[-1]
+    if settings.tol < _RESOLVED_GAIN * np.finfo(tensor.dtype).eps:
+        # The difference may be rounding noise. The bound is summed without cancellation,
+        # and is about half of a small step's gain.
+        gain = max(gain, 2 * least_gain)
+    run.converged = bool(settings.tol and gain < settings.tol * objective)
     run.objectives.append(objective)
     run.gradient_norms.append(squared_gradient**0.5)
     run.clock_times.append(time.perf_counter())
@@ -89,9 +102,12 @@ def _begin(tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Gen
     return Run(factors, core, [base.sum_of_squares(core)])
 
 
-def solve(tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor) -> Run:
+def solve(
+    tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor | None = None
+) -> Run:
     """The best of `n_init` runs. A start that would repeat itself is used only once."""
     tensor.prepare(settings.ranks)
+    monitor = monitor or Monitor()
     runs: list[Run] = []
     for attempt in range(settings.n_init):
         init = settings.init if attempt == 0 or settings.init == "random" else "auto"
@@ -106,5 +122,4 @@ def solve(tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor:
         runs = [max([*runs, run], key=lambda candidate: candidate.objectives[-1])]
         if monitor.end_start(run):
             break
-    tensor.release()
     return runs[0]

@@ -25,27 +25,41 @@ _SHARE_OF_GAIN = 0.2
 _RESIDUAL_ROWS = 1 << 14
 
 
+class Slope(NamedTuple):
+    """How far a factor is from a stationary point."""
+
+    squared_gradient: float
+    least_gain: float  # What a plain step adds to the objective, at the least.
+
+
 class Update(NamedTuple):
     factor: Array
     core: Array  # Unfolded along the mode.
-    squared_gradient: float  # Before the update.
+    slope: Slope  # Before the update.
 
 
-def _squared_gradient(
+def _slope(
     factor: Array, core_gram: Array, total: float, rows_of_ttmctc: Callable[[slice], Array]
-) -> float:
-    """|2 Y G.T - 2 U G G.T|^2, given `total` = |Y G.T|^2 or 0 if that is not known.
+) -> Slope:
+    """From R = Y G.T - U G G.T, given `total` = |Y G.T|^2 or 0 if that is not known.
 
-    The paper's difference of two norms is free, but cancels near a stationary point.
+    The gradient is 2 R, and a step gains at least trace(R inv(G G.T) R.T). The paper's
+    difference of two norms gives |R|^2 for free, but cancels near a stationary point.
     """
-    difference = total - base.sum_of_squares(core_gram)
-    if difference > total * float(np.finfo(factor.dtype).eps) ** (2 / 3):
-        return 4 * difference
-    starts = range(0, len(factor), _RESIDUAL_ROWS)
-    blocks = (slice(start, start + _RESIDUAL_ROWS) for start in starts)
-    return 4 * sum(
-        base.sum_of_squares(rows_of_ttmctc(rows) - factor[rows] @ core_gram) for rows in blocks
-    )
+    size, eps = base.sum_of_squares(core_gram), float(np.finfo(factor.dtype).eps)
+    if not size:
+        return Slope(0.0, 0.0)
+    if total - size > total * max(eps ** (2 / 3), 1000 * eps):
+        return Slope(4 * (total - size), (total - size) / size**0.5)
+    squares = np.zeros_like(core_gram)
+    for start in range(0, len(factor), _RESIDUAL_ROWS):
+        rows = slice(start, start + _RESIDUAL_ROWS)
+        residual = rows_of_ttmctc(rows) - factor[rows] @ core_gram
+        squares += residual.T @ residual
+    # The ridge keeps the rounding errors of empty components from counting as a gain.
+    ridge = 100 * eps * size**0.5 * np.eye(len(squares))
+    gain = np.linalg.solve(core_gram + ridge, squares).trace()
+    return Slope(4 * float(squares.trace()), float(gain))
 
 
 def _with_factor(tensor: Tensor, factors: Factors, mode: int, factor: Array) -> tuple[Array, Array]:
@@ -87,8 +101,8 @@ def hoqri_update(
     old, team = base.compressed(factors)[mode], tensor.team
     basis, coefficients = tall.thin_qr(team, core.T.copy())
     product, contraction = tensor.project(factors, mode, basis)
-    gram = np.asarray(contraction @ basis, np.float64)
-    gradient = _squared_gradient(
+    gram = np.asarray(base.matmul(contraction, basis), np.float64)
+    slope = _slope(
         old,
         coefficients.T @ coefficients,
         float(np.vdot(coefficients, gram @ coefficients)),
@@ -96,7 +110,7 @@ def hoqri_update(
     )
     pair = tall.cholesky_pair(gram.T, tensor.dtype, indirect=True)
     if pair is None or len(gram) < len(core):
-        return Update(*_orthonormalise(tensor, factors, mode, product, len(core)), gradient)
+        return Update(*_orthonormalise(tensor, factors, mode, product, len(core)), slope)
     inverse = pair[1]
     new_core = inverse.T @ contraction
     if momentum:
@@ -105,8 +119,8 @@ def hoqri_update(
         before, plain, far = map(base.sum_of_squares, (core, new_core, far_core))
         if far - before >= _SHARE_OF_GAIN * abs(plain - before):
             factor = tall.combine(team, product, inverse @ new_mix, old, old_mix)
-            return Update(factor, far_core, gradient)
-    return Update(tall.combine(team, product, inverse), new_core, gradient)
+            return Update(factor, far_core, slope)
+    return Update(tall.combine(team, product, inverse), new_core, slope)
 
 
 def hooi_update(
@@ -120,7 +134,7 @@ def hooi_update(
     # Squaring lost the smallest singular values to rounding; a QR step does not square.
     factors = base.replaced(factors, mode, update.factor)
     polished = hoqri_update(tensor, factors, mode, update.core, 0.0)
-    return polished._replace(squared_gradient=update.squared_gradient)
+    return polished._replace(slope=update.slope)
 
 
 def _eigenvector_update(tensor: Tensor, factors: Factors, mode: int, core: Array) -> Update:
@@ -132,14 +146,14 @@ def _eigenvector_update(tensor: Tensor, factors: Factors, mode: int, core: Array
 
     if length < width and length <= GRAM_SIDE and length * width <= STORED_ELEMENTS:
         rows = tensor.ttmc(factors, mode).astype(np.float64, copy=False)
-        gradient = _squared_gradient(old, core_gram, 0, lambda part: rows[part] @ core.T)
+        slope = _slope(old, core_gram, 0, lambda part: rows[part] @ core.T)
         factor = leading_eigenvectors(rows @ rows.T, rank)
-        return Update(factor.astype(tensor.dtype), factor.T @ rows, gradient)
+        return Update(factor.astype(tensor.dtype), factor.T @ rows, slope)
 
     gram = tensor.gram(factors, mode) if width <= GRAM_SIDE else None
     ttmctc = cache(lambda: tensor.multiply(factors, mode, core.T))
     total = 0.0 if gram is None else float(np.vdot(core, core @ gram))
-    gradient = _squared_gradient(old, core_gram, total, lambda part: ttmctc()[part])
+    slope = _slope(old, core_gram, total, lambda part: ttmctc()[part])
     ttmctc.cache_clear()
 
     if gram is not None:
@@ -154,11 +168,11 @@ def _eigenvector_update(tensor: Tensor, factors: Factors, mode: int, core: Array
             old,
             tensor.dtype,
         )
-        return Update(*_with_factor(tensor, factors, mode, factor), gradient)
+        return Update(*_with_factor(tensor, factors, mode, factor), slope)
 
     product, contraction = tensor.project(factors, mode, basis)
-    pair = tall.cholesky_pair((contraction @ basis).T, tensor.dtype, indirect=True)
+    pair = tall.cholesky_pair(base.matmul(contraction, basis).T, tensor.dtype, indirect=True)
     if pair is None or width < rank:
-        return Update(*_orthonormalise(tensor, factors, mode, product, rank), gradient)
+        return Update(*_orthonormalise(tensor, factors, mode, product, rank), slope)
     factor = tall.combine(tensor.team, product, pair[1])
-    return Update(factor, pair[1].T @ contraction, gradient)
+    return Update(factor, pair[1].T @ contraction, slope)

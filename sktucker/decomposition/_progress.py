@@ -7,7 +7,7 @@ import numpy as np
 
 from sktucker._backends.base import Tensor
 from sktucker._runtime.typing import Array
-from sktucker._solvers.iteration import Run, Settings
+from sktucker._solvers.iteration import Monitor, Run, Settings
 
 
 def history(tensor: Tensor, run: Run, began: float) -> dict[str, Array]:
@@ -22,7 +22,7 @@ def history(tensor: Tensor, run: Run, began: float) -> dict[str, Array]:
         }
 
 
-class Progress:
+class Progress(Monitor):
     """The solver's monitor. Tasks nest as fit > sweep, or fit > start > sweep."""
 
     def __init__(

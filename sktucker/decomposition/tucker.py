@@ -4,10 +4,10 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.exceptions import ConvergenceWarning
@@ -17,14 +17,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sktucker._backends.base import Tensor
 from sktucker._input import budget, parameters
 from sktucker._input.entries import check_coords
-from sktucker._input.tensors import KERNELS, check_tensor, open_tensor
+from sktucker._input.tensors import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.canonical import canonical_form
+from sktucker._solvers.canonical import canonical_form, in_callers_units, slice_norms
 from sktucker._solvers.iteration import UPDATES, Run, Settings, solve
-from sktucker.decomposition._model import N_FOLDS, Model
+from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress, history
+from sktucker.decomposition._ranks import RankRequest, read_request
 from sktucker.decomposition._sample_frames import index_by_sample
 
 
@@ -44,10 +45,23 @@ class TuckerHOQRI(
 
     Parameters
     ----------
-    rank : int or sequence of (int or None), default=10
-        An integer is that rank in every mode, lowered where a mode's length or the
-        product of the other ranks is smaller. A sequence gives each mode's exact
-        rank, mode 0 included; None leaves a mode uncompressed.
+    rank : int, sequence of (int or None), float or "auto", default=10
+        The number of components in each mode.
+
+        - An integer is used for every mode. It is lowered where a mode is too short,
+          or where it exceeds the product of the other ranks.
+        - A sequence gives the rank of each mode, starting with the samples. None leaves
+          a mode uncompressed.
+        - A float between 0 and 1 asks for the smallest core that keeps this share of
+          the squared norm of X.
+        - "auto" asks for the ranks that best predict data held back from the fit.
+    max_rank : int or sequence of (int or None), optional
+        The highest ranks that "auto" or a float may choose. A warning says when this
+        limit ended the choice. Unless every mode has a limit, the core may grow to
+        about a million entries.
+    holdout : {"cells", "events"}, default="cells"
+        What ``rank="auto"`` holds back. "cells" suits any values. Use "events" when X
+        counts events, to find the ranks that best predict further events.
     solver : {"hoqri", "hooi"}, default="hoqri"
         HOQRI takes one QR step a mode; HOOI finds leading singular vectors.
     init : {"auto", "random", "hosvd"} or list of arrays, default="auto"
@@ -68,10 +82,10 @@ class TuckerHOQRI(
         paper's Algorithm 3 or 4. All give the same result.
     warm_start : bool, default=False
         Make one start, from the factors of the previous fit. The ranks and the number
-        of samples may change.
+        of samples may change. This is ignored if ``fit`` is to choose the ranks.
     n_threads : int, optional
         By default, the cores that this process may use, or its share of them in a
-        parallel search. The result does not depend on it.
+        parallel search. -1 means all cores, -2 all but one. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
         Seeds the starts. NumPy's global generator is never used.
     verbose : int, default=0
@@ -84,7 +98,10 @@ class TuckerHOQRI(
     factors_ : list of (ndarray of shape (I_n, K_n) or None)
         Orthonormal columns, with fixed signs.
     rank_ : tuple of (int or None)
-        The ranks used.
+        The ranks used, whether given or chosen.
+    explained_variance_ratio_ : ndarray of shape (n_features_out,)
+        Each output feature's share of the squared norm of X. X is not centred, so this
+        is variance about zero.
     singular_values_ : list of ndarray
         For each mode, the norms of the core's slices.
     reconstruction_err_ : float
@@ -128,8 +145,10 @@ class TuckerHOQRI(
 
     def __init__(
         self,
-        rank: int | Sequence[int | None] = 10,
+        rank: int | float | str | Sequence[int | None] = 10,
         *,
+        max_rank: int | Sequence[int | None] | None = None,
+        holdout: str = "cells",
         solver: str = "hoqri",
         init: str | Sequence[Any] = "auto",
         n_init: int = 1,
@@ -143,6 +162,8 @@ class TuckerHOQRI(
         verbose: int = 0,
     ) -> None:
         self.rank = rank
+        self.max_rank = max_rank
+        self.holdout = holdout
         self.solver = solver
         self.init = init
         self.n_init = n_init
@@ -170,7 +191,8 @@ class TuckerHOQRI(
         """
         began = time.perf_counter()
         data = check_tensor(X)
-        settings = self._settings(data.shape)
+        request = read_request(self.rank, self.max_rank, self.holdout, data.shape)
+        settings = self._settings(data.shape, request)
         rng = parameters.make_generator(self.random_state)
         budget.require_fit_memory(data, settings.ranks, self.solver, settings.init == "hosvd")
         # A stand-in takes the column names, so that nothing changes before the end.
@@ -179,15 +201,22 @@ class TuckerHOQRI(
         inputs = {**vars(names), "n_features_in_": data.shape[1]}
 
         with thread_team(parameters.check_threads(self.n_threads)) as team:
-            tensor = open_tensor(data, team, self.kernel, ranks=settings.ranks)
+            highest = settings.ranks if request is None else request.limits.highest
+            tensor = open_tensor(data, team, self.kernel, ranks=highest)
             if not tensor.has_nonzeros:
                 raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+            if request is not None:
+                choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
+                settings = replace(settings, ranks=choice.ranks, init=choice.start)
             attributes = partial(_fitted_attributes, tensor, settings.ranks, began, inputs)
             describe = partial(history, tensor, began=began)
             progress = Progress(self, X, y, settings, describe, attributes)
             run = solve(tensor, settings, rng, progress)
+            tensor.release()
             fitted = attributes(run)
 
+        if request is not None and choice.cut_short:
+            request.warn_of_limit(settings.ranks, run.objectives[-1] / tensor.squared_norm)
         if settings.tol and not (run.converged or run.interrupted):
             warnings.warn(
                 f"TuckerHOQRI did not converge in max_iter={self.max_iter} sweeps. "
@@ -211,12 +240,11 @@ class TuckerHOQRI(
         Returns
         -------
         ndarray of shape (n_samples, K_0)
-            If mode 0 is uncompressed, each sample's flattened core instead.
+            If mode 0 is uncompressed, each sample's flattened core instead. With pandas
+            output, a tensor from ``TensorEncoder`` gives a frame indexed by sample id.
         """
-        with self._opened(X, n_outputs=1, scale=1.0) as tensor:
-            features = self._model().transform(tensor)
-        _refuse_overflow(features)
-        return features
+        with self._opened(X, for_score=False) as tensor:
+            return self._model().transform(tensor)
 
     def inverse_transform(self, Z: Any) -> Array:
         """The dense tensor of the samples with coordinates Z.
@@ -248,14 +276,16 @@ class TuckerHOQRI(
         model = self._model()
         features = None if Z is None else self._check_features(Z)
         shape = model.shape if features is None else (len(features), *model.shape[1:])
-        return model.entries(check_coords(coords, shape), features)
+        with thread_team(parameters.check_threads(self.n_threads)) as team:
+            return model.entries(check_coords(coords, shape), features, team)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """How well hidden entries are predicted, as R² about zero.
+        """How well each cell of a sample is predicted from the sample's other cells.
 
-        The indices of the longest non-sample mode form four interleaved folds. Each
-        fold, zeros included, is predicted from a least-squares fit of every sample to
-        the other three. Unlike the projection error, this does not reward spare rank.
+        The cell is set to zero, the sample is projected on the model, and the result is
+        compared with the cell's value. This is done for every cell, zeros included.
+        Unlike the reconstruction error, the score falls when the ranks are too high.
+        Use samples that ``fit`` did not see, as a search does.
 
         Parameters
         ----------
@@ -265,18 +295,28 @@ class TuckerHOQRI(
         Returns
         -------
         float
-            At most 1. Predicting zeros scores 0, as does an X without non-zeros.
+            1 - squared error / squared norm of X. Predicting zeros scores 0, as does
+            an X without non-zeros.
         """
-        with self._opened(X, n_outputs=N_FOLDS, scale=None) as tensor:
-            return self._model().held_out_score(tensor)
+        with self._opened(X, for_score=True) as tensor:
+            return self._model().score(tensor)
 
-    def _settings(self, shape: Shape) -> Settings:
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        return self._model().energy_shares(self.reconstruction_err_)
+
+    def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)
         if not isinstance(self.verbose, bool):
             parameters.check_integer("verbose", self.verbose, 0)
-        ranks = parameters.check_ranks(self.rank, shape)
         n_init = parameters.check_integer("n_init", self.n_init, 1)
         warm = parameters.check_flag("warm_start", self.warm_start) and hasattr(self, "core_")
+        if request is None:
+            ranks = parameters.check_ranks(self.rank, shape)
+        elif parameters.is_sequence(self.init):
+            raise ValueError(f"init cannot be a list with rank={self.rank!r}. Give the ranks.")
+        else:  # Earlier factors may have seen the data that is to be held back.
+            ranks, warm = request.limits.first(), False
         return Settings(
             ranks=ranks,
             solver=parameters.check_option("solver", self.solver, UPDATES),
@@ -286,6 +326,11 @@ class TuckerHOQRI(
             tol=parameters.check_non_negative("tol", self.tol),
             momentum=parameters.check_flag("momentum", self.momentum),
         )
+
+    def _before_trial(self, data: Checked, ranks: Shape) -> None:
+        budget.require_trial_memory(data, ranks, self.solver)
+        if self.verbose:
+            print(f"[TuckerHOQRI] trying ranks up to {ranks}", flush=True)
 
     def _warm_factors(self, shape: Shape) -> Factors:
         self._check_shape(shape, " Set warm_start=False to start afresh.")
@@ -312,16 +357,16 @@ class TuckerHOQRI(
                 )
 
     @contextmanager
-    def _opened(self, X: Any, n_outputs: int, scale: float | None) -> Iterator[Tensor]:
+    def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:
         model = self._model()
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         data = check_tensor(X)
         self._check_shape(data.shape)
-        output = n_outputs * data.shape[0] * model.n_features
-        budget.require_product_memory(data, model.feature_ranks, output)
+        output = data.shape[0] * model.n_features
+        budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
         kernel = parameters.check_option("kernel", self.kernel, KERNELS)
         with thread_team(parameters.check_threads(self.n_threads)) as team:
-            yield open_tensor(data, team, kernel, scale=scale)
+            yield open_tensor(data, team, kernel, linear=not for_score)
 
     def _check_features(self, Z: Any) -> Array:
         features = parameters.check_matrix("Z", Z)
@@ -355,11 +400,6 @@ def _check_init(init: Any, shape: Shape, ranks: Ranks) -> str | Factors:
     return factors
 
 
-def _refuse_overflow(result: Array) -> None:
-    if not np.isfinite(result).all():
-        raise ValueError(f"X is too large for {result.dtype}: the result overflows. Rescale it.")
-
-
 def _fitted_attributes(
     tensor: Tensor, ranks: Ranks, began: float, inputs: dict[str, Any], run: Run
 ) -> dict[str, Any]:
@@ -368,8 +408,11 @@ def _fitted_attributes(
             f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
             'Use float64, or init="hosvd".'
         )
-    core, factors, singular_values = canonical_form(tensor, run.factors, run.core)
-    _refuse_overflow(np.concatenate(singular_values))
+    core, factors = canonical_form(tensor, run.factors, run.core)
+    norms = [slice_norms(core, mode) for mode in range(core.ndim)]
+    core, *singular_values = (
+        in_callers_units(a, tensor.dtype, tensor.scale) for a in (core, *norms)
+    )
     squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
     return {
         **inputs,

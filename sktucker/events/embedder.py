@@ -9,6 +9,7 @@ from sklearn.base import TransformerMixin, clone
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._backends.base import largest_magnitude, rescaled, safe_scale
 from sktucker._input import parameters
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
@@ -227,7 +228,11 @@ def _embeddings(model: TuckerHOQRI) -> list[Array | None]:
 
 def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | None:
     """Put a fold's embedding on the axes of the full model's, so that columns agree."""
-    return None if embedding is None else embedding @ orthogonal_procrustes(embedding, target)[0]
+    if embedding is None or target is None:
+        return None
+    # The rotation does not depend on the scale, but its products could leave the range.
+    pair = (rescaled(m, safe_scale(largest_magnitude(m))) for m in (embedding, target))
+    return embedding @ orthogonal_procrustes(*pair)[0]
 
 
 def _no_features(model: TuckerHOQRI, n_rows: int) -> Array:

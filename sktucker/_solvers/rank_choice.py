@@ -1,0 +1,255 @@
+"""Ranks from the data: by held-out gain, or by the share of |X|^2 to keep.
+
+Both fit at trial ranks, judge every leading block of that core at once, and raise the
+trial ranks of the modes where the choice comes close to them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._backends import base
+from sktucker._backends.base import Tensor, Tucker
+from sktucker._backends.parts import Part
+from sktucker._runtime.typing import Array, Factors, Shape
+from sktucker._solvers import holdout, truncation
+from sktucker._solvers.canonical import canonical_form, slice_norms
+from sktucker._solvers.iteration import Settings, solve
+
+CORE_BUDGET = 1 << 20  # Entries that the core may grow to, unless every mode has a limit.
+_FIRST_CORE = 2048
+_GROWTH = 8  # Of the core in one step, so that the last trial costs more than all before it.
+_TRIAL_SWEEPS, _TRIAL_TOL = 8, 3e-3
+_FEW_VALUES, _NOISY = 20_000, 0.01  # On small and noisy tensors, one fold decides by luck.
+_SHARE_SWEEPS, _SHARE_TOL = 30, 1e-4
+
+
+class Choice(NamedTuple):
+    ranks: Shape
+    start: Factors
+    cut_short: bool  # By a limit, where the data asked for more.
+
+
+class Limits(NamedTuple):
+    lengths: Shape
+    caps: tuple[int | None, ...]
+
+    @property
+    def highest(self) -> Shape:
+        # No rank exceeds the product of the others, so none exceeds the core's square root.
+        default = math.isqrt(CORE_BUDGET)
+        return _possible([min(n, cap or default) for n, cap in zip(*self, strict=True)])
+
+    def first(self) -> Shape:
+        return self._raised((1,) * len(self.lengths), range(len(self.lengths)), _FIRST_CORE, 16)
+
+    def grown(self, ranks: Shape, modes: list[int]) -> Shape:
+        size = _GROWTH * math.prod(ranks)
+        return self._raised(ranks, modes, min(size, CORE_BUDGET) if None in self.caps else size, 4)
+
+    def _raised(self, ranks: Shape, modes: "range | list[int]", size: int, most: int) -> Shape:
+        """Raise `modes` in proportion, by a factor of at most `most`, to a core of `size`."""
+        raised, highest = list(ranks), self.highest
+        room = [mode for mode in modes if ranks[mode] < highest[mode]]
+        while room:
+            mode = min(room, key=lambda m: raised[m] / ranks[m])
+            fits = math.prod(raised) // raised[mode] * (raised[mode] + 1) <= size
+            if fits and raised[mode] < min(highest[mode], most * ranks[mode]):
+                raised[mode] += 1
+            else:
+                room.remove(mode)
+        return _possible(raised)
+
+    def wanting(self, ranks: Shape, trial: Shape) -> list[int]:
+        """The modes where `ranks` reach `trial`, though the tensor could have more."""
+        return [
+            mode for mode, k in enumerate(ranks) if k == trial[mode] < _possible(self.lengths)[mode]
+        ]
+
+
+def _possible(ranks: "Shape | list[int]") -> Shape:
+    return tuple(min(k, math.prod(ranks) // k) for k in ranks)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Short fits on the way to a choice."""
+
+    settings: Settings
+    limits: Limits
+    rng: np.random.Generator
+    announce: Callable[[Shape], None]  # Called before each new trial rank is used.
+
+    def fit(
+        self, tensor: Tensor, ranks: Shape, start: Tucker | None, sweeps: int, tol: float
+    ) -> Tucker:
+        init = self.settings.init if start is None else start.factors
+        settings = replace(
+            self.settings, ranks=ranks, init=init, n_init=1, max_iter=sweeps, tol=tol
+        )
+        run = solve(tensor, settings, self.rng)
+        return canonical_form(tensor, run.factors, run.core)
+
+
+def _unexplained(tensor: Tensor, model: Tucker | None) -> float:
+    """The share of |X|^2 that a projection leaves, or else what rounding can resolve."""
+    kept = 0.0 if model is None else base.sum_of_squares(model.core)
+    return max(1 - kept / tensor.squared_norm, _resolution(tensor))
+
+
+def _resolution(tensor: Tensor) -> float:
+    return max(100 * float(np.finfo(tensor.dtype).eps), 1e-12)
+
+
+def _is_exact(tensor: Tensor, model: Tucker) -> bool:
+    return _unexplained(tensor, model) <= _resolution(tensor)
+
+
+def _near_edge(ranks: Shape, trial: Shape, near: float = 0.85) -> list[int]:
+    return [mode for mode, k in enumerate(ranks) if k > near * trial[mode]]
+
+
+def _count_nonzeros(part: Part) -> int:
+    return int(np.count_nonzero(part.values))
+
+
+def _beyond_doubt(tensor: Tensor, model: Tucker, n_nonzeros: int) -> Tucker | None:
+    """The components that each outweigh all that `model` leaves unexplained.
+
+    That is no evidence if they have about as many parameters as there are values.
+    """
+    floor = _unexplained(tensor, model) * tensor.squared_norm
+    norms = [slice_norms(model.core, mode) for mode in range(model.core.ndim)]
+    ranks = tuple(int(np.count_nonzero(sizes**2 > floor)) for sizes in norms)
+    if not all(ranks):
+        return None
+    block = truncation.truncated(model, _possible(ranks))
+    n_parameters = block.core.size
+    for mode, factor in base.compressed(block.factors).items():
+        weights = np.einsum("ij,ij,j->i", factor, factor, norms[mode][: factor.shape[1]] ** 2)
+        n_filled = np.count_nonzero(weights > _resolution(tensor) ** 2 * weights.max())
+        n_parameters += (n_filled - factor.shape[1]) * factor.shape[1]
+    return block if n_parameters * (1 if _is_exact(tensor, block) else 4) < n_nonzeros else None
+
+
+def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
+    """The projection of `tensor` on factors of the full shape."""
+    factors = [
+        factor[tensor.support[mode]] if mode in tensor.support else factor
+        for mode, factor in base.compressed(model.factors).items()
+    ]
+    return Tucker(np.asarray(tensor.core(factors), np.float64), model.factors)
+
+
+def _clear_components(
+    tensor: Tensor, trials: Trials, n_nonzeros: int
+) -> tuple[Shape, Tucker | None]:
+    """Trial ranks, and the components within them that need no test."""
+    trial, model = trials.limits.first(), None
+    while True:
+        trials.announce(trial)
+        model = trials.fit(tensor, trial, model, 2, _TRIAL_TOL)
+        clear = _beyond_doubt(tensor, model, n_nonzeros)
+        if clear is None or _is_exact(tensor, clear):
+            return trial, clear
+        grown = trials.limits.grown(trial, _near_edge(clear.core.shape, trial, 0.6))
+        if grown == trial:
+            return trial, clear
+        trial = grown
+
+
+def _test(
+    tensor: Tensor,
+    trials: Trials,
+    training: Tensor,
+    trial: Shape,
+    known: Tucker | None,
+    start: Tucker | None,
+) -> tuple[Tucker, Array]:
+    """The projection of `tensor` on factors fitted to `training`, and each entry's gain."""
+    tol = max(_TRIAL_TOL * _unexplained(tensor, known), min(trials.settings.tol, _TRIAL_TOL))
+    model = trials.fit(training, trial, start, _TRIAL_SWEEPS, tol)
+    projection = _core_on(tensor, model)
+    return projection, holdout.held_out_gains(model.core, projection.core)
+
+
+def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
+    """The ranks whose model best predicts what was held back from its fit."""
+    limits, seed = trials.limits, int(trials.rng.integers(2**63))
+    n_nonzeros = tensor.total(_count_nonzeros, None)
+    if kind == "events":
+        trials.announce(trial := limits.first())
+        folds = holdout.folds_of_events(tensor, seed)
+    else:
+        trial, clear = _clear_components(tensor, trials, n_nonzeros)
+        if clear is not None and _is_exact(tensor, clear):
+            return Choice(clear.core.shape, clear.factors, False)
+        folds = holdout.folds_of_cells(tensor, clear, seed)
+    model, training = folds.known, folds.training(0)
+    while True:
+        model, gains = _test(tensor, trials, training, trial, folds.known, model)
+        chosen = truncation.truncated(model, truncation.best_block(*gains))
+        grown = limits.grown(trial, _near_edge(chosen.core.shape, trial))
+        if kind == "cells" and _unexplained(tensor, chosen) < _unexplained(tensor, folds.known) / 2:
+            # Less has to be held back now, which may reveal weaker components.
+            folds = holdout.folds_of_cells(tensor, chosen, seed)
+            model, training = chosen, folds.training(0)
+        elif grown == trial:
+            break
+        if grown != trial:
+            trials.announce(trial := grown)
+    if n_nonzeros < _FEW_VALUES and _unexplained(tensor, chosen) > _NOISY:
+        for fold in range(1, holdout.N_FOLDS):
+            gains += _test(tensor, trials, folds.training(fold), trial, folds.known, folds.known)[1]
+        chosen = truncation.truncated(model, truncation.best_block(*gains))
+    ranks = chosen.core.shape
+    return Choice(ranks, chosen.factors, bool(limits.wanting(ranks, trial)))
+
+
+def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:
+    """The smallest core that we can find which keeps `share` of |X|^2."""
+    limits, goal = trials.limits, min(share, 1 - _resolution(tensor)) * tensor.squared_norm
+    trial, model = limits.first(), None
+    while True:
+        trials.announce(trial)
+        model = trials.fit(tensor, trial, model, _SHARE_SWEEPS, _SHARE_TOL)
+        energies = truncation.block_sums(model.core**2)
+        if reached := energies.flat[-1] >= goal:
+            ranks = truncation.smallest_block(energies >= goal, energies)
+            modes = _near_edge(ranks, trial)  # More there may allow far less elsewhere.
+        else:
+            modes = _promising_modes(model, limits)
+        grown = limits.grown(trial, modes)
+        if grown == trial:
+            break
+        trial = grown
+    if not reached:
+        return Choice(trial, model.factors, True)
+
+    # A fit at some ranks keeps more than a block of a larger core, so smaller ones may do.
+    best = truncation.truncated(model, ranks)
+    smaller = [k for k in truncation.frontier(energies) if math.prod(k) < best.core.size]
+    step = 1
+    while smaller:
+        position = max(len(smaller) - step, len(smaller) // 2)
+        start = truncation.truncated(model, smaller[position])
+        fit = trials.fit(tensor, smaller[position], start, _SHARE_SWEEPS, _SHARE_TOL / 10)
+        if base.sum_of_squares(fit.core) >= goal:
+            best, smaller, step = fit, smaller[:position], 2 * step
+        else:
+            smaller = smaller[position + 1 :]
+    return Choice(best.core.shape, best.factors, False)
+
+
+def _promising_modes(model: Tucker, limits: Limits) -> list[int]:
+    """Those that can grow, and whose last component is not far weaker than the others'."""
+    trial = model.core.shape
+    last = {
+        mode: slice_norms(model.core, mode)[-1] ** 2
+        for mode, highest in enumerate(limits.highest)
+        if trial[mode] < highest
+    }
+    return [mode for mode, energy in last.items() if energy >= max(last.values()) / 8]

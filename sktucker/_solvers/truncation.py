@@ -1,0 +1,57 @@
+"""Choosing among the leading blocks of an all-orthogonal core.
+
+A *table* has one entry for each tuple of ranks: `table[1, 0, 2]` is for ranks (2, 1, 3).
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from sktucker._backends.base import Tucker
+from sktucker._runtime.typing import Array, Shape
+
+
+def truncated(model: Tucker, ranks: Shape) -> Tucker:
+    core = model.core[tuple(map(slice, ranks))]
+    pairs = zip(model.factors, ranks, strict=True)
+    return Tucker(core, [None if factor is None else factor[:, :k] for factor, k in pairs])
+
+
+def block_sums(terms: Array) -> Array:
+    """The table of the sums over each leading block."""
+    return reduce(np.cumsum, range(terms.ndim), terms)
+
+
+def block_sizes(shape: Shape) -> Array:
+    """The table of core sizes. It is infinite for ranks that no tensor can have."""
+    ranks = [axis + 1.0 for axis in np.indices(shape, sparse=True)]
+    sizes = math.prod(ranks)
+    return np.where(reduce(np.maximum, ranks) ** 2 <= sizes, sizes, np.inf)
+
+
+def ranks_at(position: int, shape: Shape) -> Shape:
+    return tuple(int(index) + 1 for index in np.unravel_index(position, shape))
+
+
+def smallest_block(allowed: Array, merits: Array) -> Shape:
+    """The smallest of the `allowed` blocks; of equally small ones, that of most merit."""
+    sizes = np.where(allowed, block_sizes(allowed.shape), np.inf)
+    return ranks_at(int(np.argmax(np.where(sizes == sizes.min(), merits, -np.inf))), sizes.shape)
+
+
+def best_block(gains: Array, variances: Array) -> Shape:
+    """The smallest block whose gain is within a standard error of the highest."""
+    totals = np.where(np.isfinite(block_sizes(gains.shape)), block_sums(gains), -np.inf)
+    inside = tuple(map(slice, ranks_at(int(np.argmax(totals)), totals.shape)))
+    totals, variances = totals[inside], block_sums(variances[inside])
+    errors = np.sqrt((variances.flat[-1] - variances).clip(0))
+    return smallest_block(totals >= totals.flat[-1] - errors, totals)
+
+
+def frontier(energies: Array) -> list[Shape]:
+    """From small to large, each block that holds more than every smaller one."""
+    sizes = block_sizes(energies.shape).ravel()
+    order = np.lexsort((-energies.ravel(), sizes))[: np.count_nonzero(np.isfinite(sizes))]
+    records = np.maximum.accumulate(energies.ravel()[order])
+    return [ranks_at(p, energies.shape) for p in order[np.diff(records, prepend=-1) > 0]]
