@@ -36,7 +36,7 @@ def test_equal_terms_add_up_in_float32(backend, solver, shape, rank):
     for result in (model.core_, model.transform(X)):
         assert np.linalg.norm(result.astype(float)) == pytest.approx(norm, rel=2e-5)
     assert model.reconstruction_err_ < 5e-3 * norm
-    assert model.n_iter_ <= 3
+    assert model.n_iter_ <= 5
 
 
 @pytest.mark.parametrize("kernel", ["blocked", "elementwise", "matrix"])

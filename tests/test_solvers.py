@@ -105,7 +105,8 @@ def test_each_update_gains_at_least_the_papers_bound(problem):
     for mode in list(range(array.ndim)) * 3:
         before = reference.ttmc(array, factors)
         squared_gradient = np.sum(reference.gradient(array, factors, mode) ** 2)
-        update = updates.hoqri_update(tensor, factors, mode, unfold(before, mode), 0.0)
+        step = updates.Step(bound_gain=mode % 2 == 0)
+        update = updates.hoqri_update(tensor, factors, mode, unfold(before, mode), step)
         factors[mode] = update.factor
         gain = np.sum(reference.ttmc(array, factors) ** 2) - np.sum(before**2)
         assert gain >= -1e-12 * total

@@ -9,7 +9,7 @@ from sktucker._backends import base
 from sktucker._backends.base import Tensor
 from sktucker._runtime.typing import Array, Factors, Ranks
 from sktucker._solvers.starts import starting_factors
-from sktucker._solvers.updates import hooi_update, hoqri_update
+from sktucker._solvers.updates import Step, hooi_update, hoqri_update
 
 UPDATES = {"hoqri": hoqri_update, "hooi": hooi_update}
 _RESOLVED_GAIN = 500  # In rounding units of the objective.
@@ -71,25 +71,33 @@ def _momentum_weight(objectives: list[float]) -> float:
     return min(sweeps / (sweeps + 6), 0.85 * rate, 0.8)
 
 
+def _has_stalled(objectives: list[float], tol: float) -> bool:
+    return len(objectives) > 1 and objectives[-1] - objectives[-2] < tol * objectives[-1]
+
+
 def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
-    update = UPDATES[settings.solver]
-    weight = _momentum_weight(run.objectives) if settings.momentum else 0.0
+    """A gain near the rounding errors of the objective may be noise, and must not end a run.
+
+    A bound that is summed without cancellation then has to confirm it. The bound is
+    about half of a small step's gain. It costs time, so it waits until the end is near.
+    """
+    update, tol = UPDATES[settings.solver], settings.tol
+    in_noise = 0 < tol < _RESOLVED_GAIN * np.finfo(tensor.dtype).eps
+    step = Step(
+        momentum=_momentum_weight(run.objectives) if settings.momentum else 0.0,
+        bound_gain=bool(in_noise) and _has_stalled(run.objectives, 2 * tol),
+    )
     squared_gradient = least_gain = 0.0
     for mode, rank in enumerate(settings.ranks):
         if rank is not None:
             core = base.unfold(run.core, mode)
-            run.factors[mode], core, slope = update(tensor, run.factors, mode, core, weight)
+            run.factors[mode], core, slope = update(tensor, run.factors, mode, core, step)
             run.core = base.fold(core, mode, run.core.shape)
             squared_gradient += slope.squared_gradient
             least_gain += slope.least_gain
-    objective = base.sum_of_squares(run.core)
-    gain = objective - run.objectives[-1]
-    if settings.tol < _RESOLVED_GAIN * np.finfo(tensor.dtype).eps:
-        # The difference may be rounding noise. The bound is summed without cancellation,
-        # and is about half of a small step's gain.
-        gain = max(gain, 2 * least_gain)
-    run.converged = bool(settings.tol and gain < settings.tol * objective)
-    run.objectives.append(objective)
+    run.objectives.append(objective := base.sum_of_squares(run.core))
+    confirmed = not in_noise or (step.bound_gain and 2 * least_gain < tol * objective)
+    run.converged = bool(tol and confirmed and _has_stalled(run.objectives, tol))
     run.gradient_norms.append(squared_gradient**0.5)
     run.clock_times.append(time.perf_counter())
 

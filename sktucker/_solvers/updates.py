@@ -25,11 +25,16 @@ _SHARE_OF_GAIN = 0.2
 _RESIDUAL_ROWS = 1 << 14
 
 
+class Step(NamedTuple):
+    momentum: float = 0.0
+    bound_gain: bool = False  # Whether to work out `Slope.least_gain`.
+
+
 class Slope(NamedTuple):
     """How far a factor is from a stationary point."""
 
     squared_gradient: float
-    least_gain: float  # What a plain step adds to the objective, at the least.
+    least_gain: float = 0.0  # What a plain step adds to the objective, at the least.
 
 
 class Update(NamedTuple):
@@ -39,7 +44,11 @@ class Update(NamedTuple):
 
 
 def _slope(
-    factor: Array, core_gram: Array, total: float, rows_of_ttmctc: Callable[[slice], Array]
+    factor: Array,
+    core_gram: Array,
+    total: float,
+    rows_of_ttmctc: Callable[[slice], Array],
+    bound_gain: bool,
 ) -> Slope:
     """From R = Y G.T - U G G.T, given `total` = |Y G.T|^2 or 0 if that is not known.
 
@@ -47,15 +56,14 @@ def _slope(
     difference of two norms gives |R|^2 for free, but cancels near a stationary point.
     """
     size, eps = base.sum_of_squares(core_gram), float(np.finfo(factor.dtype).eps)
-    if not size:
-        return Slope(0.0, 0.0)
-    if total - size > total * max(eps ** (2 / 3), 1000 * eps):
-        return Slope(4 * (total - size), (total - size) / size**0.5)
-    squares = np.zeros_like(core_gram)
-    for start in range(0, len(factor), _RESIDUAL_ROWS):
-        rows = slice(start, start + _RESIDUAL_ROWS)
-        residual = rows_of_ttmctc(rows) - factor[rows] @ core_gram
-        squares += residual.T @ residual
+    if not bound_gain and total - size > total * eps ** (2 / 3):
+        return Slope(4 * (total - size))
+    starts = range(0, len(factor), _RESIDUAL_ROWS)
+    blocks = (slice(start, start + _RESIDUAL_ROWS) for start in starts)
+    residuals = (rows_of_ttmctc(rows) - factor[rows] @ core_gram for rows in blocks)
+    if not (bound_gain and size):
+        return Slope(4 * sum(map(base.sum_of_squares, residuals)))
+    squares = sum((block.T @ block for block in residuals), np.zeros_like(core_gram))
     # The ridge keeps the rounding errors of empty components from counting as a gain.
     ridge = 100 * eps * size**0.5 * np.eye(len(squares))
     gain = np.linalg.solve(core_gram + ridge, squares).trace()
@@ -88,15 +96,13 @@ def _extrapolation(overlap: Array, weight: float) -> tuple[Array, Array]:
     return (1 + weight) * new_axes @ back, -weight * old_axes.T @ back
 
 
-def hoqri_update(
-    tensor: Tensor, factors: Factors, mode: int, core: Array, momentum: float
-) -> Update:
+def hoqri_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step) -> Update:
     """Replace U by an orthonormal basis of Y @ G.T, in one pass over the data.
 
     With G.T = W S, the product A = Y W spans the same space and is far better
     conditioned. The pass also gives A.T @ Y, hence A.T @ A = R.T @ R, the factor
     A @ inv(R) and its core. Any mix of the old and new factor has a known core too,
-    so a step with `momentum` is judged before it is taken and costs no second pass.
+    so a step with momentum is judged before it is taken and costs no second pass.
     """
     old, team = base.compressed(factors)[mode], tensor.team
     basis, coefficients = tall.thin_qr(team, core.T.copy())
@@ -107,14 +113,15 @@ def hoqri_update(
         coefficients.T @ coefficients,
         float(np.vdot(coefficients, gram @ coefficients)),
         lambda rows: product[rows] @ coefficients,
+        step.bound_gain,
     )
     pair = tall.cholesky_pair(gram.T, tensor.dtype, indirect=True)
     if pair is None or len(gram) < len(core):
         return Update(*_orthonormalise(tensor, factors, mode, product, len(core)), slope)
     inverse = pair[1]
     new_core = inverse.T @ contraction
-    if momentum:
-        new_mix, old_mix = _extrapolation(inverse.T @ coefficients, momentum)
+    if step.momentum:
+        new_mix, old_mix = _extrapolation(inverse.T @ coefficients, step.momentum)
         far_core = new_mix.T @ new_core + old_mix.T @ core
         before, plain, far = map(base.sum_of_squares, (core, new_core, far_core))
         if far - before >= _SHARE_OF_GAIN * abs(plain - before):
@@ -123,21 +130,21 @@ def hoqri_update(
     return Update(tall.combine(team, product, inverse), new_core, slope)
 
 
-def hooi_update(
-    tensor: Tensor, factors: Factors, mode: int, core: Array, _momentum: float
-) -> Update:
+def hooi_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step) -> Update:
     """Replace U by the leading left singular vectors of Y."""
-    update = _eigenvector_update(tensor, factors, mode, core)
+    update = _eigenvector_update(tensor, factors, mode, core, step.bound_gain)
     first, last = map(base.sum_of_squares, (update.core[0], update.core[-1]))
     if last > first * float(np.finfo(tensor.dtype).eps) ** 0.5:
         return update
     # Squaring lost the smallest singular values to rounding; a QR step does not square.
     factors = base.replaced(factors, mode, update.factor)
-    polished = hoqri_update(tensor, factors, mode, update.core, 0.0)
+    polished = hoqri_update(tensor, factors, mode, update.core, Step())
     return polished._replace(slope=update.slope)
 
 
-def _eigenvector_update(tensor: Tensor, factors: Factors, mode: int, core: Array) -> Update:
+def _eigenvector_update(
+    tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
+) -> Update:
     """Work with Y.T @ Y or Y @ Y.T, whichever is smaller; implicitly if both are large."""
     old = base.compressed(factors)[mode]
     (rank, width), length = core.shape, len(old)
@@ -146,14 +153,14 @@ def _eigenvector_update(tensor: Tensor, factors: Factors, mode: int, core: Array
 
     if length < width and length <= GRAM_SIDE and length * width <= STORED_ELEMENTS:
         rows = tensor.ttmc(factors, mode).astype(np.float64, copy=False)
-        slope = _slope(old, core_gram, 0, lambda part: rows[part] @ core.T)
+        slope = _slope(old, core_gram, 0, lambda part: rows[part] @ core.T, bound_gain)
         factor = leading_eigenvectors(rows @ rows.T, rank)
         return Update(factor.astype(tensor.dtype), factor.T @ rows, slope)
 
     gram = tensor.gram(factors, mode) if width <= GRAM_SIDE else None
     ttmctc = cache(lambda: tensor.multiply(factors, mode, core.T))
     total = 0.0 if gram is None else float(np.vdot(core, core @ gram))
-    slope = _slope(old, core_gram, total, lambda part: ttmctc()[part])
+    slope = _slope(old, core_gram, total, lambda part: ttmctc()[part], bound_gain)
     ttmctc.cache_clear()
 
     if gram is not None:
