@@ -1,37 +1,32 @@
-"""From MovieLens ratings to a decomposition, a rank search, features and a top five."""
+"""From tables to ranks chosen by the data, and to a list of films."""
 
 import real_data
-from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import Normalizer
 
 from sktucker import TensorEncoder, TuckerHOQRI, TuckerRecommender
 
-ratings = real_data.movielens()
+flights = real_data.flights()
 
-X = TensorEncoder(["user", "item", "time"], "rating", period="day").fit_transform(ratings)
-model = TuckerHOQRI(rank=(10, 10, 10), random_state=0).fit(X)
-print(f"User x film x day: shape {X.shape}, {X.nnz} ratings")
-print(f"Core {model.core_.shape} after {model.n_iter_} sweeps; features {model.transform(X).shape}")
+modes = ["destination", "carrier", "hour", "month"]
+X = TensorEncoder(modes).fit_transform(flights)
+model = TuckerHOQRI(rank="auto", holdout="events", random_state=0).fit(X)
+print(f"Which ranks describe the counts of {len(flights):,} flights from New York?")
+for mode, rank, length in zip(modes, model.rank_, X.shape, strict=True):
+    print(f"  {mode:12} {rank:3} of {length}")
+print(f"The model keeps {model.explained_variance_ratio_.sum():.1%} of the squared counts.")
 
-encoder = TensorEncoder(["user", "item", "rating"], ordinal="rating")
-X = encoder.fit_transform(ratings)
+X = TensorEncoder(["plane", "destination", "month"]).fit_transform(flights)
+ranks = [4, 8, 16, 32, 64, 96]
 folds = KFold(3, shuffle=True, random_state=0)
-grid = [(3, 3, 2), (15, 15, 2), (90, 90, 2)]
-search = GridSearchCV(TuckerHOQRI(tol=1e-4, random_state=0), {"rank": grid}, cv=folds).fit(X)
-print("\nUser x film x rating level: held-out score by rank")
-for rank, score in zip(grid, search.cv_results_["mean_test_score"], strict=True):
-    print(f"  {rank!s:12} {score:.3f}")
+search = GridSearchCV(TuckerHOQRI(tol=1e-4, random_state=0), {"rank": ranks}, cv=folds).fit(X)
+print("\nWhich rank best describes where and when a new plane flies?\n  rank  score")
+for rank, score in zip(ranks, search.cv_results_["mean_test_score"], strict=True):
+    print(f"  {rank:4}  {score:.3f}" + "  <- best" * (rank == search.best_params_["rank"]))
+print(f"Each of the {X.shape[0]} planes now has {search.transform(X).shape[1]} features.")
 
-y = encoder.align(ratings, ratings.groupby("user")["time"].median().dt.year >= 2005)
-pipeline = make_pipeline(TuckerHOQRI(tol=1e-4, random_state=0), Normalizer(), LogisticRegression())
-search = GridSearchCV(pipeline, {"tuckerhoqri__rank": grid[:2]}, cv=folds).fit(X, y)
-print(f"\nTelling from a user's ratings if they date from 2005 or later ({y.mean():.0%} do):")
-print(f"  accuracy {search.best_score_:.0%} at rank {search.best_params_['tuckerhoqri__rank']}")
-
+ratings = real_data.movielens()
 recommender = TuckerRecommender(rating="rating", random_state=0).fit(ratings)
 titles = ratings.drop_duplicates("item").set_index("item")["title"]
-print("\nFive films for user 2:")
+print("\nFive films for MovieLens user 2:")
 for row in recommender.recommend(2, n=5).itertuples():
     print(f"  {row.rank}. {titles[row.item]}")

@@ -48,7 +48,7 @@ def tag_file(tmp_path):
 
 
 EXAMPLES = {
-    "quickstart": ([], r"5\. \w+"),
+    "quickstart": ([], r"32 +0\.5\d+  <- best\n +64 (.*\n)+  5\. \w+"),
     "movielens_top_ten": (["--quick"], r"Tucker, damped and shrunk +0\.[23]"),
     "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
     "embedder_boosting": (["--quick"], r"target \+ tucker +[01]\.\d"),

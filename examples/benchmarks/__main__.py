@@ -8,13 +8,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from examples.benchmarks import against_peers, cluster, paper, resources, tables
+from examples.benchmarks import against_peers, cluster, paper, ranks, resources, tables
 from examples.benchmarks.bench import Bench
 
 SECTIONS = {
     "sweeps": against_peers.sweeps,
     "fits": against_peers.whole_fits,
     "dense": against_peers.dense,
+    "ranks": ranks.choosing,
     "threads": resources.threads_and_precision,
     "scaling": resources.scaling,
     "start-up": resources.start_up,

@@ -5,7 +5,7 @@ trial ranks of the modes where the choice comes close to them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,7 +23,9 @@ CORE_BUDGET = 1 << 20  # Entries that the core may grow to, unless every mode ha
 _FIRST_CORE = 2048
 _GROWTH = 8  # Of the core in one step, so that the last trial costs more than all before it.
 _TRIAL_SWEEPS, _TRIAL_TOL = 8, 3e-3
-_FEW_VALUES, _NOISY = 20_000, 0.01  # On small and noisy tensors, one fold decides by luck.
+# One fold leaves a rank or two to luck. That matters in a small core, and the other folds
+# cost little beside a plain fit if the tensor is small, and noisy enough to need many sweeps.
+_SMALL_CORE, _FEW_VALUES, _NOISY = 5000, 500_000, 0.01
 _SHARE_SWEEPS, _SHARE_TOL = 30, 1e-4
 
 
@@ -50,7 +52,7 @@ class Limits(NamedTuple):
         size = _GROWTH * math.prod(ranks)
         return self._raised(ranks, modes, min(size, CORE_BUDGET) if None in self.caps else size, 4)
 
-    def _raised(self, ranks: Shape, modes: "range | list[int]", size: int, most: int) -> Shape:
+    def _raised(self, ranks: Shape, modes: Iterable[int], size: int, most: int) -> Shape:
         """Raise `modes` in proportion, by a factor of at most `most`, to a core of `size`."""
         raised, highest = list(ranks), self.highest
         room = [mode for mode in modes if ranks[mode] < highest[mode]]
@@ -70,7 +72,7 @@ class Limits(NamedTuple):
         ]
 
 
-def _possible(ranks: "Shape | list[int]") -> Shape:
+def _possible(ranks: Sequence[int]) -> Shape:
     return tuple(min(k, math.prod(ranks) // k) for k in ranks)
 
 
@@ -176,6 +178,19 @@ def _test(
     return projection, holdout.held_out_gains(model.core, projection.core)
 
 
+def _over_all_folds(
+    tensor: Tensor, trials: Trials, folds: holdout.Folds, gains: Array, ranks: Shape
+) -> Shape:
+    """The best ranks near `ranks`, given the `gains` of the first fold."""
+    if truncation.best_block(*gains, n_errors=0) == truncation.best_block(*gains, n_errors=4):
+        return ranks  # The first fold leaves no doubt.
+    near = _possible([min(2 * k + 1, most) for k, most in zip(ranks, gains.shape[1:], strict=True)])
+    gains = gains[:, *map(slice, near)]
+    for training in map(folds.training, range(1, holdout.N_FOLDS)):
+        gains = gains + _test(tensor, trials, training, near, folds.known, folds.known)[1]
+    return truncation.best_block(*gains)
+
+
 def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
     """The ranks whose model best predicts what was held back from its fit."""
     limits, seed = trials.limits, int(trials.rng.integers(2**63))
@@ -193,20 +208,20 @@ def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
         model, gains = _test(tensor, trials, training, trial, folds.known, model)
         chosen = truncation.truncated(model, truncation.best_block(*gains))
         grown = limits.grown(trial, _near_edge(chosen.core.shape, trial))
-        if kind == "cells" and _unexplained(tensor, chosen) < _unexplained(tensor, folds.known) / 2:
+        unexplained = _unexplained(tensor, chosen)
+        if kind == "cells" and unexplained < _unexplained(tensor, folds.known) / 2:
             # Less has to be held back now, which may reveal weaker components.
             folds = holdout.folds_of_cells(tensor, chosen, seed)
             model, training = chosen, folds.training(0)
         elif grown == trial:
-            break
+            if n_nonzeros < _FEW_VALUES and chosen.core.size < _SMALL_CORE and unexplained > _NOISY:
+                ranks = _over_all_folds(tensor, trials, folds, gains, chosen.core.shape)
+                chosen = truncation.truncated(model, ranks)
+            wanting = limits.wanting(chosen.core.shape, trial)
+            if (grown := limits.grown(trial, wanting)) == trial:
+                return Choice(chosen.core.shape, chosen.factors, bool(wanting))
         if grown != trial:
             trials.announce(trial := grown)
-    if n_nonzeros < _FEW_VALUES and _unexplained(tensor, chosen) > _NOISY:
-        for fold in range(1, holdout.N_FOLDS):
-            gains += _test(tensor, trials, folds.training(fold), trial, folds.known, folds.known)[1]
-        chosen = truncation.truncated(model, truncation.best_block(*gains))
-    ranks = chosen.core.shape
-    return Choice(ranks, chosen.factors, bool(limits.wanting(ranks, trial)))
 
 
 def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:

@@ -40,13 +40,13 @@ def smallest_block(allowed: Array, merits: Array) -> Shape:
     return ranks_at(int(np.argmax(np.where(sizes == sizes.min(), merits, -np.inf))), sizes.shape)
 
 
-def best_block(gains: Array, variances: Array) -> Shape:
-    """The smallest block whose gain is within a standard error of the highest."""
+def best_block(gains: Array, variances: Array, n_errors: float = 1) -> Shape:
+    """The smallest block whose gain is within `n_errors` standard errors of the highest."""
     totals = np.where(np.isfinite(block_sizes(gains.shape)), block_sums(gains), -np.inf)
     inside = tuple(map(slice, ranks_at(int(np.argmax(totals)), totals.shape)))
     totals, variances = totals[inside], block_sums(variances[inside])
     errors = np.sqrt((variances.flat[-1] - variances).clip(0))
-    return smallest_block(totals >= totals.flat[-1] - errors, totals)
+    return smallest_block(totals >= totals.flat[-1] - n_errors * errors, totals)
 
 
 def frontier(energies: Array) -> list[Shape]:
