@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sktucker._backends import base
 from sktucker._input import parameters
 from sktucker._input.entries import float_dtype, group_cells, make_entries
+from sktucker._linalg.multilinear import mode_product
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 from sktucker.tensor import SampleCOO, from_entries
@@ -155,7 +155,7 @@ def make_planted_tensor(
     block = core = rng.standard_normal(ranks) * math.sqrt(math.prod(sides) / math.prod(ranks))
     bases = [np.linalg.qr(rng.standard_normal(size))[0] for size in zip(sides, ranks, strict=True)]
     for mode, basis in enumerate(bases):
-        block = base.mode_product(block, basis, mode)
+        block = mode_product(block, basis, mode)
     cells = np.array(np.meshgrid(*rows, indexing="ij")).reshape(len(shape), -1)
     values = block.ravel()
     if noise:

@@ -13,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends import base
+from sktucker._backends.protocol import Tensor
+from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
+from sktucker._dispatch.memory_budget import require_product_memory
 from sktucker._input import parameters
-from sktucker._input.budget import require_product_memory
-from sktucker._input.tensors import KERNELS, Checked, check_tensor, open_tensor
+from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.multilinear import compressed, core_shape, replaced
+from sktucker._linalg.scaling import in_callers_units, largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors
-from sktucker._solvers.canonical import in_callers_units
 
 __all__ = ["core", "riemannian_gradient", "subspace_distance", "ttmc", "ttmctc"]
 
@@ -36,35 +38,35 @@ def _check_mode(mode: Any, order: int) -> int:
 
 
 def _check_orthonormal(name: str, matrix: Array) -> None:
-    if not np.allclose(base.matmul(matrix.T, matrix), np.eye(matrix.shape[1]), rtol=0, atol=1e-4):
+    if not np.allclose(matmul(matrix.T, matrix), np.eye(matrix.shape[1]), rtol=0, atol=1e-4):
         raise ValueError(f"{name} must have orthonormal columns; use numpy.linalg.qr first.")
 
 
 @contextmanager
-def _opened(data: Checked, factors: Factors, kernel: str, linear: bool) -> Iterator[base.Tensor]:
+def _opened(data: Checked, factors: Factors, kernel: str, linear: bool) -> Iterator[Tensor]:
     parameters.check_option("kernel", kernel, KERNELS)
     ranks = tuple(None if factor is None else factor.shape[1] for factor in factors)
-    require_product_memory(data, ranks, math.prod(base.core_shape(data.shape, factors)))
+    require_product_memory(data, ranks, math.prod(core_shape(data.shape, factors)))
     with thread_team(None) as team:
         yield open_tensor(data, team, kernel, linear=linear)
 
 
 def _normalised(factors: Factors) -> tuple[Factors, list[float]]:
     """Factors of moderate size, and the power of two that each was divided by."""
-    scales = [1.0 if f is None else base.safe_scale(base.largest_magnitude(f)) for f in factors]
+    scales = [1.0 if f is None else safe_scale(largest_magnitude(f)) for f in factors]
     pairs = zip(factors, scales, strict=True)
-    return [None if f is None else base.rescaled(f, scale) for f, scale in pairs], scales
+    return [None if f is None else rescaled(f, scale) for f, scale in pairs], scales
 
 
 def _core(data: Checked, factors: Factors, kernel: str) -> Array:
     with _opened(data, factors, kernel, linear=True) as tensor:
         if not tensor.has_nonzeros:
-            return np.zeros(base.core_shape(data.shape, factors), data.dtype)
+            return np.zeros(core_shape(data.shape, factors), data.dtype)
         factors, scales = _normalised(factors)
         return in_callers_units(tensor.core(factors), data.dtype, tensor.scale, *scales)
 
 
-def _ttmctc(tensor: base.Tensor, factors: Factors, mode: int, tangent: bool = False) -> Array:
+def _ttmctc(tensor: Tensor, factors: Factors, mode: int, tangent: bool = False) -> Array:
     """With `tangent`, twice its part outside the span of the mode's orthonormal factor."""
     factor = factors[mode]
     if factor is None:
@@ -74,7 +76,7 @@ def _ttmctc(tensor: base.Tensor, factors: Factors, mode: int, tangent: bool = Fa
     factors, scales = _normalised(factors)
     product = tensor.ttmctc(factors, mode)
     if tangent:
-        product = 2 * (product - factor @ base.matmul(factor.T, product))
+        product = 2 * (product - factor @ matmul(factor.T, product))
     # All but the mode's own factor enter twice: in Y, and in the core.
     twice = [tensor.scale, *scales[:mode], *scales[mode + 1 :]]
     return in_callers_units(product, tensor.dtype, *twice, *twice, scales[mode])
@@ -115,7 +117,7 @@ def ttmc(X: Any, factors: Sequence[Any], mode: int) -> Array:
     """
     data, checked = _check(X, factors)
     mode = _check_mode(mode, len(checked))
-    return _core(data, base.replaced(checked, mode, None), "auto")
+    return _core(data, replaced(checked, mode, None), "auto")
 
 
 def ttmctc(X: Any, factors: Sequence[Any], mode: int, *, kernel: str = "auto") -> Array:
@@ -172,7 +174,7 @@ def riemannian_gradient(
         list of these, with None for each uncompressed mode.
     """
     data, checked = _check(X, factors)
-    given = base.compressed(checked)
+    given = compressed(checked)
     for other, factor in given.items():
         _check_orthonormal(f"factors[{other}]", factor)
     with _opened(data, checked, kernel, linear=False) as tensor:
@@ -200,5 +202,5 @@ def subspace_distance(U: Any, V: Any) -> float:
         raise ValueError(f"U and V must have the same shape; got {U.shape} and {V.shape}.")
     _check_orthonormal("U", U)
     _check_orthonormal("V", V)
-    left, _, right = np.linalg.svd(base.matmul(V.T, U))
-    return base.sum_of_squares(U - V @ (left @ right))
+    left, _, right = np.linalg.svd(matmul(V.T, U))
+    return sum_of_squares(U - V @ (left @ right))

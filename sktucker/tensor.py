@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import sparse
 
-from sktucker._backends.base import Entries
+from sktucker._backends.protocol import Entries
 from sktucker._input.entries import select_samples
 from sktucker._input.formats import check_as_entries, comes_from
 from sktucker._runtime.typing import Array

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 from sktucker import ops
-from sktucker._backends import tree
+from sktucker._backends.sparse import tree
 from sktucker._kernels import buffers
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo

@@ -5,7 +5,7 @@ import tensorly
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import TuckerHOQRI
-from sktucker._backends import evaluation, parts
+from sktucker._backends import cellwise, model_values
 from sktucker.datasets import make_random_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
@@ -93,8 +93,8 @@ def test_score_does_not_depend_on_how_ids_are_numbered(backend, ranks):
 @pytest.mark.parametrize("ranks", [(7, 5, 6, 3), (None, 5, 6, 3), (7, None, 6, None)])
 def test_score_and_entries_in_many_blocks(ranks, monkeypatch):
     for name, size in [("_TASK_CELLS", 300), ("_BLOCK_ELEMENTS", 20), ("_EFFICIENT_ROWS", 2)]:
-        monkeypatch.setattr(evaluation, name, size)
-    monkeypatch.setattr(parts, "_SLAB_ELEMENTS", 400)
+        monkeypatch.setattr(model_values, name, size)
+    monkeypatch.setattr(cellwise, "_SLAB_ELEMENTS", 400)
     array = random_dense((9, 6, 8, 4))
     model = fixed_sweeps(ranks, 2).fit(array)
     for X in (array[:2], to_coo(array[:2])):

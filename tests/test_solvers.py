@@ -9,8 +9,8 @@ from sklearn.decomposition import TruncatedSVD
 from tensorly.decomposition import tucker
 
 from sktucker import TuckerHOQRI, ops
-from sktucker._backends.base import unfold
-from sktucker._input.tensors import check_tensor, open_tensor
+from sktucker._dispatch.backends import check_tensor, open_tensor
+from sktucker._linalg.multilinear import unfold
 from sktucker._runtime.threads import Team
 from sktucker._solvers import updates
 from sktucker._solvers.starts import starting_factors

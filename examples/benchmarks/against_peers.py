@@ -10,8 +10,8 @@ from examples.benchmarks.bench import fit_sweeps, median_time, megabytes, ratio,
 from examples.benchmarks.binaries import Splatt, paper_sweep
 from examples.benchmarks.processes import NoResult, in_child, or_reason, timed
 from sktucker import TuckerHOQRI
-from sktucker._backends.sparse import SparseTensor
-from sktucker._input.tensors import check_tensor
+from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._dispatch.backends import check_tensor
 from sktucker._runtime.threads import Team
 
 WORK = [

@@ -17,8 +17,8 @@ from sklearn.model_selection import GridSearchCV
 import sktucker
 from examples.benchmarks.processes import RESULT_MARK, timed, watching_memory
 from sktucker import TuckerHOQRI
-from sktucker._backends import passes
-from sktucker._backends import sparse as sparse_backend
+from sktucker._backends.sparse import kernel_calls
+from sktucker._backends.sparse import tensor as sparse_backend
 
 
 def load(path):
@@ -91,7 +91,7 @@ def search(path, split_by):
 
         return call
 
-    passes.Passes._run = clocked(passes.Passes._run)
+    kernel_calls.KernelCalls._run = clocked(kernel_calls.KernelCalls._run)
     sparse_backend.build_trees = clocked(sparse_backend.build_trees)
     grid = {"rank": list(itertools.product((10, 20), repeat=3))}
     search = GridSearchCV(TuckerHOQRI(random_state=0), grid, cv=3)

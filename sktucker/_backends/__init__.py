@@ -1,1 +1,1 @@
-"""Tensor back ends: sparse, dense and Dask, behind the protocol in `base`."""
+"""The protocol that solvers work with, and its back ends for tensors in memory."""

@@ -7,7 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktucker._backends import base, parts
+from sktucker._backends import cellwise
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, unfold
+from sktucker._linalg.scaling import rescaled
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
@@ -33,30 +37,30 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     def multiply_slab(start: int) -> None:
         slab = slice(start, start + step)
         if before == 1:
-            base.matmul(factor.T, source[0, :, slab], out=out[0, :, slab])
+            matmul(factor.T, source[0, :, slab], out=out[0, :, slab])
         elif after == 1:
-            base.matmul(source[slab, :, 0], factor, out=out[slab, :, 0])
+            matmul(source[slab, :, 0], factor, out=out[slab, :, 0])
         else:
-            base.matmul(factor.T, source[slab], out=out[slab])
+            matmul(factor.T, source[slab], out=out[slab])
 
     team.map(multiply_slab, range(0, length, step))
     return out.reshape(*shape[:mode], rank, *shape[mode + 1 :])
 
 
-class DenseTensor(base.Tensor):
+class DenseTensor(Tensor):
     """Only the first product of a chain reads all of X, so it is kept for reuse."""
 
     def __init__(self, array: Array, team: Team, scale: float) -> None:
         self.shape, self.dtype, self.team = array.shape, array.dtype, team
         self.full_shape, self.support = array.shape, {}
         self.scale = scale
-        self._array = np.ascontiguousarray(base.rescaled(array, self.scale))
-        self.squared_norm = base.sum_of_squares(self._array)
+        self._array = np.ascontiguousarray(rescaled(array, self.scale))
+        self.squared_norm = sum_of_squares(self._array)
         self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
         self._first: tuple[int, Array, Array] | None = None
 
     def core(self, factors: Factors) -> Array:
-        pending = base.compressed(factors)
+        pending = compressed(factors)
         if not pending:
             return self._array.copy()
         if self._first is None or pending.get(self._first[0]) is not self._first[1]:
@@ -78,25 +82,28 @@ class DenseTensor(base.Tensor):
         return max(useful, key=lambda mode: (mode - skipped) % order)
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        return base.matmul(self.ttmc(factors, mode), basis.astype(self.dtype, copy=False))
+        return matmul(self.ttmc(factors, mode), basis.astype(self.dtype, copy=False))
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         rows = self.ttmc(factors, mode)
-        product = base.matmul(rows, basis.astype(self.dtype, copy=False))
-        return product, base.matmul(product.T, rows)
+        product = matmul(rows, basis.astype(self.dtype, copy=False))
+        return product, matmul(product.T, rows)
 
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
         return rows.T @ rows
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
-        matrix = base.unfold(self._array, mode)
-        return lambda block: base.matmul(matrix, base.matmul(matrix.T, block.astype(self.dtype)))
+        matrix = unfold(self._array, mode)
+        return lambda block: matmul(matrix, matmul(matrix.T, block.astype(self.dtype)))
 
-    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
-        return parts.total(function, self._array, model, self.team)
+    def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
+        return cellwise.total(function, self._array, model, self.team)
 
-    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+    def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         other = copy.copy(self)
-        other._array, other._first = parts.revalued(function, self._array, model, self.team), None
+        other._array, other._first = (
+            cellwise.revalued(function, self._array, model, self.team),
+            None,
+        )
         return other

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sktucker._backends.base import Entries
+from sktucker._backends.protocol import Entries
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 

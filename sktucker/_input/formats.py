@@ -11,7 +11,7 @@ import scipy.sparse
 import sparse
 from sklearn.utils import check_array
 
-from sktucker._backends.base import Entries
+from sktucker._backends.protocol import Entries
 from sktucker._input import entries
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape

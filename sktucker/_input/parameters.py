@@ -9,7 +9,7 @@ import numpy as np
 
 from sktucker._input import entries
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.typing import Array, Ranks, Shape
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 
 def is_integer(value: object) -> bool:
@@ -135,3 +135,15 @@ def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
                 f"{name}[{mode}] has {len(factor)} rows, but mode {mode} has length {shape[mode]}."
             )
     return checked
+
+
+def check_init(init: Any, shape: Shape, ranks: Ranks) -> str | Factors:
+    if not is_sequence(init):
+        return check_option("init", init, ("auto", "random", "hosvd"))
+    factors = check_factors("init", init, shape)
+    for mode, (factor, rank) in enumerate(zip(factors, ranks, strict=True)):
+        columns = None if factor is None else factor.shape[1]
+        if columns != rank:
+            found = "is None" if factor is None else f"has {columns} columns"
+            raise ValueError(f"init[{mode}] {found}, but the rank of mode {mode} is {rank}.")
+    return factors

@@ -1,11 +1,10 @@
 """Turn a solver's iterate into the one model that its subspaces define."""
 
-from typing import Any
-
 import numpy as np
 
-from sktucker._backends import base, tall
-from sktucker._backends.base import Tensor, Tucker
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg import qr
+from sktucker._linalg.multilinear import Tucker, compressed, fold, unfold
 from sktucker._runtime.typing import Array, Factors
 
 
@@ -22,25 +21,6 @@ def _expand(array: Array, axis: int, support: Array | None, length: int) -> Arra
     return full
 
 
-def slice_norms(core: Array, mode: int) -> Array:
-    slices = base.unfold(core, mode)
-    return np.sqrt(np.einsum("ij,ij->i", slices, slices))
-
-
-def in_callers_units(array: Array, dtype: np.dtype[Any], *scales: float) -> Array:
-    """A C-ordered copy times some powers of two. One that overflows is refused."""
-    out = np.empty(array.shape, dtype)
-    exponent = sum(int(np.frexp(scale)[1]) - 1 for scale in scales)
-    with np.errstate(over="ignore", under="ignore"):
-        if abs(exponent) < 100:  # Far quicker, where the factor itself is in range.
-            np.multiply(array, 2.0**exponent, out=out, casting="same_kind")
-        else:
-            np.ldexp(array, exponent, out=out, casting="same_kind")
-    if not np.isfinite(base.largest_magnitude(out)):
-        raise ValueError(f"The input is too large for {dtype}: the result overflows. Rescale it.")
-    return out
-
-
 def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Tucker:
     """All-orthogonal core, slices in falling norm, fixed signs, the caller's indices.
 
@@ -51,17 +31,17 @@ def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Tucker:
     dtype, team = tensor.dtype, tensor.team
     core = core.astype(np.float64, copy=False)
     result: list[Array | None] = [None] * len(factors)
-    for mode, factor in reversed(base.compressed(factors).items()):
-        triangle = tall.thin_qr(team, base.unfold(core, mode).T.copy())[1]
+    for mode, factor in reversed(compressed(factors).items()):
+        triangle = qr.thin_qr(team, unfold(core, mode).T.copy())[1]
         rotation, sizes, _ = np.linalg.svd(triangle.T)
-        slices = rotation.T @ base.unfold(core, mode)
+        slices = rotation.T @ unfold(core, mode)
         rounding_noise = sizes[0] * float(np.finfo(dtype).eps) ** 0.8
         slices[np.count_nonzero(sizes > rounding_noise) :] = 0
         factor = factor @ rotation.astype(dtype)
         signs = _leading_signs(factor if mode else slices.T)
         factor *= signs
         slices *= signs[:, None]
-        core = base.fold(slices, mode, core.shape)
+        core = fold(slices, mode, core.shape)
         result[mode] = _expand(factor, 0, tensor.support.get(mode), tensor.full_shape[mode])
     for mode, missing in enumerate(factors):
         if missing is None:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends.base import Tensor, Tucker
-from sktucker._backends.parts import Part
+from sktucker._backends.cellwise import Part
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array
 
 HOLDOUTS = ("cells", "events")

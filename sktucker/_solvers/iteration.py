@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Tensor
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import fold, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Step, hooi_update, hoqri_update
@@ -90,12 +91,12 @@ def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
     squared_gradient = least_gain = 0.0
     for mode, rank in enumerate(settings.ranks):
         if rank is not None:
-            core = base.unfold(run.core, mode)
+            core = unfold(run.core, mode)
             run.factors[mode], core, slope = update(tensor, run.factors, mode, core, step)
-            run.core = base.fold(core, mode, run.core.shape)
+            run.core = fold(core, mode, run.core.shape)
             squared_gradient += slope.squared_gradient
             least_gain += slope.least_gain
-    run.objectives.append(objective := base.sum_of_squares(run.core))
+    run.objectives.append(objective := sum_of_squares(run.core))
     confirmed = not in_noise or (step.bound_gain and 2 * least_gain < tol * objective)
     run.converged = bool(tol and confirmed and _has_stalled(run.objectives, tol))
     run.gradient_norms.append(squared_gradient**0.5)
@@ -107,7 +108,7 @@ def _begin(tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Gen
     core = tensor.core(factors)
     if init != "auto" and not core.any():  # No update can leave such a start.
         return _begin(tensor, ranks, "auto", rng)
-    return Run(factors, core, [base.sum_of_squares(core)])
+    return Run(factors, core, [sum_of_squares(core)])
 
 
 def solve(

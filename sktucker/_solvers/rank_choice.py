@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Tensor, Tucker
-from sktucker._backends.parts import Part
+from sktucker._backends.cellwise import Part
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
 from sktucker._runtime.typing import Array, Factors, Shape
 from sktucker._solvers import holdout, truncation
-from sktucker._solvers.canonical import canonical_form, slice_norms
+from sktucker._solvers.canonical import canonical_form
 from sktucker._solvers.iteration import Settings, solve
 
 CORE_BUDGET = 1 << 20  # Entries that the core may grow to, unless every mode has a limit.
@@ -98,7 +99,7 @@ class Trials:
 
 def _unexplained(tensor: Tensor, model: Tucker | None) -> float:
     """The share of |X|^2 that a projection leaves, or else what rounding can resolve."""
-    kept = 0.0 if model is None else base.sum_of_squares(model.core)
+    kept = 0.0 if model is None else sum_of_squares(model.core)
     return max(1 - kept / tensor.squared_norm, _resolution(tensor))
 
 
@@ -130,7 +131,7 @@ def _beyond_doubt(tensor: Tensor, model: Tucker, n_nonzeros: int) -> Tucker | No
         return None
     block = truncation.truncated(model, _possible(ranks))
     n_parameters = block.core.size
-    for mode, factor in base.compressed(block.factors).items():
+    for mode, factor in compressed(block.factors).items():
         weights = np.einsum("ij,ij,j->i", factor, factor, norms[mode][: factor.shape[1]] ** 2)
         n_filled = np.count_nonzero(weights > _resolution(tensor) ** 2 * weights.max())
         n_parameters += (n_filled - factor.shape[1]) * factor.shape[1]
@@ -141,7 +142,7 @@ def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
     """The projection of `tensor` on factors of the full shape."""
     factors = [
         factor[tensor.support[mode]] if mode in tensor.support else factor
-        for mode, factor in base.compressed(model.factors).items()
+        for mode, factor in compressed(model.factors).items()
     ]
     return Tucker(np.asarray(tensor.core(factors), np.float64), model.factors)
 
@@ -252,7 +253,7 @@ def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:
         position = max(len(smaller) - step, len(smaller) // 2)
         start = truncation.truncated(model, smaller[position])
         fit = trials.fit(tensor, smaller[position], start, _SHARE_SWEEPS, _SHARE_TOL / 10)
-        if base.sum_of_squares(fit.core) >= goal:
+        if sum_of_squares(fit.core) >= goal:
             best, smaller, step = fit, smaller[:position], 2 * step
         else:
             smaller = smaller[position + 1 :]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Tensor, Tucker
-from sktucker._backends.parts import Part
+from sktucker._backends.cellwise import Part
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array
 
 
@@ -17,5 +18,5 @@ def _extra_error(part: Part) -> float:
 
 def leave_one_out_score(tensor: Tensor, features: Array, projection: Tucker) -> float:
     """1 - squared error / |X|^2, given the samples' `features` and the tensor that they span."""
-    explained = base.sum_of_squares(features) - tensor.total(_extra_error, projection)
+    explained = sum_of_squares(features) - tensor.total(_extra_error, projection)
     return float(explained / tensor.squared_norm)

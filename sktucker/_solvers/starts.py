@@ -6,11 +6,11 @@ so that one seed gives the same iterates on every back end.
 
 import numpy as np
 
-from sktucker._backends import tall
-from sktucker._backends.base import Tensor
+from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded
+from sktucker._linalg import qr
+from sktucker._linalg.eigen import leading_of_operator
 from sktucker._runtime.typing import Array, Factors, Ranks
-from sktucker._solvers.eigen import leading_of_operator
 
 _HOSVD_STEPS = 30
 
@@ -27,7 +27,7 @@ def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
     kept = factor[support]
     if len(support) < len(factor):
         factor[support[:-rank]] = 0
-        sizes, axes = np.linalg.eigh(tall.gram(tensor.team, factor))
+        sizes, axes = np.linalg.eigh(qr.gram(tensor.team, factor))
         kept[-rank:] = np.sqrt(sizes.clip(0))[:, None] * axes.T
     return kept
 
@@ -56,7 +56,7 @@ def starting_factors(
         if not isinstance(init, str) and (given := init[mode]) is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
         columns = as_padded(columns, tensor.dtype)
-        factor = tall.thin_qr(tensor.team, columns)[0]
+        factor = qr.thin_qr(tensor.team, columns)[0]
         return as_padded(_restrict(tensor, mode, factor), tensor.dtype)
 
     return [start(mode) for mode in range(len(ranks))]

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from sktucker._backends.base import Tucker
+from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array, Shape
 
 
@@ -40,7 +40,7 @@ def smallest_block(allowed: Array, merits: Array) -> Shape:
     return ranks_at(int(np.argmax(np.where(sizes == sizes.min(), merits, -np.inf))), sizes.shape)
 
 
-def best_block(gains: Array, variances: Array, n_errors: float = 1) -> Shape:
+def best_block(gains: Array, variances: Array, *, n_errors: float = 1) -> Shape:
     """The smallest block whose gain is within `n_errors` standard errors of the highest."""
     totals = np.where(np.isfinite(block_sizes(gains.shape)), block_sums(gains), -np.inf)
     inside = tuple(map(slice, ranks_at(int(np.argmax(totals)), totals.shape)))

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends import base, tall
-from sktucker._backends.base import Tensor
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg import qr
+from sktucker._linalg.eigen import leading_eigenvectors, leading_of_operator
+from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.multilinear import compressed, replaced, unfold
 from sktucker._runtime.typing import Array, Factors
-from sktucker._solvers.eigen import leading_eigenvectors, leading_of_operator
 
 # HOOI's direct methods: the largest Gram matrix, and the most of Y that it stores.
 GRAM_SIDE = 1024
@@ -55,14 +57,14 @@ def _slope(
     The gradient is 2 R, and a step gains at least trace(R inv(G G.T) R.T). The paper's
     difference of two norms gives |R|^2 for free, but cancels near a stationary point.
     """
-    size, eps = base.sum_of_squares(core_gram), float(np.finfo(factor.dtype).eps)
+    size, eps = sum_of_squares(core_gram), float(np.finfo(factor.dtype).eps)
     if not bound_gain and total - size > total * eps ** (2 / 3):
         return Slope(4 * (total - size))
     starts = range(0, len(factor), _RESIDUAL_ROWS)
     blocks = (slice(start, start + _RESIDUAL_ROWS) for start in starts)
     residuals = (rows_of_ttmctc(rows) - factor[rows] @ core_gram for rows in blocks)
     if not (bound_gain and size):
-        return Slope(4 * sum(map(base.sum_of_squares, residuals)))
+        return Slope(4 * sum(map(sum_of_squares, residuals)))
     squares = sum((block.T @ block for block in residuals), np.zeros_like(core_gram))
     # The ridge keeps the rounding errors of empty components from counting as a gain.
     ridge = 100 * eps * size**0.5 * np.eye(len(squares))
@@ -72,7 +74,7 @@ def _slope(
 
 def _with_factor(tensor: Tensor, factors: Factors, mode: int, factor: Array) -> tuple[Array, Array]:
     factor = factor.astype(tensor.dtype, copy=False)
-    return factor, base.unfold(tensor.core(base.replaced(factors, mode, factor)), mode)
+    return factor, unfold(tensor.core(replaced(factors, mode, factor)), mode)
 
 
 def _orthonormalise(
@@ -81,7 +83,7 @@ def _orthonormalise(
     """The safe way from an ill-conditioned product: complete it, then find the core anew."""
     if product.shape[1] < rank:
         product = np.pad(product, [(0, 0), (0, rank - product.shape[1])])
-    return _with_factor(tensor, factors, mode, tall.thin_qr(tensor.team, product)[0])
+    return _with_factor(tensor, factors, mode, qr.thin_qr(tensor.team, product)[0])
 
 
 def _extrapolation(overlap: Array, weight: float) -> tuple[Array, Array]:
@@ -104,10 +106,10 @@ def hoqri_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step:
     A @ inv(R) and its core. Any mix of the old and new factor has a known core too,
     so a step with momentum is judged before it is taken and costs no second pass.
     """
-    old, team = base.compressed(factors)[mode], tensor.team
-    basis, coefficients = tall.thin_qr(team, core.T.copy())
+    old, team = compressed(factors)[mode], tensor.team
+    basis, coefficients = qr.thin_qr(team, core.T.copy())
     product, contraction = tensor.project(factors, mode, basis)
-    gram = np.asarray(base.matmul(contraction, basis), np.float64)
+    gram = np.asarray(matmul(contraction, basis), np.float64)
     slope = _slope(
         old,
         coefficients.T @ coefficients,
@@ -115,7 +117,7 @@ def hoqri_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step:
         lambda rows: product[rows] @ coefficients,
         step.bound_gain,
     )
-    pair = tall.cholesky_pair(gram.T, tensor.dtype, indirect=True)
+    pair = qr.cholesky_pair(gram.T, tensor.dtype, indirect=True)
     if pair is None or len(gram) < len(core):
         return Update(*_orthonormalise(tensor, factors, mode, product, len(core)), slope)
     inverse = pair[1]
@@ -123,21 +125,21 @@ def hoqri_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step:
     if step.momentum:
         new_mix, old_mix = _extrapolation(inverse.T @ coefficients, step.momentum)
         far_core = new_mix.T @ new_core + old_mix.T @ core
-        before, plain, far = map(base.sum_of_squares, (core, new_core, far_core))
+        before, plain, far = map(sum_of_squares, (core, new_core, far_core))
         if far - before >= _SHARE_OF_GAIN * abs(plain - before):
-            factor = tall.combine(team, product, inverse @ new_mix, old, old_mix)
+            factor = qr.combine(team, product, inverse @ new_mix, old, old_mix)
             return Update(factor, far_core, slope)
-    return Update(tall.combine(team, product, inverse), new_core, slope)
+    return Update(qr.combine(team, product, inverse), new_core, slope)
 
 
 def hooi_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step) -> Update:
     """Replace U by the leading left singular vectors of Y."""
     update = _eigenvector_update(tensor, factors, mode, core, step.bound_gain)
-    first, last = map(base.sum_of_squares, (update.core[0], update.core[-1]))
+    first, last = map(sum_of_squares, (update.core[0], update.core[-1]))
     if last > first * float(np.finfo(tensor.dtype).eps) ** 0.5:
         return update
     # Squaring lost the smallest singular values to rounding; a QR step does not square.
-    factors = base.replaced(factors, mode, update.factor)
+    factors = replaced(factors, mode, update.factor)
     polished = hoqri_update(tensor, factors, mode, update.core, Step())
     return polished._replace(slope=update.slope)
 
@@ -146,7 +148,7 @@ def _eigenvector_update(
     tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
 ) -> Update:
     """Work with Y.T @ Y or Y @ Y.T, whichever is smaller; implicitly if both are large."""
-    old = base.compressed(factors)[mode]
+    old = compressed(factors)[mode]
     (rank, width), length = core.shape, len(old)
     core = core.astype(np.float64, copy=False)
     core_gram = core @ core.T
@@ -171,15 +173,15 @@ def _eigenvector_update(
         )
     else:
         factor = leading_of_operator(
-            lambda block: tensor.ttmctc(base.replaced(factors, mode, block), mode),
+            lambda block: tensor.ttmctc(replaced(factors, mode, block), mode),
             old,
             tensor.dtype,
         )
         return Update(*_with_factor(tensor, factors, mode, factor), slope)
 
     product, contraction = tensor.project(factors, mode, basis)
-    pair = tall.cholesky_pair(base.matmul(contraction, basis).T, tensor.dtype, indirect=True)
+    pair = qr.cholesky_pair(matmul(contraction, basis).T, tensor.dtype, indirect=True)
     if pair is None or width < rank:
         return Update(*_orthonormalise(tensor, factors, mode, product, rank), slope)
-    factor = tall.combine(tensor.team, product, pair[1])
+    factor = qr.combine(tensor.team, product, pair[1])
     return Update(factor, pair[1].T @ contraction, slope)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Tensor, Tucker
-from sktucker._backends.evaluation import evaluate
+from sktucker._backends.model_values import evaluate
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, replaced, unfold
+from sktucker._linalg.scaling import choose_scale, in_callers_units, largest_magnitude, rescaled
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.canonical import in_callers_units
 from sktucker._solvers.scoring import leave_one_out_score
 
 
@@ -37,7 +38,7 @@ class Model:
     def basis(self) -> Array:
         """W: the core's slices along mode 0 as unit columns. Empty slices stay zero."""
         norms = np.where(self.sample_norms > 0, self.sample_norms, 1)
-        return base.unfold(self.core, 0).T / norms
+        return unfold(self.core, 0).T / norms
 
     def _project(self, tensor: Tensor) -> Array:
         if self.factors[0] is None:
@@ -56,7 +57,7 @@ class Model:
         if self.factors[0] is None:
             return Tucker(features.reshape(len(features), *self.core.shape[1:]), self.factors)
         core = self.basis().T.reshape(self.core.shape)
-        return Tucker(core, base.replaced(self.factors, 0, features))
+        return Tucker(core, replaced(self.factors, 0, features))
 
     def inverse_transform(self, features: Array) -> Array:
         shape = (len(features), *self.shape[1:])
@@ -68,13 +69,13 @@ class Model:
         if not len(features):
             return np.zeros(shape, features.dtype)
         features = features.astype(np.result_type(features, self.core), copy=False)
-        scale = base.choose_scale(base.largest_magnitude(features), features.dtype, linear=True)
-        result = self._for_samples(base.rescaled(features, scale)).dense()
+        scale = choose_scale(largest_magnitude(features), features.dtype, linear=True)
+        result = self._for_samples(rescaled(features, scale)).dense()
         return in_callers_units(result, result.dtype, scale)
 
     def entries(self, coords: Array, features: Array | None, team: Team) -> Array:
         model = self._for_samples(features)
-        dtype = np.result_type(model.core, *base.compressed(model.factors).values())
+        dtype = np.result_type(model.core, *compressed(model.factors).values())
         return in_callers_units(evaluate(model, coords, team)[0], dtype, 1.0)
 
     def score(self, tensor: Tensor) -> float:
@@ -87,8 +88,8 @@ class Model:
         """Each feature's share of |X|^2, given the norm of what the model leaves out."""
         unit = max(float(self.sample_norms.max()), error)
         sizes = self.sample_norms / np.float64(unit)
-        total = base.sum_of_squares(sizes) + (error / unit) ** 2
+        total = sum_of_squares(sizes) + (error / unit) ** 2
         if self.factors[0] is not None:
             return (sizes**2 / total).astype(self.core.dtype)
-        features = base.unfold(self.core, 0) / np.float64(unit)
+        features = unfold(self.core, 0) / np.float64(unit)
         return (np.einsum("ij,ij->j", features, features) / total).astype(self.core.dtype)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.base import Tensor
+from sktucker._backends.protocol import Tensor
 from sktucker._runtime.typing import Array
 from sktucker._solvers.iteration import Monitor, Run, Settings
 

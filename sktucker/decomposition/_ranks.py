@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sktucker._backends.base import Tensor
+from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._runtime.typing import Ranks, Shape
 from sktucker._solvers import rank_choice

@@ -14,15 +14,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sktucker._backends.base import Tensor
-from sktucker._input import budget, parameters
+from sktucker._backends.protocol import Tensor
+from sktucker._dispatch import memory_budget
+from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
+from sktucker._input import parameters
 from sktucker._input.entries import check_coords
-from sktucker._input.tensors import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.canonical import canonical_form, in_callers_units, slice_norms
-from sktucker._solvers.iteration import UPDATES, Run, Settings, solve
+from sktucker._solvers.iteration import UPDATES, Settings, solve
+from sktucker.decomposition._attributes import fitted_attributes
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress, history
 from sktucker.decomposition._ranks import RankRequest, read_request
@@ -194,7 +195,9 @@ class TuckerHOQRI(
         request = read_request(self.rank, self.max_rank, self.holdout, data.shape)
         settings = self._settings(data.shape, request)
         rng = parameters.make_generator(self.random_state)
-        budget.require_fit_memory(data, settings.ranks, self.solver, settings.init == "hosvd")
+        memory_budget.require_fit_memory(
+            data, settings.ranks, self.solver, settings.init == "hosvd"
+        )
         # A stand-in takes the column names, so that nothing changes before the end.
         names = BaseEstimator()
         validate_data(names, X, skip_check_array=True, ensure_2d=False)
@@ -208,7 +211,7 @@ class TuckerHOQRI(
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
                 settings = replace(settings, ranks=choice.ranks, init=choice.start)
-            attributes = partial(_fitted_attributes, tensor, settings.ranks, began, inputs)
+            attributes = partial(fitted_attributes, tensor, settings.ranks, began, inputs)
             describe = partial(history, tensor, began=began)
             progress = Progress(self, X, y, settings, describe, attributes)
             run = solve(tensor, settings, rng, progress)
@@ -320,7 +323,9 @@ class TuckerHOQRI(
         return Settings(
             ranks=ranks,
             solver=parameters.check_option("solver", self.solver, UPDATES),
-            init=self._warm_factors(shape) if warm else _check_init(self.init, shape, ranks),
+            init=self._warm_factors(shape)
+            if warm
+            else parameters.check_init(self.init, shape, ranks),
             n_init=1 if warm else n_init,
             max_iter=parameters.check_integer("max_iter", self.max_iter, 1),
             tol=parameters.check_non_negative("tol", self.tol),
@@ -328,7 +333,7 @@ class TuckerHOQRI(
         )
 
     def _before_trial(self, data: Checked, ranks: Shape) -> None:
-        budget.require_trial_memory(data, ranks, self.solver)
+        memory_budget.require_trial_memory(data, ranks, self.solver)
         if self.verbose:
             print(f"[TuckerHOQRI] trying ranks up to {ranks}", flush=True)
 
@@ -363,7 +368,7 @@ class TuckerHOQRI(
         data = check_tensor(X)
         self._check_shape(data.shape)
         output = data.shape[0] * model.n_features
-        budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
+        memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
         kernel = parameters.check_option("kernel", self.kernel, KERNELS)
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             yield open_tensor(data, team, kernel, linear=not for_score)
@@ -386,42 +391,3 @@ class TuckerHOQRI(
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _check_init(init: Any, shape: Shape, ranks: Ranks) -> str | Factors:
-    if not parameters.is_sequence(init):
-        return parameters.check_option("init", init, ("auto", "random", "hosvd"))
-    factors = parameters.check_factors("init", init, shape)
-    for mode, (factor, rank) in enumerate(zip(factors, ranks, strict=True)):
-        columns = None if factor is None else factor.shape[1]
-        if columns != rank:
-            found = "is None" if factor is None else f"has {columns} columns"
-            raise ValueError(f"init[{mode}] {found}, but the rank of mode {mode} is {rank}.")
-    return factors
-
-
-def _fitted_attributes(
-    tensor: Tensor, ranks: Ranks, began: float, inputs: dict[str, Any], run: Run
-) -> dict[str, Any]:
-    if not run.objectives[-1]:
-        raise ValueError(
-            f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
-            'Use float64, or init="hosvd".'
-        )
-    core, factors = canonical_form(tensor, run.factors, run.core)
-    norms = [slice_norms(core, mode) for mode in range(core.ndim)]
-    core, *singular_values = (
-        in_callers_units(a, tensor.dtype, tensor.scale) for a in (core, *norms)
-    )
-    squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
-    return {
-        **inputs,
-        "core_": core,
-        "factors_": factors,
-        "rank_": ranks,
-        "singular_values_": singular_values,
-        "reconstruction_err_": squared_error**0.5 * tensor.scale,
-        "history_": history(tensor, run, began),
-        "n_iter_": len(run.clock_times),
-        "converged_": run.converged,
-    }

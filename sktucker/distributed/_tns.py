@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from sktucker._dask.shuffle import shuffled_array
+from sktucker._dask.tns_ranges import can_split, read_in_ranges
+from sktucker._dask.tns_source import Source
+from sktucker._dask.tns_stream import read_as_stream
 from sktucker._input import parameters
 from sktucker._runtime.optional import import_extra
-from sktucker.distributed._tables import shuffled_array
-from sktucker.distributed._tns_ranges import can_split, read_in_ranges
-from sktucker.distributed._tns_source import Source
-from sktucker.distributed._tns_stream import read_as_stream
-from sktucker.io._judge import check_options, judge
+from sktucker.io._bases_and_shape import check_options, judge
 from sktucker.io._layout import read_layout
 from sktucker.io._paths import local_path
 from sktucker.io._text import decompressed, text_blocks

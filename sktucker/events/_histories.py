@@ -4,9 +4,9 @@ import numpy as np
 
 from sktucker._input.entries import select_samples
 from sktucker._runtime.typing import Array
-from sktucker.events import _columns as columns
-from sktucker.events._cells import last_events
-from sktucker.events._mapping import UNKNOWN, IdMapping, shape_of
+from sktucker._tables import columns
+from sktucker._tables.aggregation import last_events
+from sktucker._tables.mapping import UNKNOWN, IdMapping, shape_of
 
 
 def make_history(coords: Array, mapping: IdMapping, aggregate: str) -> Array:

@@ -15,9 +15,9 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sktucker._runtime.typing import Array
-from sktucker.events import _rows as rows
-from sktucker.events._columns import Column
-from sktucker.events._mapping import EventEstimator, Mode, as_names
+from sktucker._tables import row_order as rows
+from sktucker._tables.columns import Column
+from sktucker._tables.mapping import EventEstimator, Mode, as_names
 
 # What the rows of a branch are, if they are not the samples of some column.
 _EVENTS, _UNKNOWN = object(), object()

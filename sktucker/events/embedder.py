@@ -9,16 +9,13 @@ from sklearn.base import TransformerMixin, clone
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._backends.base import largest_magnitude, rescaled, safe_scale
 from sktucker._input import parameters
+from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
-from sktucker.decomposition import TuckerHOQRI
-from sktucker.events import _columns as columns
-from sktucker.events import _targets as targets
-from sktucker.events._cells import to_entries
-from sktucker.events._folds import make_folds, split_parameters
-from sktucker.events._mapping import (
+from sktucker._tables import columns, targets
+from sktucker._tables.aggregation import to_entries
+from sktucker._tables.mapping import (
     UNKNOWN,
     EventEstimator,
     IdMapping,
@@ -28,6 +25,8 @@ from sktucker.events._mapping import (
     read_events,
     shape_of,
 )
+from sktucker.decomposition import TuckerHOQRI
+from sktucker.events._folds import make_folds, split_parameters
 from sktucker.tensor import SampleCOO, from_entries
 
 

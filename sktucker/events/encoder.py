@@ -7,15 +7,13 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._backends.base import Entries
+from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array
-from sktucker.events import _cells as cells
-from sktucker.events import _columns as columns
-from sktucker.events import _joins as joins
-from sktucker.events import _rows as rows
-from sktucker.events import _targets as targets
-from sktucker.events._mapping import (
+from sktucker._tables import aggregation as cells
+from sktucker._tables import columns, targets
+from sktucker._tables import row_order as rows
+from sktucker._tables.mapping import (
     EventEstimator,
     Events,
     IdMapping,
@@ -27,6 +25,7 @@ from sktucker.events._mapping import (
     read_events,
     shape_of,
 )
+from sktucker.events import _joins as joins
 from sktucker.tensor import SampleCOO, as_tensor, from_entries
 
 

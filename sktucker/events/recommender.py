@@ -7,18 +7,14 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._backends.base import unfold
 from sktucker._input import parameters
+from sktucker._linalg.multilinear import unfold
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Ranks, Shape
-from sktucker.decomposition import TuckerHOQRI
-from sktucker.events import _columns as columns
-from sktucker.events import _evaluation as evaluation
-from sktucker.events import _ranking as ranking
-from sktucker.events._cells import to_entries
-from sktucker.events._columns import Column
-from sktucker.events._histories import fitted_events, make_history
-from sktucker.events._mapping import (
+from sktucker._tables import columns
+from sktucker._tables.aggregation import to_entries
+from sktucker._tables.columns import Column
+from sktucker._tables.mapping import (
     EventEstimator,
     Events,
     Mode,
@@ -31,7 +27,11 @@ from sktucker.events._mapping import (
     read_mode,
     shape_of,
 )
-from sktucker.events._rows import check_id_order, check_paired, check_sample_order
+from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order
+from sktucker.decomposition import TuckerHOQRI
+from sktucker.events import _evaluation as evaluation
+from sktucker.events import _ranking as ranking
+from sktucker.events._histories import fitted_events, make_history
 from sktucker.tensor import from_entries
 
 _CONTEXT_RANK, _LEVEL_RANK = 10, 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from sktucker._input.entries import make_entries
 from sktucker._runtime.memory import require_memory
-from sktucker.io._judge import check_options, judge
+from sktucker.io._bases_and_shape import check_options, judge
 from sktucker.io._layout import read_layout
 from sktucker.io._parse import Summary, parse_block, record_type
 from sktucker.io._paths import local_path

@@ -11,16 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.sparse import SparseTensor
-from sktucker._backends.unfolding import row_modes_for
-from sktucker._kernels import plain
+from sktucker._backends.protocol import Products
+from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._backends.sparse.unfolding import row_modes_for
+from sktucker._kernels import unblocked
 from sktucker._kernels.buffers import frozen
+from sktucker._linalg.multilinear import compressed, core_shape, fold, replaced
 from sktucker._runtime.typing import Array, Factors, Ranks
 
 
 class _PaperTensor(SparseTensor):
-    project = base.Products.project
+    project = Products.project
 
     @cached_property
     def _columns(self) -> Array:
@@ -39,16 +40,16 @@ class _PaperTensor(SparseTensor):
     def core(self, factors: Factors) -> Array:
         if row_modes_for(factors, None):
             return super().core(factors)
-        others, shape = base.compressed(factors), base.core_shape(self.shape, factors)
+        others, shape = compressed(factors), core_shape(self.shape, factors)
         tall = np.array(others.pop(0), np.float64, order="C")
         wide = np.zeros((math.prod(shape[1:]), shape[0]))
         self._accumulate(others, 0, tall, wide, into_tall=False)
-        return base.fold(wide.T, 0, shape)
+        return fold(wide.T, 0, shape)
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
         if len(row_modes_for(factors, mode)) > 1:
             return super().multiply(factors, mode, basis)
-        others = base.compressed(base.replaced(factors, mode, None))
+        others = compressed(replaced(factors, mode, None))
         tall = np.zeros((self.shape[mode], basis.shape[1]))
         wide = np.array(basis, np.float64, order="C")
         self._accumulate(others, mode, tall, wide, into_tall=True)
@@ -69,7 +70,7 @@ class ElementwiseTensor(_PaperTensor):
         for other, factor in others.items():
             ranks[other] = factor.shape[1]
             stacked[starts[other] : starts[other + 1], : ranks[other]] = factor
-        plain.elementwise(
+        unblocked.elementwise(
             self._columns,
             frozen(self.values),
             (stacked, starts, ranks),
@@ -93,7 +94,7 @@ class MatrixTensor(_PaperTensor):
                 vectors[starts[other] : starts[other + 1]] = vector
             column = np.zeros(self.shape[mode])
             rows = self._columns[mode]
-            plain.add_column(self._columns, values, vectors, starts, modes, rows, column)
+            unblocked.add_column(self._columns, values, vectors, starts, modes, rows, column)
             yield column
 
     def _accumulate(
@@ -108,7 +109,7 @@ class MatrixTensor(_PaperTensor):
     def ttmctc(self, factors: Factors, mode: int) -> Array:
         if row_modes_for(factors, None):
             return super().ttmctc(factors, mode)
-        others = base.compressed(factors)
+        others = compressed(factors)
         factor = others.pop(mode)
         total = np.zeros(factor.shape)
         for column in self._y_columns(others, mode):

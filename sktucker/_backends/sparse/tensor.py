@@ -8,18 +8,22 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from sktucker._backends import base, parts
-from sktucker._backends.tree import build_trees
-from sktucker._backends.unfolding import Unfolding, row_modes_for, row_modes_of_sweep
+from sktucker._backends import cellwise
+from sktucker._backends.protocol import Entries, Products, Tensor
+from sktucker._backends.sparse.tree import build_trees
+from sktucker._backends.sparse.unfolding import Unfolding, row_modes_for, row_modes_of_sweep
 from sktucker._kernels import sorting
 from sktucker._kernels.buffers import frozen
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker
+from sktucker._linalg.scaling import choose_scale, largest_magnitude, rescaled
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
 
 _THREADED_SETUP = 50_000  # Non-zeros.
 
 
-class TreeTensor(base.Products):
+class TreeTensor(Products):
     """The products of a tensor whose unfoldings are sorted trees."""
 
     @abstractmethod
@@ -61,7 +65,7 @@ class TreeTensor(base.Products):
         return self._unfolding(factors, mode).gram(factors)
 
 
-class SparseTensor(TreeTensor, base.Tensor):
+class SparseTensor(TreeTensor, Tensor):
     """Keeps one sorted tree for each unfolding that is asked for.
 
     With `ranks`, empty slices are dropped. Up to `rank` of them stay, after the
@@ -70,18 +74,18 @@ class SparseTensor(TreeTensor, base.Tensor):
 
     def __init__(
         self,
-        entries: base.Entries,
+        entries: Entries,
         team: Team,
         ranks: Ranks | None = None,
         scale: float | None = None,
         linear: bool = False,
     ) -> None:
         self.dtype, self.team = entries.dtype, team
-        largest = base.largest_magnitude(entries.values)
-        self.scale = scale or base.choose_scale(largest, self.dtype, linear)
-        self.values = base.rescaled(entries.values, self.scale)
+        largest = largest_magnitude(entries.values)
+        self.scale = scale or choose_scale(largest, self.dtype, linear)
+        self.values = rescaled(entries.values, self.scale)
         self.has_nonzeros = len(self.values) > 0
-        self.squared_norm = base.sum_of_squares(self.values)
+        self.squared_norm = sum_of_squares(self.values)
         self._coords, self.full_shape = entries.coords, entries.shape
         self._setup_team = team if len(self.values) >= _THREADED_SETUP else Team()
         self._unfoldings: dict[tuple[int, ...], Unfolding] = {}
@@ -141,15 +145,15 @@ class SparseTensor(TreeTensor, base.Tensor):
         matrix = sparse_unfolding(self.columns(), self.values, mode, self.shape[mode])
         return lambda block: gram_times(matrix, block)
 
-    def _entries(self) -> base.Entries:
-        return base.Entries(self._coords, self.values, self.full_shape)
+    def _entries(self) -> Entries:
+        return Entries(self._coords, self.values, self.full_shape)
 
-    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
-        return parts.total(function, self._entries(), model, self.team)
+    def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
+        return cellwise.total(function, self._entries(), model, self.team)
 
-    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+    def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         other = copy.copy(self)
-        other.values = parts.revalued(function, self._entries(), model, self.team)
+        other.values = cellwise.revalued(function, self._entries(), model, self.team)
         other._unfoldings = {}
         return other
 

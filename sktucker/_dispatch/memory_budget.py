@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from sktucker._backends.base import Entries
-from sktucker._input.tensors import Checked
+from sktucker._backends.protocol import Entries
+from sktucker._dispatch.backends import Checked
+from sktucker._linalg.eigen import MAX_BLOCKS
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Ranks, Shape
-from sktucker._solvers.eigen import MAX_BLOCKS
 
 _CORE_COPIES = 6
 _CELL_BYTES = 48

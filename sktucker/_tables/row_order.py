@@ -7,9 +7,9 @@ import numpy as np
 
 from sktucker._input.formats import comes_from
 from sktucker._runtime.typing import Array
-from sktucker.events import _columns as columns
-from sktucker.events._columns import Column
-from sktucker.events._mapping import Mode
+from sktucker._tables import columns
+from sktucker._tables.columns import Column
+from sktucker._tables.mapping import Mode
 
 
 def index_of(values: Any) -> Any:

@@ -1,10 +1,10 @@
-"""Passes of the blocked kernel over one tree."""
+"""Calls of the blocked kernel on one tree: their tasks, workspace and threads."""
 
 import math
 
 import numpy as np
 
-from sktucker._backends.tree import Tree
+from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers
 from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
 from sktucker._kernels.carrying import SINGLE_TERMS
@@ -20,7 +20,7 @@ _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
 _NO_TOTAL = np.zeros(0)
 
 
-class Passes:
+class KernelCalls:
     """Products with the non-empty rows of Y, for factors of given ranks.
 
     Columns of Y run over `tree.modes` in C order. Tasks depend on the data alone and

@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker.events._times import zone_name
+from sktucker._tables.times import zone_name
 
 Series = nw.Series[Any]
 NUMBER_TYPES = (Real, Decimal, np.bool_)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.base import Entries
+from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._input.entries import group_cells, make_entries, ranges
 from sktucker._runtime.memory import require_memory

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.scheduling import active_scheduler, compute
+from sktucker._dask.scheduling import active_scheduler, compute
+from sktucker._dask.shuffle import empty_table, entry_table, sample_of
+from sktucker._dask.tns_source import Block, Sample, Source
 from sktucker._runtime.optional import import_extra
-from sktucker.distributed._tables import empty_table, entry_table, sample_of
-from sktucker.distributed._tns_source import Block, Sample, Source
 from sktucker.io._parse import Summary
 from sktucker.io._text import decompressed, text_blocks
 

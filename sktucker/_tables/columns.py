@@ -10,9 +10,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker.events import _containers as containers
-from sktucker.events import _times as times
-from sktucker.events._containers import Series
+from sktucker._tables import containers, times
+from sktucker._tables.containers import Series
 
 Frame = nw.DataFrame[Any]
 

@@ -11,9 +11,8 @@ from sklearn.utils import Tags
 from sktucker._input import parameters
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.typing import Array, Shape
-from sktucker.events import _columns as columns
-from sktucker.events import _times as times
-from sktucker.events._columns import Column, Frame, Series
+from sktucker._tables import columns, times
+from sktucker._tables.columns import Column, Frame, Series
 
 UNKNOWN = -1
 

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker.events import _columns as columns
-from sktucker.events import _containers as containers
-from sktucker.events import _rows as rows
-from sktucker.events._mapping import Events, Mode
+from sktucker._tables import columns, containers
+from sktucker._tables import row_order as rows
+from sktucker._tables.mapping import Events, Mode
 
 
 def by_sample(y: Any, table: Any, mode: Mode, events: Events) -> Array:

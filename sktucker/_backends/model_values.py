@@ -9,11 +9,10 @@ import math
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Tucker
-from sktucker._backends.tree import stable_order
+from sktucker._backends.cell_order import stable_order
 from sktucker._kernels import buffers
 from sktucker._kernels.segments import multiply_by_owner
+from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
@@ -79,7 +78,7 @@ def evaluate(
 
     `last` is a compressed mode, by default the longest. Both results are float64.
     """
-    given = base.compressed(model.factors)
+    given = compressed(model.factors)
     whole = [mode for mode in range(len(coords)) if mode not in given]
     if not given:
         values = model.core[tuple(coords)].astype(_FLOAT)

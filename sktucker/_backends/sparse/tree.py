@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktucker._backends.cell_order import stable_order
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._kernels.carrying import SINGLE_TERMS
@@ -73,18 +74,6 @@ def _sorting_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array 
     while list(modes[n_passes - 1 :]) == sorted(modes[n_passes - 1 :]):
         n_passes -= 1
     return stable_order(columns, shape, modes[:n_passes])
-
-
-def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
-    """The permutation that sorts the cells by their indices in `modes`."""
-    nnz = columns.shape[1]
-    dtype = np.uint32 if nnz < 2**32 else np.uint64
-    order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
-    for mode in reversed(modes):
-        previous, order = order, np.empty(nnz, dtype)
-        keys = frozen(np.ascontiguousarray(columns[mode], np.int32))
-        sorting.sort_by(keys, np.zeros(shape[mode], dtype), previous, order)
-    return order
 
 
 def _take(source: Array, order: Array | None, spare: int = 0) -> Array:

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sktucker._backends import base, parts
+from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
-from sktucker._backends.sparse import SparseTensor, TreeTensor, gram_times, sparse_unfolding
-from sktucker._backends.tree import build_trees
-from sktucker._backends.unfolding import Unfolding
+from sktucker._backends.protocol import Entries, Products
+from sktucker._backends.sparse.tensor import SparseTensor, TreeTensor, gram_times, sparse_unfolding
+from sktucker._backends.sparse.tree import build_trees
+from sktucker._backends.sparse.unfolding import Unfolding
+from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.multilinear import Tucker, replaced, unfold
+from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Shape
 
@@ -59,12 +63,12 @@ class _OneTree(TreeTensor):
         return self.only
 
 
-def _open(chunk: Held) -> base.Products:
+def _open(chunk: Held) -> Products:
     dense = isinstance(chunk.data, np.ndarray)
     return DenseTensor(chunk.data, Team(), 1.0) if dense else _OneTree(chunk)
 
 
-def _touched(tensor: base.Products, chunk: Held, mode: int, matrix: Array) -> Rows:
+def _touched(tensor: Products, chunk: Held, mode: int, matrix: Array) -> Rows:
     index = tensor.only.rows if isinstance(tensor, _OneTree) else np.arange(len(matrix))
     values = np.ascontiguousarray(matrix) if len(index) == len(matrix) else matrix[index]
     return Rows(index.astype(np.int64) + chunk.window[mode].start, values)
@@ -72,16 +76,16 @@ def _touched(tensor: base.Products, chunk: Held, mode: int, matrix: Array) -> Ro
 
 def measure(chunk: Held) -> tuple[float, float, int]:
     """The largest magnitude, the squared norm at that one's safe scale, and the bytes."""
-    values = chunk.data.values if isinstance(chunk.data, base.Entries) else chunk.data
-    largest = base.largest_magnitude(values)
-    squares = base.sum_of_squares(base.rescaled(values, base.safe_scale(largest)))
+    values = chunk.data.values if isinstance(chunk.data, Entries) else chunk.data
+    largest = largest_magnitude(values)
+    squares = sum_of_squares(rescaled(values, safe_scale(largest)))
     return largest, squares, _n_bytes(chunk.data)
 
 
 def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) -> Held:
     """The chunk's tree for `row_modes`. A dense chunk is only scaled."""
-    if not isinstance(chunk.data, base.Entries):
-        return Held(np.ascontiguousarray(base.rescaled(chunk.data, scale)), chunk.window)
+    if not isinstance(chunk.data, Entries):
+        return Held(np.ascontiguousarray(rescaled(chunk.data, scale)), chunk.window)
     tensor = SparseTensor(chunk.data, Team(), scale=scale)
     trees = build_trees(tensor.columns(), tensor.values, chunk.shape, [row_modes], Team(), reused)
     return Held(trees[0], chunk.window)
@@ -89,20 +93,20 @@ def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) ->
 
 def _for_parts(chunk: Held, scale: float, core: Array | None, factors: Factors) -> tuple[Any, ...]:
     data = chunk.data
-    if isinstance(data, base.Entries):
-        data = data._replace(values=base.rescaled(data.values, scale))
+    if isinstance(data, Entries):
+        data = data._replace(values=rescaled(data.values, scale))
     else:
-        data = base.rescaled(data, scale)
-    model = None if core is None else base.Tucker(core, factors)
+        data = rescaled(data, scale)
+    model = None if core is None else Tucker(core, factors)
     return data, model, Team(), [part.start for part in chunk.window]
 
 
 def total(chunk: Held, scale: float, function: Callable[[Any], Any], *model: Any) -> Any:
-    return parts.total(function, *_for_parts(chunk, scale, *model))
+    return cellwise.total(function, *_for_parts(chunk, scale, *model))
 
 
 def revalued(chunk: Held, scale: float, function: Callable[[Any], Array], *model: Any) -> Held:
-    values = parts.revalued(function, *_for_parts(chunk, scale, *model))
+    values = cellwise.revalued(function, *_for_parts(chunk, scale, *model))
     dense = isinstance(chunk.data, np.ndarray)
     return Held(values if dense else chunk.data._replace(values=values), chunk.window)
 
@@ -129,7 +133,7 @@ def contract(chunk: Held, factors: Factors, mode: int, product: Rows) -> Array:
     tensor = _open(chunk)
     tall = np.zeros((chunk.shape[mode], product.values.shape[1]), tensor.dtype)
     tall[product.index - chunk.window[mode].start] = product.values
-    return base.unfold(tensor.core(base.replaced(factors, mode, tall)), mode).astype(np.float64)
+    return unfold(tensor.core(replaced(factors, mode, tall)), mode).astype(np.float64)
 
 
 def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
@@ -141,14 +145,14 @@ def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
 
 
 def multiply_share(share: Rows, basis: Array) -> Rows:
-    return Rows(share.index, base.matmul(share.values, basis))
+    return Rows(share.index, matmul(share.values, basis))
 
 
 def contract_share(share: Rows, product: Rows) -> Array:
     tall = product.values
     if len(tall) > len(share.index):
         tall = tall[np.searchsorted(product.index, share.index)]
-    return np.asarray(base.matmul(tall.T, share.values), np.float64)
+    return np.asarray(matmul(tall.T, share.values), np.float64)
 
 
 def add(first: Array, *others: Array) -> Array:
@@ -169,14 +173,14 @@ def add_rows(*parts: Rows) -> Rows:
 
 def some_fibres(chunk: Held, mode: int, scale: float, piece: int, n_pieces: int) -> Held:
     """The entries of one of `n_pieces` sets of fibres along `mode`."""
-    if isinstance(chunk.data, base.Entries):
+    if isinstance(chunk.data, Entries):
         coords, values, _ = chunk.data
     else:
         coords, values = np.array(np.nonzero(chunk.data)), chunk.data[chunk.data != 0]
     chosen = (coords.sum(axis=0) - coords[mode]) % n_pieces == piece
     coords = coords[:, chosen]
     coords[mode] += chunk.window[mode].start
-    return Held((coords, base.rescaled(values[chosen], scale)), chunk.window)
+    return Held((coords, rescaled(values[chosen], scale)), chunk.window)
 
 
 def join_fibres(mode: int, length: int, *parts: Held) -> Held:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.base import Entries, Tucker
-from sktucker._backends.evaluation import evaluate
+from sktucker._backends.model_values import evaluate
+from sktucker._backends.protocol import Entries
+from sktucker._linalg.multilinear import Tucker, compressed, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
@@ -41,7 +41,7 @@ class SparsePart(NamedTuple):
         if self.model.factors[0] is not None:
             return evaluate(self.model, self.coords, self.team, last=0)
         leverages = np.ones(len(self.values))
-        for mode, factor in base.compressed(self.model.factors).items():
+        for mode, factor in compressed(self.model.factors).items():
             leverages *= _row_squares(factor)[self.coords[mode]]
         return self.predictions(), leverages
 
@@ -65,10 +65,10 @@ class DensePart(NamedTuple):
         (core, factors), leverages = self.model, np.ones(1)
         if factors[0] is None:
             grid = np.indices(self.values.shape, sparse=True)
-            for mode, factor in base.compressed(factors).items():
+            for mode, factor in compressed(factors).items():
                 leverages = leverages * _row_squares(factor)[grid[mode]]
         else:
-            step, others = len(self.values), base.replaced(factors, 0, None)
+            step, others = len(self.values), replaced(factors, 0, None)
             blocks = (Tucker(core[k : k + step], others).dense() for k in range(0, len(core), step))
             leverages = sum((np.square(block).sum(axis=0) for block in blocks), np.zeros(1))
         return self.predictions(), leverages

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.base import Entries
-from sktucker._backends.chunk_tasks import Held
-from sktucker._backends.chunked import Chunks
+from sktucker._backends.protocol import Entries
+from sktucker._dask.tensor import Chunks
+from sktucker._dask.worker_tasks import Held
 from sktucker._input import entries
 from sktucker._input.formats import check_in_memory
 from sktucker._runtime.optional import import_extra

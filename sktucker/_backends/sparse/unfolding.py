@@ -1,14 +1,14 @@
-"""Products with one unfolding of a sparse tensor, in the column order of `base`."""
+"""Products with one unfolding of a sparse tensor, in the column order of `protocol`."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends.passes import Passes
-from sktucker._backends.tree import Tree
+from sktucker._backends.sparse.kernel_calls import KernelCalls
+from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers
+from sktucker._linalg.multilinear import compressed, core_shape, fold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
@@ -32,7 +32,7 @@ class Unfolding:
         self.tree, self.shape, self.team = tree, shape, team
         self.dtype = tree.values.dtype
         self.rows = tree.rows[0]
-        self._passes: dict[Shape, Passes] = {}
+        self._calls: dict[Shape, KernelCalls] = {}
         self._natural = np.argsort(tree.modes).tolist()
         if len(tree.row_modes) > 1:
             self._index_slices()
@@ -48,19 +48,19 @@ class Unfolding:
         self._slices[:] = np.ravel_multi_index(tuple(tree.rows[1:]), lengths)
         self.rows = self.rows[starts]
 
-    def _passes_for(self, factors: Factors) -> tuple[Passes, Shape]:
-        given = base.compressed(factors)
+    def _calls_for(self, factors: Factors) -> tuple[KernelCalls, Shape]:
+        given = compressed(factors)
         ranks = tuple(given[mode].shape[1] for mode in self.tree.modes)
-        if ranks not in self._passes:
-            self._passes[ranks] = Passes(self.tree, ranks, self.team)
-        return self._passes[ranks], ranks
+        if ranks not in self._calls:
+            self._calls[ranks] = KernelCalls(self.tree, ranks, self.team)
+        return self._calls[ranks], ranks
 
     def _basis_in_tree_order(self, factors: Factors, basis: Array) -> Array:
         first = self.tree.row_modes[0]
         order = [*self.tree.row_modes[1:], *self.tree.modes]
         if order == sorted(order):
             return basis
-        lengths = base.core_shape(self.shape, factors)
+        lengths = core_shape(self.shape, factors)
         stacked = basis.reshape(*lengths[:first], 1, *lengths[first + 1 :], -1)
         return stacked.transpose(first, *order, len(lengths)).reshape(basis.shape)
 
@@ -77,43 +77,43 @@ class Unfolding:
 
     def multiply(self, factors: Factors, basis: Array, out: Array) -> None:
         """Overwrite `out` with Y @ basis."""
-        passes, _ = self._passes_for(factors)
+        calls, _ = self._calls_for(factors)
         basis = self._basis_in_tree_order(factors, basis)
         if len(self.tree.row_modes) == 1:
-            passes.multiply(factors, basis, out)
+            calls.multiply(factors, basis, out)
         else:
             out[:] = 0
-            passes.multiply_slices(factors, basis, self._slices, self._targets, out)
+            calls.multiply_slices(factors, basis, self._slices, self._targets, out)
 
     def contract(self, factors: Factors, tall: Array, basis: Array | None = None) -> Array:
         """tall.T @ Y, for one row mode. With `basis`, `multiply` into `tall` first."""
-        passes, ranks = self._passes_for(factors)
+        calls, ranks = self._calls_for(factors)
         if basis is None:
             tall = buffers.as_padded(tall, self.dtype)
         else:
             basis = self._basis_in_tree_order(factors, basis)
-        return self._columns_in_natural_order(passes.contract(factors, tall, basis), ranks)
+        return self._columns_in_natural_order(calls.contract(factors, tall, basis), ranks)
 
     def gram(self, factors: Factors) -> Array:
         """Y.T @ Y, for one row mode."""
-        passes, ranks = self._passes_for(factors)
-        half = self._columns_in_natural_order(passes.gram(factors), ranks)
+        calls, ranks = self._calls_for(factors)
+        half = self._columns_in_natural_order(calls.gram(factors), ranks)
         return self._columns_in_natural_order(half.T, ranks)
 
     def dense_rows(self, factors: Factors) -> Array:
         """One row of products with the contracted modes for each of `tree.rows`."""
-        passes, ranks = self._passes_for(factors)
-        return self._columns_in_natural_order(passes.dense(factors), ranks)
+        calls, ranks = self._calls_for(factors)
+        return self._columns_in_natural_order(calls.dense(factors), ranks)
 
     def core(self, factors: Factors) -> Array:
         """The core, where either the row modes or no modes are uncompressed."""
         row_modes = self.tree.row_modes
-        shape = base.core_shape(self.shape, factors)
+        shape = core_shape(self.shape, factors)
         factor = factors[row_modes[0]]
         if factor is not None:
             leading = self.rows[-1] == len(self.rows) - 1
             tall = factor[: len(self.rows)] if leading else factor[self.rows]
-            return base.fold(self.contract(factors, tall), row_modes[0], shape)
+            return fold(self.contract(factors, tall), row_modes[0], shape)
         axes = [*row_modes, *sorted(self.tree.modes)]
         lengths = [shape[mode] for mode in axes]
         rows = self.dense_rows(factors)

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sktucker._backends import base
-from sktucker._backends import chunk_tasks as tasks
-from sktucker._backends.chunk_tasks import Window
-from sktucker._backends.scheduling import Handle, active_scheduler
-from sktucker._backends.unfolding import row_modes_for, row_modes_of_sweep
+from sktucker._backends.protocol import Tensor
+from sktucker._backends.sparse.unfolding import row_modes_for, row_modes_of_sweep
+from sktucker._dask import worker_tasks as tasks
+from sktucker._dask.scheduling import Handle, active_scheduler
+from sktucker._dask.worker_tasks import Window
 from sktucker._kernels.buffers import as_padded
+from sktucker._linalg.multilinear import Tucker, core_shape
+from sktucker._linalg.scaling import choose_scale, safe_scale
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
@@ -26,7 +28,7 @@ _KEPT_SHARE = 0.25
 
 
 class Chunks(NamedTuple):
-    """A Dask array's chunks, each a delayed `chunk_tasks.Held` of checked data."""
+    """A Dask array's chunks, each a delayed `worker_tasks.Held` of checked data."""
 
     parts: list[tuple[Window, Any]]
     shape: Shape
@@ -44,7 +46,7 @@ class _Chunk(NamedTuple):
         return tuple(part if m in whole else slice(None) for m, part in enumerate(self.window))
 
 
-class ChunkedTensor(base.Tensor):
+class ChunkedTensor(Tensor):
     def __init__(self, chunks: Chunks, team: Team, linear: bool = False) -> None:
         self.shape = self.full_shape = chunks.shape
         self.dtype, self.team, self.support = chunks.dtype, team, {}
@@ -53,10 +55,10 @@ class ChunkedTensor(base.Tensor):
         held = dask.adopt(lazy)
         facts = dask.gather([dask.task(None, tasks.measure, data) for data in held])
         largest, squares, sizes = zip(*facts, strict=True)
-        self.scale = base.choose_scale(max(largest), self.dtype, linear)
+        self.scale = choose_scale(max(largest), self.dtype, linear)
         homes, filled = dask.homes(held, sizes), np.flatnonzero(largest)
         self._chunks = [_Chunk(windows[n], sizes[n], homes[n], held[n], {}) for n in filled]
-        ratios = {n: base.safe_scale(largest[n]) / self.scale for n in filled}
+        ratios = {n: safe_scale(largest[n]) / self.scale for n in filled}
         self.squared_norm = sum(squares[n] * ratio * ratio for n, ratio in ratios.items())
         self.has_nonzeros = bool(self._chunks)
         self._shipped: dict[int, tuple[Array, dict[int, Handle]]] = {}
@@ -128,14 +130,14 @@ class ChunkedTensor(base.Tensor):
         start, whole = self._on_trees(factors, None), row_modes_for(factors, None)
         groups = self._groups(whole)
         sums = [self._sum([start(tasks.core, c) for c in group], tasks.add) for group in groups]
-        core = np.zeros(base.core_shape(self.shape, factors))
+        core = np.zeros(core_shape(self.shape, factors))
         for group, total in zip(groups, self._dask.gather(sums), strict=True):
             core[group[0].core_window(whole)] = total
         return core
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
         start, whole = self._on_trees(factors, mode), row_modes_for(factors, mode)[1:]
-        lengths, rank = base.core_shape(self.shape, factors), basis.shape[1]
+        lengths, rank = core_shape(self.shape, factors), basis.shape[1]
         stack = basis.reshape(*lengths[:mode], 1, *lengths[mode + 1 :], rank)
 
         def product(chunk: _Chunk) -> Handle:
@@ -202,7 +204,7 @@ class ChunkedTensor(base.Tensor):
         return operator
 
     def _on_parts(
-        self, task: Callable[..., Any], function: Callable[[Any], Any], model: base.Tucker | None
+        self, task: Callable[..., Any], function: Callable[[Any], Any], model: Tucker | None
     ) -> list[Handle]:
         def start(chunk: _Chunk) -> Handle:
             core, factors = (None, None) if model is None else model.within(chunk.window)
@@ -211,10 +213,10 @@ class ChunkedTensor(base.Tensor):
 
         return [*map(start, self._chunks)]
 
-    def total(self, function: Callable[[Any], Any], model: base.Tucker | None) -> Any:
+    def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
         return sum(self._dask.gather(self._on_parts(tasks.total, function, model)))
 
-    def revalued(self, function: Callable[[Any], Array], model: base.Tucker | None) -> Self:
+    def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         held = self._dask.keep(self._on_parts(tasks.revalued, function, model))
         other = copy.copy(self)
         other.scale, other._shipped = 1.0, {}  # The new values are scaled already.

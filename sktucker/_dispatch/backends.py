@@ -4,13 +4,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sktucker._backends.base import Entries, Tensor, choose_scale, largest_magnitude
-from sktucker._backends.chunked import ChunkedTensor, Chunks
 from sktucker._backends.dense import DenseTensor
-from sktucker._backends.paper import ElementwiseTensor, MatrixTensor
-from sktucker._backends.sparse import SparseTensor
-from sktucker._input.chunks import check_chunks
+from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._backends.sparse.unblocked_tensors import ElementwiseTensor, MatrixTensor
+from sktucker._dask.array_input import check_chunks
+from sktucker._dask.tensor import ChunkedTensor, Chunks
 from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._linalg.scaling import choose_scale, largest_magnitude
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.scheduling import compute
+from sktucker._dask.scheduling import compute
+from sktucker._dask.shuffle import empty_table, entry_table, sample_of
+from sktucker._dask.tns_source import Sample, Source
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array
-from sktucker.distributed._tables import empty_table, entry_table, sample_of
-from sktucker.distributed._tns_source import Sample, Source
 from sktucker.io._layout import NO_ENTRIES
 from sktucker.io._parse import Summary
 from sktucker.io._text import MAX_LINE, decompressed, find_encoding, text_blocks

@@ -1,0 +1,1 @@
+"""The back end for sparse tensors in memory."""

@@ -1,0 +1,1 @@
+"""Linear and multilinear algebra on plain arrays."""

@@ -1,0 +1,71 @@
+"""Unfoldings, mode products and Tucker models of dense arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._runtime.typing import Array, Factors, Shape
+
+
+class Tucker(NamedTuple):
+    """A core and factors, which stand for the core multiplied by each factor."""
+
+    core: Array
+    factors: Factors
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(
+            size if factor is None else len(factor)
+            for size, factor in zip(self.core.shape, self.factors, strict=True)
+        )
+
+    def within(self, window: Sequence[slice]) -> "Tucker":
+        """The model of a block of the cells."""
+        pairs = list(zip(self.factors, window, strict=True))
+        core = self.core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+        return Tucker(core, [None if factor is None else factor[rows] for factor, rows in pairs])
+
+    def dense(self) -> Array:
+        result, given = self.core, compressed(self.factors)
+        for mode in sorted(given, key=lambda mode: len(given[mode]) / given[mode].shape[1]):
+            result = mode_product(result, given[mode], mode)
+        return result
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    rest = [axis for axis in range(tensor.ndim) if axis != mode]
+    return tensor.transpose(mode, *rest).reshape(tensor.shape[mode], -1)
+
+
+def fold(matrix: Array, mode: int, shape: Shape) -> Array:
+    """The inverse of `unfold`. `shape[mode]` is ignored."""
+    stacked = matrix.reshape(len(matrix), *shape[:mode], *shape[mode + 1 :])
+    return stacked.transpose(*range(1, mode + 1), 0, *range(mode + 1, len(shape)))
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Multiply each fibre along `mode` by `matrix`."""
+    return fold(matrix @ unfold(tensor, mode), mode, tensor.shape)
+
+
+def replaced(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
+    return [*factors[:mode], factor, *factors[mode + 1 :]]
+
+
+def compressed(factors: Factors) -> dict[int, Array]:
+    """The factors that are not None, by mode."""
+    return {mode: factor for mode, factor in enumerate(factors) if factor is not None}
+
+
+def core_shape(shape: Shape, factors: Factors) -> Shape:
+    return tuple(
+        length if factor is None else factor.shape[1]
+        for length, factor in zip(shape, factors, strict=True)
+    )
+
+
+def slice_norms(core: Array, mode: int) -> Array:
+    slices = unfold(core, mode)
+    return np.sqrt(np.einsum("ij,ij->i", slices, slices))

@@ -1,0 +1,1 @@
+"""A data frame goes in, and integer codes come out."""

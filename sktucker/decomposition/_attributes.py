@@ -1,0 +1,38 @@
+"""The fitted attributes that a run of the solver gives."""
+
+from typing import Any
+
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg.multilinear import slice_norms
+from sktucker._linalg.scaling import in_callers_units
+from sktucker._runtime.typing import Ranks
+from sktucker._solvers.canonical import canonical_form
+from sktucker._solvers.iteration import Run
+from sktucker.decomposition._progress import history
+
+
+def fitted_attributes(
+    tensor: Tensor, ranks: Ranks, began: float, inputs: dict[str, Any], run: Run
+) -> dict[str, Any]:
+    if not run.objectives[-1]:
+        raise ValueError(
+            f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
+            'Use float64, or init="hosvd".'
+        )
+    core, factors = canonical_form(tensor, run.factors, run.core)
+    norms = [slice_norms(core, mode) for mode in range(core.ndim)]
+    core, *singular_values = (
+        in_callers_units(a, tensor.dtype, tensor.scale) for a in (core, *norms)
+    )
+    squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
+    return {
+        **inputs,
+        "core_": core,
+        "factors_": factors,
+        "rank_": ranks,
+        "singular_values_": singular_values,
+        "reconstruction_err_": squared_error**0.5 * tensor.scale,
+        "history_": history(tensor, run, began),
+        "n_iter_": len(run.clock_times),
+        "converged_": run.converged,
+    }
