@@ -40,9 +40,15 @@ class TuckerHOQRI(
 ):
     """Tucker decomposition of a sparse or dense tensor, by higher-order QR iteration.
 
-    X has two or more modes, and mode 0 holds the samples. An absent entry is a zero,
-    not a missing value. X may be a pydata ``sparse`` array, a SciPy sparse array, a
-    dense array-like or a Dask array. float32 stays float32; all else becomes float64.
+    A tensor is an array with two or more axes, which are called modes. The model
+    approximates it by a small tensor, the core, multiplied along each mode by a matrix,
+    that mode's factor. Fitting proceeds in sweeps, each of which updates every factor once.
+
+    Mode 0 of X holds the samples. An absent entry is a zero, not a missing value. X may
+    be a pydata ``sparse`` array, a SciPy sparse array, a dense array-like or a Dask
+    array. float32 data is fitted in float32, and all other data in float64.
+
+    In the shapes below, X has N modes, and mode n has length I_n and rank K_n.
 
     Parameters
     ----------
@@ -64,62 +70,81 @@ class TuckerHOQRI(
         What ``rank="auto"`` holds back. "cells" suits any values. Use "events" when X
         counts events, to find the ranks that best predict further events.
     solver : {"hoqri", "hooi"}, default="hoqri"
-        HOQRI takes one QR step a mode; HOOI finds leading singular vectors.
+        How a factor is updated. "hoqri" takes one QR step. "hooi", the classical
+        higher-order orthogonal iteration, computes singular vectors. Its sweeps cost
+        more, but it may need fewer.
     init : {"auto", "random", "hosvd"} or list of arrays, default="auto"
-        Uniform non-negative columns, Gaussian columns, the higher-order SVD, or one
-        matrix of shape (I_n, K_n) a mode. A start whose core is zero becomes "auto".
+        The factors to start from.
+
+        - "auto" draws uniform non-negative entries, which suits counts and ratings.
+        - "random" draws Gaussian entries.
+        - "hosvd" uses the higher-order SVD of X.
+        - A list gives one matrix of shape (I_n, K_n) for each mode.
+
+        If the starting factors capture nothing of X, "auto" is used instead.
     n_init : int, default=1
-        Starts to try; the best is kept. After "hosvd" or a list, the rest are "auto".
+        The number of starts to try. The one with the lowest error is kept. With "hosvd"
+        or a list as ``init``, only the first start uses it, and the others use "auto".
     max_iter : int, default=200
-        The most sweeps for each start. A sweep updates every factor once.
+        The maximum number of sweeps for each start.
     tol : float, default=1e-6
-        Stop when a sweep raises the squared norm of the core by less than this share.
-        0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
+        Fitting stops when a sweep raises the squared norm of the core by less than this
+        fraction of it. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     momentum : bool, default=True
-        Extrapolate HOQRI's steps; the objective still never falls. False gives the
-        paper's iterates. HOOI ignores it.
+        Whether to lengthen HOQRI's steps where that helps, which usually saves sweeps.
+        The error still never rises. False gives the paper's algorithm. HOOI ignores it.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
-        For sparse input in memory: the tuned kernel, which "auto" picks, or the
-        paper's Algorithm 3 or 4. All give the same result.
+        The routine that multiplies a sparse tensor in memory by the factors. "auto"
+        picks "blocked", the fast one. "elementwise" and "matrix" are the paper's
+        Algorithms 3 and 4. All give the same result, up to rounding.
     warm_start : bool, default=False
-        Make one start, from the factors of the previous fit. The ranks and the number
-        of samples may change. This is ignored if ``fit`` is to choose the ranks.
+        Whether to start from the factors of the previous fit, in place of ``init`` and
+        ``n_init``. The ranks and the number of samples may differ from that fit's. This
+        is ignored if ``rank`` is "auto" or a float.
     n_threads : int, optional
-        By default, the cores that this process may use, or its share of them in a
-        parallel search. -1 means all cores, -2 all but one. The result does not depend on it.
+        The number of threads. -1 means all cores, and -2 all but one. The default is
+        the cores that this process may use, or its share of them in a parallel search.
+        The result does not depend on it.
     random_state : int, RandomState or Generator, optional
-        Seeds the starts. NumPy's global generator is never used.
+        Seeds the starts and the choice of ranks. Pass an integer for repeatable results.
+        NumPy's global generator is never used.
     verbose : int, default=0
         If positive, print a line for each sweep.
 
     Attributes
     ----------
     core_ : ndarray of shape (K_0, ..., K_{N-1})
-        All-orthogonal, with slices in falling norm along each compressed mode.
+        The core tensor. Along each compressed mode, its slices are orthogonal to one
+        another and sorted by norm, so the strongest component comes first.
     factors_ : list of (ndarray of shape (I_n, K_n) or None)
-        Orthonormal columns, with fixed signs.
+        The factor of each mode, or None for an uncompressed mode. The columns are
+        orthonormal, and their signs follow a fixed convention.
     rank_ : tuple of (int or None)
         The ranks used, whether given or chosen.
     explained_variance_ratio_ : ndarray of shape (n_features_out,)
         Each output feature's share of the squared norm of X. X is not centred, so this
         is variance about zero.
     singular_values_ : list of ndarray
-        For each mode, the norms of the core's slices.
+        For each mode, the strength of each component: the norm of its slice of the core.
     reconstruction_err_ : float
-        The Frobenius norm of X minus the model. It comes from a difference of squares,
-        so it does not resolve less than about 1e-7 of X's norm (1e-3 in float32).
+        The Frobenius norm of X minus the model. It is computed from a difference of
+        squares, so values below about 1e-7 of X's norm (1e-3 in float32) are only noise.
     history_ : dict of ndarray of shape (n_sweeps,)
-        For each sweep: ``objective`` (the core's squared norm), ``relative_error``,
-        ``grad_norm`` (of the Riemannian gradient, each mode's part taken at its
-        update) and ``time`` (seconds since ``fit`` began).
+        The progress of the fit, with one value for each sweep.
+
+        - ``objective`` is the squared norm of the core, which the solver maximises.
+        - ``relative_error`` is the reconstruction error divided by the norm of X.
+        - ``grad_norm`` is the norm of the Riemannian gradient. Each mode's part of it
+          is measured just before that mode is updated.
+        - ``time`` is the seconds since ``fit`` began.
     n_iter_ : int
-        Sweeps of the start that was kept.
+        The number of sweeps made from the start that was kept.
     converged_ : bool
-        Whether ``tol`` ended them.
+        True if the fit stopped because it met ``tol``.
     n_features_in_ : int
         The length of mode 1.
     feature_names_in_ : ndarray of str
-        Only when X is a data frame with string column names.
+        The column names of X. Set only when X is a data frame whose names are strings.
 
     References
     ----------
@@ -233,7 +258,9 @@ class TuckerHOQRI(
         return self
 
     def transform(self, X: Any) -> Array:
-        """Each sample's coordinates in the orthonormal basis that the model spans.
+        """Reduce each sample to a row of features.
+
+        The features are the sample's coordinates in an orthonormal basis of the model.
 
         Parameters
         ----------
@@ -243,34 +270,39 @@ class TuckerHOQRI(
         Returns
         -------
         ndarray of shape (n_samples, K_0)
-            If mode 0 is uncompressed, each sample's flattened core instead. With pandas
-            output, a tensor from ``TensorEncoder`` gives a frame indexed by sample id.
+            If mode 0 is uncompressed, each row is instead the sample's own core,
+            flattened. With pandas output, a tensor from ``TensorEncoder`` gives a frame
+            indexed by sample id.
         """
         with self._opened(X, for_score=False) as tensor:
             return self._model().transform(tensor)
 
     def inverse_transform(self, Z: Any) -> Array:
-        """The dense tensor of the samples with coordinates Z.
+        """Rebuild samples from their features, as a dense tensor.
 
         Parameters
         ----------
         Z : array-like of shape (n_samples, n_features_out)
+            Features, as returned by :meth:`transform`.
 
         Returns
         -------
         ndarray of shape (n_samples, I_1, ..., I_{N-1})
-            One too large for memory is refused; see :meth:`reconstruct_entries`.
+            If it would not fit in memory, an error is raised. Use
+            :meth:`reconstruct_entries` to get only the cells that you need.
         """
         return self._model().inverse_transform(self._check_features(Z))
 
     def reconstruct_entries(self, coords: Any, Z: Any = None) -> Array:
-        """The model's values at some cells.
+        """Compute the model's values at some cells, without building the whole tensor.
 
         Parameters
         ----------
         coords : array-like of int, of shape (N, n_cells)
+            Each column holds the indices of one cell.
         Z : array-like of shape (n_samples, n_features_out), optional
-            The samples that ``coords[0]`` counts; by default those of ``fit``.
+            Features from :meth:`transform`. If given, ``coords[0]`` indexes the rows of
+            Z. Otherwise it indexes the samples seen in ``fit``.
 
         Returns
         -------
