@@ -1,4 +1,4 @@
-"""Ways to build inputs and run fresh interpreters."""
+"""Ways to build inputs, watch fits and run fresh interpreters."""
 
 import os
 import subprocess
@@ -8,11 +8,14 @@ from pathlib import Path
 import dask
 import dask.array as da
 import numpy as np
+import pytest
 import sparse
+from sklearn.callback import FitCallback
 
 from sktucker import TuckerHOQRI
 
 ROOT = Path(__file__).parent.parent
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
 
 
 def raw_coo(coords, values, shape, **options):
@@ -52,3 +55,26 @@ def run_python(*arguments, check=True, cwd=ROOT, **environment):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+class StopAtSweep(FitCallback):
+    def __init__(self, last):
+        self.last, self.events, self.snapshots = last, [], []
+
+    def setup(self, estimator, context):
+        self.events.append("setup")
+
+    def teardown(self, estimator, context):
+        self.events.append("teardown")
+
+    def on_fit_task_begin(self, estimator, context):
+        self.events.append(f"+{context.task_name}")
+
+    def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
+        self.events.append(f"-{context.task_name}")
+        self.snapshots.append(fitted_estimator)
+        return context.task_name == "sweep" and context.task_id + 1 == self.last
+
+
+def contents(X):
+    return X.shape, X.coords.tolist(), X.data.tolist()

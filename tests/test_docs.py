@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, linux_only, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -74,3 +74,18 @@ def test_the_benchmark_runs(tag_file, tmp_path):
     assert "failed" not in report
     assert "Workers restarted: False" in report
     assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+@linux_only
+def test_the_benchmark_keeps_a_tighter_memory_limit():
+    script = """
+import resource, sys
+from examples.benchmarks import processes
+hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+cap = 4 * 2**30 if hard == resource.RLIM_INFINITY else min(hard, 4 * 2**30)
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+print(processes.run([sys.executable, "-c", "print(6 * 7)"], 100)[0], end="")
+processes.limit_memory(processes.os.getpid())
+print(resource.getrlimit(resource.RLIMIT_AS) == (cap, cap))
+"""
+    assert run_python("-c", script).stdout == "42\nTrue\n"

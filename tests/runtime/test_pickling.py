@@ -1,17 +1,16 @@
 import io
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from sktucker._runtime import pickling
 from sktucker.datasets import make_random_tensor
-from tests.helpers import fixed_sweeps
+from tests.helpers import ROOT, fixed_sweeps
 from tests.reference import assert_close, assert_identical, held_out_score
 from tests.stored import ARRAY, MODELS, outputs
 
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests" / "stored"
 
 
 @pytest.mark.parametrize("version", range(1, pickling.FORMAT_VERSION + 1))

@@ -25,7 +25,7 @@ needs_mprotect = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX 
 def test_kernels_are_right_and_stay_in_bounds(tmp_path, n_problems, environment):
     # numba's cache would hand back code compiled without the index checks.
     result = run_python(
-        "-m", "tests.guarded_kernels", n_problems, NUMBA_CACHE_DIR=tmp_path, **environment
+        "-m", "tests.kernels.guarded", n_problems, NUMBA_CACHE_DIR=tmp_path, **environment
     )
     assert f"{n_problems} problems" in result.stdout
     if "NUMBA_CPU_NAME" in environment:
@@ -34,7 +34,7 @@ def test_kernels_are_right_and_stay_in_bounds(tmp_path, n_problems, environment)
 
 @needs_mprotect
 def test_the_guard_pages_catch_one_index_too_many():
-    result = run_python("-m", "tests.guarded_kernels", 2, "--overrun", check=False)
+    result = run_python("-m", "tests.kernels.guarded", 2, "--overrun", check=False)
     assert -result.returncode in (signal.SIGSEGV, signal.SIGBUS)
 
 

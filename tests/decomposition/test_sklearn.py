@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.callback import FitCallback, ProgressBar, ScoringMonitor
+from sklearn.callback import ProgressBar, ScoringMonitor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -14,7 +14,7 @@ from sklearn.utils import estimator_checks
 
 from sktucker import TuckerHOQRI, as_tensor
 from sktucker.datasets import make_planted_tensor
-from tests.helpers import fixed_sweeps, raw_coo
+from tests.helpers import StopAtSweep, fixed_sweeps, raw_coo
 from tests.reference import assert_close, assert_identical, random_dense
 
 ESTIMATORS = [TuckerHOQRI(), TuckerHOQRI(solver="hooi")]
@@ -85,25 +85,6 @@ def test_clone_pickle_and_frames_on_a_three_way_tensor():
         frame = pickle.loads(pickle.dumps(model)).transform(X)
     assert list(frame) == ["tuckerhoqri0", "tuckerhoqri1", "tuckerhoqri2"]
     assert_close(frame.to_numpy(), model.transform(X), 0)
-
-
-class StopAtSweep(FitCallback):
-    def __init__(self, last):
-        self.last, self.events, self.snapshots = last, [], []
-
-    def setup(self, estimator, context):
-        self.events.append("setup")
-
-    def teardown(self, estimator, context):
-        self.events.append("teardown")
-
-    def on_fit_task_begin(self, estimator, context):
-        self.events.append(f"+{context.task_name}")
-
-    def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
-        self.events.append(f"-{context.task_name}")
-        self.snapshots.append(fitted_estimator)
-        return context.task_name == "sweep" and context.task_id + 1 == self.last
 
 
 def test_a_callback_stops_the_fit_and_sees_working_models(solver):

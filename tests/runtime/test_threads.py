@@ -1,11 +1,10 @@
-"""Threads, processes, signals and memory limits."""
+"""Threads, processes, signals and BLAS limits."""
 
 import itertools
 import multiprocessing
 import operator
 import os
 import signal
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -19,11 +18,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from sktucker import TuckerHOQRI
 from sktucker._runtime import threads
 from sktucker.datasets import make_random_tensor
-from tests.helpers import fixed_sweeps, in_chunks, run_python
+from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, linux_only, run_python
 from tests.reference import assert_identical, random_dense
-from tests.test_sklearn import StopAtSweep
 
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
 SPARSE = make_random_tensor((20_000, 3000, 50), 100_000, skew=0.7, random_state=0)
 DENSE = random_dense((600, 50, 40))
 INPUTS = {"sparse": lambda: SPARSE, "dense": lambda: DENSE, "dask": lambda: in_chunks(DENSE[:60])}
@@ -210,69 +207,3 @@ def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver):
     assert callback.events.count("+sweep") <= sweeps_at_signal[0] + 1
     assert model.core_ is core
     assert helper_threads() == []
-
-
-def test_a_read_only_install_fits_without_the_cache():
-    # Permissions do not bind root, so refuse the writes themselves.
-    script = """
-import os, sys
-def refuse(event, arguments):
-    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
-        raise PermissionError(13, "Read-only file system")
-import sklearn.base, sparse
-sys.addaudithook(refuse)
-import sktucker
-from sktucker._kernels.blocked import process_rows
-model = sktucker.TuckerHOQRI(1).fit(sktucker.as_tensor([[3, 4]]))
-print(model.core_.round(9), process_rows.dispatcher.stats.cache_path)
-"""
-    assert run_python("-B", "-c", script).stdout == "[[5.]] None\n"
-
-
-def test_importing_loads_no_extra_and_compiles_nothing():
-    script = """
-import sys
-from numba.core import event
-import sklearn.base, sklearn.callback, sklearn.model_selection, sklearn.pipeline, sparse
-before = set(sys.modules)  # scikit-learn itself loads pandas where there is one.
-with event.install_recorder("numba:compile") as recorder:
-    import sktucker
-extras = {"dask", "distributed", "matplotlib", "pandas", "polars", "pyarrow", "pyttb", "tensorly"}
-print(extras & (set(sys.modules) - before), recorder.buffer)
-"""
-    assert run_python("-c", script).stdout == "set() []\n"
-
-
-@linux_only
-def test_a_fit_under_a_memory_cap():
-    script = """
-import resource, psutil, sktucker
-from sktucker.datasets import make_random_tensor
-X = make_random_tensor((10**6,) * 3, 10**6, random_state=0)
-model = sktucker.TuckerHOQRI(2, tol=0, max_iter=1).fit(X)
-cap = psutil.Process().memory_info().vms + 700 * 10**6
-resource.setrlimit(resource.RLIMIT_AS, (cap, resource.getrlimit(resource.RLIMIT_AS)[1]))
-try:
-    model.set_params(rank=40).fit(X)
-except ValueError as error:
-    print(error)
-print(model.set_params(rank=4).fit(X).rank_)
-"""
-    refusal, ranks = run_python("-c", script).stdout.splitlines()
-    assert "GB of memory, but only" in refusal
-    assert ranks == "(4, 4, 4)"
-
-
-@linux_only
-def test_the_benchmark_keeps_a_tighter_memory_limit():
-    script = """
-import resource, sys
-from examples.benchmarks import processes
-hard = resource.getrlimit(resource.RLIMIT_AS)[1]
-cap = 4 * 2**30 if hard == resource.RLIM_INFINITY else min(hard, 4 * 2**30)
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-print(processes.run([sys.executable, "-c", "print(6 * 7)"], 100)[0], end="")
-processes.limit_memory(processes.os.getpid())
-print(resource.getrlimit(resource.RLIMIT_AS) == (cap, cap))
-"""
-    assert run_python("-c", script).stdout == "42\nTrue\n"

@@ -6,84 +6,18 @@ import uuid
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from dateutil import tz
 
-from sktucker import TensorEncoder, TuckerEmbedder, TuckerRecommender, distributed
+from sktucker import TensorEncoder, TuckerEmbedder, TuckerRecommender
 from tests.events_data import column
+from tests.tables.containers import CONTAINERS, all_containers, in_pandas
 
 PARIS = ZoneInfo("Europe/Paris")
-
-
-def in_pandas(array):
-    return pd.Series(pd.arrays.ArrowExtensionArray(array))
-
-
-def with_spare(array):
-    """The array after one value that none of its rows has."""
-    kind = array.type
-    spare = "spare" if pa.types.is_string(kind) else 9
-    if pa.types.is_timestamp(kind):
-        spare = dt.datetime(1999, 1, 1, tzinfo=dt.UTC)
-    return pa.concat_arrays([pa.array([spare], kind), array])
-
-
-def with_unused_entries(array):
-    return with_spare(array).dictionary_encode()[1:]
-
-
-def as_decimals(array):
-    if pa.types.is_string(array.type) or pa.types.is_timestamp(array.type):
-        return array
-    return pa.array([v if v is None else Decimal(str(v)) for v in array.to_pylist()])
-
-
-def nan_for_null(array):
-    return array.fill_null(np.nan) if pa.types.is_floating(array.type) else array
-
-
-def as_objects(array):
-    return pd.Series(array.to_pylist(), dtype=object)
-
-
-# Each turns an Arrow array into a column of its library.
-CONTAINERS = {
-    pd.DataFrame: {
-        "numpy": lambda a: a.to_pandas(),
-        "object": as_objects,
-        "nullable": lambda a: a.to_pandas().convert_dtypes(),
-        "category": lambda a: (
-            with_spare(a).to_pandas().astype("category")[1:].reset_index(drop=True)
-        ),
-        "category of objects": lambda a: as_objects(as_decimals(a)).astype("category"),
-        "category of arrow": lambda a: in_pandas(a).astype("category"),
-        "decimal objects": lambda a: as_objects(as_decimals(a)),
-        "arrow": in_pandas,
-        "arrow with NaN": lambda a: in_pandas(nan_for_null(a)),
-        "arrow in chunks": lambda a: in_pandas(pa.chunked_array([a[:7], a[7:]])),
-        "arrow dictionary": lambda a: in_pandas(with_unused_entries(a)),
-        "arrow decimal": lambda a: in_pandas(as_decimals(a)),
-    },
-    pl.DataFrame: {
-        "plain": pl.Series,
-        "NaN": lambda a: pl.Series(nan_for_null(a)),
-        "decimal": lambda a: pl.Series(as_decimals(a)),
-        "category": lambda a: pl.Series(with_unused_entries(a) if a.type == "string" else a),
-        "object": lambda a: (
-            pl.Series(a)
-            if pa.types.is_timestamp(a.type)
-            else pl.Series(a.to_pylist(), dtype=pl.Object)
-        ),
-    },
-    pa.table: {"plain": lambda a: a, "dictionary": with_unused_entries, "decimal": as_decimals},
-}
 
 
 def random_columns(rng, n=60):
@@ -131,13 +65,6 @@ def test_every_container_gives_the_same_results(seed):
             pairs = zip(columns.items(), chosen, strict=True)
             table = make_table({name: casts[cast](array) for (name, array), cast in pairs})
             assert results(table) == expected, (make_table, chosen)
-
-
-def all_containers(values):
-    for make_table, casts in CONTAINERS.items():
-        for name, cast in casts.items():
-            if "decimal" not in name and name != "category of objects":
-                yield make_table({"user": [1, 2], "item": [1, 2], "x": cast(pa.array(values))})
 
 
 def test_infinity_is_refused_in_every_container():
@@ -276,72 +203,3 @@ def test_advice_fits_what_came_in_place_of_a_frame():
         TensorEncoder([0, 1]).fit(np.ones((2, 2)))
     with pytest.raises(TypeError, match="Collect a lazy frame"):
         TensorEncoder(["a", "b"]).fit(pl.LazyFrame({"a": [1], "b": [1]}))
-
-
-@pytest.fixture
-def one_thread():
-    with dask.config.set({"scheduler": "sync", "dataframe.convert-string": False}):
-        yield
-
-
-def read_files(folder, *files, value="v"):
-    for number, columns in enumerate(files):
-        pq.write_table(pa.table(columns), folder / f"{number}.parquet")
-    return distributed.read_parquet(folder, ["i", "j"], value).compute()
-
-
-def test_every_container_gives_the_same_dask_tensor(one_thread, tmp_path):
-    rng = np.random.default_rng(0)
-    i, j, v = rng.integers(5, size=20), rng.integers(4, size=20), rng.integers(1, 4, size=20) / 2
-    expected = np.zeros((i.max() + 1, j.max() + 1))
-    np.add.at(expected, (i, j), v)
-    columns = {"i": pa.array(i), "j": pa.array(j), "v": pa.array(v)}
-    for name, cast in CONTAINERS[pd.DataFrame].items():
-        table = pd.DataFrame({key: cast(array) for key, array in columns.items()})
-        lazy = distributed.from_dataframe(dd.from_pandas(table, npartitions=2), ["i", "j"], "v")
-        np.testing.assert_array_equal(lazy.compute().todense(), expected, err_msg=name)
-    for folders in (["i"], ["j", "v"]):
-        pq.write_to_dataset(pa.table(columns), tmp_path / folders[0], partition_cols=folders)
-        lazy = distributed.read_parquet(tmp_path / folders[0], ["i", "j"], "v")
-        np.testing.assert_array_equal(lazy.compute().todense(), expected)
-
-
-def test_a_partition_folder_may_exceed_32_bits(one_thread, tmp_path):
-    pq.write_to_dataset(pa.table({"i": [0, 1], "j": [1, 2**53 + 1]}), tmp_path, ["j"])
-    assert distributed.read_parquet(tmp_path, ["i", "j"]).shape == (2, 2**53 + 2)
-
-
-@pytest.mark.parametrize(
-    ("first", "second", "dtype"),
-    [
-        (pa.array([1]), pa.array([2.5]), np.float64),
-        (pa.array([1], pa.float32()), pa.array([0.1]), np.float64),
-        (pa.array([1], pa.float32()), pa.array([0.5], pa.float32()), np.float32),
-        (pa.array([True]), pa.array([Decimal("0.25")]), np.float64),
-    ],
-)
-def test_types_may_differ_between_files(one_thread, tmp_path, first, second, dtype):
-    empty = dict.fromkeys("ijv", pa.nulls(0))
-    small = {"i": pa.array([0], pa.int8()), "j": [0], "v": first}
-    X = read_files(tmp_path, empty, small, {"i": [300], "j": [1.0], "v": second})
-    assert (X.coords.tolist(), X.dtype) == ([[0, 300], [0, 1]], dtype)
-    assert X.data.tolist() == [1, float(second[0].as_py())]
-
-
-@pytest.mark.parametrize(
-    ("later", "message"),
-    [
-        ({"j": [1.5]}, "'j' must hold integer coordinates.*1.5"),
-        ({"j": [2.0**60]}, "'j' must hold integer coordinates"),
-        ({"j": pa.array([2**63], pa.uint64())}, "'j' must hold integer coordinates"),
-        ({"j": ["1"]}, "'j' must hold integer coordinates"),
-        ({"j": pa.nulls(1, pa.int64())}, "'j'.*missing values"),
-        ({"v": ["1"]}, "'v' must hold numbers"),
-        ({"v": [np.inf]}, "'v' contains infinity"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_a_later_file_is_checked_too(one_thread, tmp_path, later, message):
-    first = {"i": [0], "j": [0], "v": [1]}
-    with pytest.raises((TypeError, ValueError), match=message):
-        read_files(tmp_path, first, first | later)

@@ -9,7 +9,7 @@ import pytest
 
 from sktucker import distributed, io
 from sktucker._dask import tns_stream
-from tests.test_io import contents
+from tests.helpers import contents
 
 TEXT = "# A remark\n" * 40 + "i j k value\n"
 TEXT += "".join(f"{n % 17 + 1} {n % 5 + 1} {n % 7 + 1} {n}.5\n" for n in range(700))

@@ -15,9 +15,8 @@ from sklearn.model_selection import cross_val_score
 
 from sktucker import TuckerHOQRI, as_tensor, distributed, io
 from sktucker.datasets import make_random_tensor
-from tests.helpers import fixed_sweeps, in_chunks, to_coo
+from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, to_coo
 from tests.reference import assert_close, assert_identical, assert_same_subspaces, random_dense
-from tests.test_sklearn import StopAtSweep
 
 # Dask leaves sockets of killed workers to the garbage collector.
 pytestmark = pytest.mark.filterwarnings(

@@ -140,3 +140,20 @@ TuckerHOQRI(1).fit(X)
     result = run_python("-c", script, check=False, NUMBA_DISABLE_JIT=1)
     assert result.stdout == "[[[5.]]]\n" * 2
     assert result.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
+
+
+def test_a_read_only_install_fits_without_the_cache():
+    # Permissions do not bind root, so refuse the writes themselves.
+    script = """
+import os, sys
+def refuse(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        raise PermissionError(13, "Read-only file system")
+import sklearn.base, sparse
+sys.addaudithook(refuse)
+import sktucker
+from sktucker._kernels.blocked import process_rows
+model = sktucker.TuckerHOQRI(1).fit(sktucker.as_tensor([[3, 4]]))
+print(model.core_.round(9), process_rows.dispatcher.stats.cache_path)
+"""
+    assert run_python("-B", "-c", script).stdout == "[[5.]] None\n"

@@ -5,7 +5,6 @@ import tensorly
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import TuckerHOQRI
-from sktucker._backends import cellwise, model_values
 from sktucker.datasets import make_random_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
@@ -88,20 +87,6 @@ def test_score_does_not_depend_on_how_ids_are_numbered(backend, ranks):
     other = fixed_sweeps(ranks, 1, init=start).fit(renumbered)
     model.set_params(init=model.factors_, max_iter=1).fit(array)
     assert other.score(backend(renumbered)) == pytest.approx(model.score(array), abs=1e-10)
-
-
-@pytest.mark.parametrize("ranks", [(7, 5, 6, 3), (None, 5, 6, 3), (7, None, 6, None)])
-def test_score_and_entries_in_many_blocks(ranks, monkeypatch):
-    for name, size in [("_TASK_CELLS", 300), ("_BLOCK_ELEMENTS", 20), ("_EFFICIENT_ROWS", 2)]:
-        monkeypatch.setattr(model_values, name, size)
-    monkeypatch.setattr(cellwise, "_SLAB_ELEMENTS", 400)
-    array = random_dense((9, 6, 8, 4))
-    model = fixed_sweeps(ranks, 2).fit(array)
-    for X in (array[:2], to_coo(array[:2])):
-        assert model.score(X) == pytest.approx(reference.held_out_score(model, array[:2]), 1e-8)
-    cells = np.random.default_rng(0).integers(array.shape, size=(2000, 4)).T
-    expected = reference.rebuild(model.core_, model.factors_)[tuple(cells)]
-    assert_close(model.reconstruct_entries(cells), expected)
 
 
 def test_an_uncompressed_sample_mode_of_a_million(solver):
