@@ -1,55 +1,110 @@
-"""The id mapping that all event estimators share. It is plain data, fixed at fit."""
+"""The ids of a table's modes, learnt in fit and then used to encode later tables."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
 
 from sktucker._input import parameters
-from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import columns, times
-from sktucker._tables.columns import Column, Frame, Series
-
-UNKNOWN = -1
-
-
-class Mode(TypedDict):
-    name: Any
-    ids: Array
-    period: str | None
-    zone: str | None
-    ordinal: bool
+from sktucker._tables.columns import Frame
+from sktucker._tables.complete_rows import CompleteRows, read_complete_rows
+from sktucker._tables.modes import UNKNOWN, Mode
 
 
-class IdMapping(TypedDict):
-    modes: list[Mode]
-    library: str  # Of the frame given to fit.
-    columns: list[Any]  # Of that frame.
+@dataclass(frozen=True, eq=False)
+class IdMapping:
+    """What an estimator remembers of the table that it was fitted on."""
 
+    modes: tuple[Mode, ...]
+    library: str  # Such as "pandas".
+    columns: list[Any]  # The names of all the table's columns, modes or not.
 
-class Events(NamedTuple):
-    """The rows of a table that lack nothing, mode by mode."""
+    @classmethod
+    def learn(
+        cls,
+        table: Any,
+        names: Any,
+        *,
+        value: Any = None,
+        handle_missing: Any,
+        period: Any = None,
+        ordinal: Any = None,
+    ) -> tuple[Self, CompleteRows]:
+        """The mapping of the columns `names`, and the table's rows in the mapping's codes."""
+        frame = columns.as_frame(table)
+        names, ordinal = as_names("modes", names), as_names("ordinal", ordinal)
+        if len(names) < 2:
+            raise ValueError(f"modes must name at least two columns; got {names}.")
+        if not set(ordinal) <= set(names[1:]):
+            raise ValueError(f"ordinal must name modes other than the first; got {ordinal}.")
+        periods = _periods(frame, names, period)
+        blank = [_mode_without_ids(frame, n, periods.get(n), n in ordinal) for n in names]
+        rows = read_complete_rows(blank, frame, value, handle_missing)
+        if not len(rows.values):
+            raise ValueError("There are no complete events to fit.")
+        pairs = zip(blank, rows.columns, strict=True)
+        modes = tuple(replace(mode, ids=column.ids) for mode, column in pairs)
+        return cls(modes, str(frame.implementation), frame.columns), rows
 
-    columns: list[Column]
-    values: Array
-    kept: Array  # Which rows of the table these are.
+    @property
+    def shape(self) -> Shape:
+        return tuple(len(mode.ids) for mode in self.modes)
+
+    @property
+    def sample_mode(self) -> Mode:
+        return self.modes[0]
+
+    @property
+    def ordinal_axes(self) -> list[int]:
+        return [axis for axis, mode in enumerate(self.modes) if mode.ordinal]
+
+    def encode(self, table: Any, *, handle_unknown: Any, handle_missing: Any) -> Array:
+        """Codes of shape (n_modes, n_rows), row for row; `UNKNOWN` for a new or missing id."""
+        frame = columns.as_frame(table)
+        codes = np.full((len(self.modes), len(frame)), UNKNOWN)
+        # One by one, so that a missing id blanks only its own mode.
+        for mode, mode_codes in zip(self.modes, codes, strict=True):
+            rows = read_complete_rows([mode], frame, None, handle_missing)
+            mode_codes[rows.kept] = mode.encode(rows.columns[0], handle_unknown)
+        return codes
+
+    def read(self, table: Any, *, value: Any = None, handle_missing: Any) -> CompleteRows:
+        """The complete rows of a later table, numbered by its own ids."""
+        return read_complete_rows(self.modes, columns.as_frame(table), value, handle_missing)
+
+    def encode_with_own_samples(self, rows: CompleteRows, handle_unknown: Any) -> Array:
+        """Codes of shape (n_modes, n_kept). The samples, new or not, keep their numbers."""
+        pairs = zip(self.modes[1:], rows.columns[1:], strict=True)
+        others = [mode.encode(column, handle_unknown) for mode, column in pairs]
+        return np.array([rows.samples.codes, *others])
+
+    def make_frame(self, table: dict[Any, Array], library: str | None = None) -> Any:
+        """A frame, by default of fit's library. Unbinned times that had a zone get one again."""
+        in_utc = [mode.name for mode in self.modes if mode.zone and not mode.period]
+        return columns.make_frame(table, library or self.library, table.keys() & in_utc)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Built-in types and arrays. The fields' names are part of the pickle format."""
+        # `asdict` would copy the ids, which a pickle shares with `categories_`.
+        return {**vars(self), "modes": [dict(vars(mode)) for mode in self.modes]}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        modes = tuple(Mode(**mode) for mode in plain["modes"])
+        return cls(modes, plain["library"], plain["columns"])
 
 
 def as_names(parameter: str, names: Any) -> list[Any]:
+    """A parameter that names no column, one or several, as a list."""
     if names is None:
         return []
     listed = list(names) if columns.is_collection(names) else [names]
     if len(set(listed)) < len(listed):
         raise ValueError(f"{parameter} must name different columns; got {listed}.")
     return listed
-
-
-def shape_of(mapping: IdMapping) -> Shape:
-    return tuple(len(mode["ids"]) for mode in mapping["modes"])
 
 
 def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
@@ -67,135 +122,8 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
     return dict(period)
 
 
-def read_mode(mode: Mode, series: Series) -> Column:
-    zone = times.time_zone(series)
-    on_fitted_clock = mode["period"] and not zone  # As the bins themselves are.
-    if bool(zone) != bool(mode["zone"]) and not on_fitted_clock and columns.holds_times(series):
-        raise TypeError(
-            f"Column {mode['name']!r} had {'a' if mode['zone'] else 'no'} time zone in fit. "
-            "Times with and without a zone cannot be compared."
-        )
-    column = columns.read_ids(series, mode["period"], mode["zone"])
-    columns.check_same_kind(mode["ids"], column.ids, mode["name"])
-    if mode["ordinal"] and len(column.ids) and column.ids.dtype == object:
-        raise TypeError(f"Column {mode['name']!r} is ordinal; map its levels to numbers.")
-    if mode["ordinal"] and column.ids.dtype.kind == "f":
-        columns.refuse_infinity(column.ids, mode["name"])
-    return _with_fitted_rounding(mode, column) if series.dtype == nw.Float32 else column
-
-
-def _with_fitted_rounding(mode: Mode, column: Column) -> Column:
-    """A stored model may know a large float32 id by its printed, rounded value."""
-    if mode["ids"].dtype != np.float64 or not len(mode["ids"]):
-        return column
-    printed = columns.as_printed(column.ids.astype(np.float32))
-    rounded = np.isin(printed, mode["ids"]) & ~np.isin(column.ids, mode["ids"])
-    return Column(np.where(rounded, printed, column.ids), column.codes)
-
-
-def read_events(modes: Sequence[Mode], frame: Frame, value: Any, handle_missing: Any) -> Events:
-    parameters.check_option("handle_missing", handle_missing, ("error", "drop"))
-    found = [read_mode(mode, columns.get_column(frame, mode["name"])) for mode in modes]
-    missing = [(mode["name"], c.codes < 0) for mode, c in zip(modes, found, strict=True)]
-    if value is None:
-        values = np.ones(len(frame))
-    else:
-        values = columns.read_numbers(columns.get_column(frame, value))
-        missing.append((value, np.isnan(values)))
-    kept = np.ones(len(frame), np.bool_)
-    for name, mask in missing:
-        if handle_missing == "error" and mask.any():
-            raise ValueError(
-                f"Column {name!r} is missing in {np.count_nonzero(mask)} events, first at row "
-                f'{np.argmax(mask)}. Fill these in, or set handle_missing="drop".'
-            )
-        kept &= ~mask
-    if kept.all():
-        return Events(found, values, kept)
-    return Events([column.rows(kept) for column in found], values[kept], kept)
-
-
-def fit_mapping(
-    table: Any,
-    names: Any,
-    *,
-    value: Any = None,
-    handle_missing: Any,
-    period: Any,
-    ordinal: Any = None,
-) -> tuple[IdMapping, Events]:
-    """The mapping, and the table's events, whose codes are then the mapping's."""
-    frame, names, ordinal = (
-        columns.as_frame(table),
-        as_names("modes", names),
-        as_names("ordinal", ordinal),
-    )
-    if len(names) < 2:
-        raise ValueError(f"modes must name at least two columns; got {names}.")
-    if not set(ordinal) <= set(names[1:]):
-        raise ValueError(f"ordinal must name modes other than the first; got {ordinal}.")
-    periods, modes = _periods(frame, names, period), []
-    for name in names:
-        zone = times.time_zone(columns.get_column(frame, name))
-        if zone and name not in periods:
-            zone = "UTC"  # A local clock shows some times twice.
-        modes.append(
-            Mode(
-                name=name,
-                ids=np.empty(0),
-                period=periods.get(name),
-                zone=zone,
-                ordinal=name in ordinal,
-            )
-        )
-    events = read_events(modes, frame, value, handle_missing)
-    if not len(events.values):
-        raise ValueError("There are no complete events to fit.")
-    for mode, column in zip(modes, events.columns, strict=True):
-        mode["ids"] = column.ids
-    return IdMapping(modes=modes, library=str(frame.implementation), columns=frame.columns), events
-
-
-def check_handle_unknown(handle_unknown: Any) -> None:
-    parameters.check_option("handle_unknown", handle_unknown, ("ignore", "error"))
-
-
-def positions(mode: Mode, column: Column, handle_unknown: Any = "ignore") -> Array:
-    """Each row's index in the fitted mode; `UNKNOWN` for a new or missing id."""
-    check_handle_unknown(handle_unknown)
-    if mode["ordinal"]:  # A new level counts as the fitted one below it, or the lowest.
-        found = (np.searchsorted(mode["ids"], column.ids, side="right") - 1).clip(0)
-    else:
-        found = columns.find_ids(mode["ids"], column.ids, mode["name"])
-    if handle_unknown == "error" and (found < 0).any():
-        new = column.ids[found < 0]
-        raise ValueError(
-            f"Column {mode['name']!r} has {len(new)} ids that fit did not see, such as "
-            f"{new[:3].tolist()}."
-        )
-    return np.append(found, UNKNOWN)[column.codes]
-
-
-def output_frame(mapping: IdMapping, table: dict[Any, Array], library: str | None = None) -> Any:
-    """Unbinned times that had a zone get one again."""
-    in_utc = [m["name"] for m in mapping["modes"] if m["zone"] and not m["period"]]
-    return columns.make_frame(table, library or mapping["library"], table.keys() & in_utc)
-
-
-class EventEstimator(VersionedPickleMixin, BaseEstimator):
-    """The fitted attributes and tags that come with a mapping."""
-
-    _mapping: IdMapping
-
-    def _keep(self, mapping: IdMapping) -> None:
-        self._mapping = mapping
-        self.categories_ = [mode["ids"] for mode in mapping["modes"]]
-        self.n_features_in_ = len(mapping["columns"])
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in mapping["columns"]):
-            self.feature_names_in_ = np.array(mapping["columns"], object)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = tags.input_tags.string = True
-        return tags
+def _mode_without_ids(frame: Frame, name: Any, period: str | None, ordinal: bool) -> Mode:
+    zone = times.time_zone(columns.get_column(frame, name))
+    if zone and period is None:
+        zone = "UTC"  # A local clock shows some times twice.
+    return Mode(name=name, ids=np.empty(0), period=period, zone=zone, ordinal=ordinal)

@@ -9,7 +9,7 @@ from sktucker._input.formats import comes_from
 from sktucker._runtime.typing import Array
 from sktucker._tables import columns
 from sktucker._tables.columns import Column
-from sktucker._tables.mapping import Mode
+from sktucker._tables.modes import Mode
 
 
 def index_of(values: Any) -> Any:
@@ -32,21 +32,21 @@ def reorders_events(samples: Column, kept: Array) -> bool:
 
 
 def sort_remedy(mode: Mode) -> str:
-    return f"Sort the events by {mode['name']!r} first"
+    return f"Sort the events by {mode.name!r} first"
 
 
 def read_labels(labels: Any, mode: Mode, library: Any = "pandas") -> Column:
     """A pandas index or a dict's keys as ids of `mode`, such as `sample_ids` gives."""
     if hasattr(labels, "to_series"):
-        labels = labels.to_series(name=mode["name"])
-    return columns.read_ids(columns.as_series(labels, mode["name"], library), zone=mode["zone"])
+        labels = labels.to_series(name=mode.name)
+    return columns.read_ids(columns.as_series(labels, mode.name, library), zone=mode.zone)
 
 
 def find_labels(index: Any, mode: Mode, ids: Array) -> Array:
     """The position of each label in the sorted `ids`, or -1."""
     try:
         labels = read_labels(index, mode)
-        return np.append(columns.find_ids(ids, labels.ids, mode["name"]), -1)[labels.codes]
+        return np.append(columns.find_ids(ids, labels.ids, mode.name), -1)[labels.codes]
     except TypeError:  # They are not ids of this kind.
         return np.full(len(index), -1)
 
@@ -98,14 +98,14 @@ def check_id_order(name: str, values: Any, mode: Mode, ids: Array, source: Any) 
     index = index_of(values)
     if index is None:
         return
-    if index.name != mode["name"] and (is_row_numbers(index) or index.equals(index_of(source))):
+    if index.name != mode.name and (is_row_numbers(index) or index.equals(index_of(source))):
         return
     distinct, wanted = np.unique(ids, return_inverse=True)
     found = find_labels(index, mode, distinct)
-    indexed_by_id = index.name == mode["name"] or np.array_equal(np.sort(found), np.sort(wanted))
+    indexed_by_id = index.name == mode.name or np.array_equal(np.sort(found), np.sort(wanted))
     if indexed_by_id and not np.array_equal(found, wanted):
         raise ValueError(
-            f"{name} is indexed by {mode['name']!r}, but is matched by position to the ids "
+            f"{name} is indexed by {mode.name!r}, but is matched by position to the ids "
             f"{ids[:3].tolist()} and so on. Put it in their order with .loc, or pass its "
             ".to_numpy() if the order is right."
         )
@@ -119,7 +119,7 @@ def check_sample_order(
         return  # Whatever uses them reports their length.
     check_id_order(name, values, mode, samples.ids, table)
     index = index_of(values)
-    if index is not None and index.name == mode["name"]:
+    if index is not None and index.name == mode.name:
         return
     if reorders_events(samples, kept):
         by_id = (
@@ -139,8 +139,8 @@ def check_sample_order(
     else:
         return
     raise ValueError(
-        f"{name} has {doubt}, but is matched by position to the ids of {mode['name']!r} in "
+        f"{name} has {doubt}, but is matched by position to the ids of {mode.name!r} in "
         f"sorted order, which is not the order of the events. {sort_remedy(mode)} and take "
         f"{name} from the sorted table, or pass a Series with a sorted index named "
-        f"{mode['name']!r}."
+        f"{mode.name!r}."
     )

@@ -7,14 +7,15 @@ import numpy as np
 from sktucker._runtime.typing import Array
 from sktucker._tables import columns, containers
 from sktucker._tables import row_order as rows
-from sktucker._tables.mapping import Events, Mode
+from sktucker._tables.complete_rows import CompleteRows
+from sktucker._tables.modes import Mode
 
 
-def by_sample(y: Any, table: Any, mode: Mode, events: Events) -> Array:
+def target_by_sample(y: Any, table: Any, mode: Mode, events: CompleteRows) -> Array:
     """`y` names a column of the table, or maps sample ids to targets."""
-    ids, name, frame = events.columns[0].ids, mode["name"], columns.as_frame(table)
+    ids, name, frame = events.samples.ids, mode.name, columns.as_frame(table)
     if not columns.is_collection(y):
-        owners = events.columns[0].codes
+        owners = events.samples.codes
         targets, labels = (part[events.kept] for part in _read(columns.get_column(frame, y)))
     elif hasattr(y, "columns") or not hasattr(y, "items"):
         raise TypeError("y must be a column name, or a dict or Series indexed by sample id.")
@@ -51,18 +52,18 @@ def _read(series: columns.Series) -> tuple[Array, Array]:
     return distinct[codes], codes
 
 
-def _refuse_row_labels(y: Any, table: Any, mode: Mode, events: Events) -> None:
-    if y.index.name != mode["name"] and _may_label_rows(y, table, mode, events):
+def _refuse_row_labels(y: Any, table: Any, mode: Mode, events: CompleteRows) -> None:
+    if y.index.name != mode.name and _may_label_rows(y, table, mode, events):
         raise ValueError(
             f"y may have the index of the events, or of another table, rather than ids of "
-            f"{mode['name']!r}. Pass the name of its column instead. If the index does hold "
-            f"those ids, say so with y.rename_axis({mode['name']!r})."
+            f"{mode.name!r}. Pass the name of its column instead. If the index does hold "
+            f"those ids, say so with y.rename_axis({mode.name!r})."
         )
 
 
-def _may_label_rows(y: Any, table: Any, mode: Mode, events: Events) -> bool:
+def _may_label_rows(y: Any, table: Any, mode: Mode, events: CompleteRows) -> bool:
     """The table may have been sorted, filtered or renumbered since y was taken from it."""
-    index, samples, names = y.index, events.columns[0], columns.as_frame(table).columns
+    index, samples, names = y.index, events.samples, columns.as_frame(table).columns
     own = rows.index_of(table)
     if index.nlevels > 1 or index.name in names:
         return True
@@ -86,7 +87,7 @@ def _may_label_rows(y: Any, table: Any, mode: Mode, events: Events) -> bool:
     return y.name in names or int(np.count_nonzero(as_rows >= 0)) >= len(samples.codes)
 
 
-def by_event(y: Any, table: Any) -> Array:
+def target_by_row(y: Any, table: Any) -> Array:
     """A numeric `y` as floats, and any other with two classes as 0 and 1."""
     frame = columns.as_frame(table)
     if not hasattr(y, "to_numpy"):

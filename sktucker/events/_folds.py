@@ -9,7 +9,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object, process_routi
 
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array
-from sktucker._tables.row_order import check_paired
+from sktucker._tables import check_paired
 
 Folds = list[tuple[Array, Array]]
 

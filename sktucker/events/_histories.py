@@ -4,17 +4,15 @@ import numpy as np
 
 from sktucker._input.entries import select_samples
 from sktucker._runtime.typing import Array
-from sktucker._tables import columns
-from sktucker._tables.aggregation import last_events
-from sktucker._tables.mapping import UNKNOWN, IdMapping, shape_of
+from sktucker._tables import UNKNOWN, IdMapping, last_events
 
 
 def make_history(coords: Array, mapping: IdMapping, aggregate: str) -> Array:
     """Sort events by user. Unknown items go; unknown contexts stay, as `UNKNOWN`."""
     coords = coords.compress(coords[1] != UNKNOWN, axis=1)
     if aggregate == "last":
-        shape = (int(coords[0].max(initial=0)) + 1, *shape_of(mapping)[1:])
-        ordinal = [len(shape) - 1] * mapping["modes"][-1]["ordinal"]
+        shape = (int(coords[0].max(initial=0)) + 1, *mapping.shape[1:])
+        ordinal = mapping.ordinal_axes
         order = last_events(coords - UNKNOWN, tuple(n - UNKNOWN for n in shape), ordinal)
     else:
         order = np.argsort(coords[0], kind="stable")
@@ -23,5 +21,4 @@ def make_history(coords: Array, mapping: IdMapping, aggregate: str) -> Array:
 
 def fitted_events(history: Array, mapping: IdMapping, user_ids: Array) -> Array:
     """The events that `history` holds of some users, numbered as in `user_ids`."""
-    mode = mapping["modes"][0]
-    return select_samples(history, columns.find_ids(mode["ids"], user_ids, mode["name"]))[0]
+    return select_samples(history, mapping.sample_mode.find(user_ids))[0]

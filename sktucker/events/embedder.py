@@ -13,24 +13,20 @@ from sktucker._input import parameters
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
-from sktucker._tables import columns, targets
-from sktucker._tables.aggregation import to_entries
-from sktucker._tables.mapping import (
+from sktucker._tables import (
     UNKNOWN,
-    EventEstimator,
     IdMapping,
+    TableEstimator,
     check_handle_unknown,
-    fit_mapping,
-    positions,
-    read_events,
-    shape_of,
+    target_by_row,
+    to_entries,
 )
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events._folds import make_folds, split_parameters
 from sktucker.tensor import SampleCOO, from_entries
 
 
-class TuckerEmbedder(TransformerMixin, EventEstimator):
+class TuckerEmbedder(TransformerMixin, TableEstimator):
     """Features for each event: an embedding of each id, and the model's value there.
 
     ``fit_transform`` is cross-fitted, as in scikit-learn's ``TargetEncoder``: every
@@ -124,8 +120,8 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose the events X, a pandas or polars frame."""
         mapping, coords, values, _ = self._learn(X, y)
-        self.tucker_ = self._decompose(self._tensor(coords, values, shape_of(mapping)))
-        self._keep(mapping)
+        self.tucker_ = self._decompose(self._tensor(coords, values, mapping.shape))
+        self._set_mapping(mapping)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Array:
@@ -145,7 +141,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         """
         split_params = split_parameters(self, params)
         mapping, coords, values, kept = self._learn(X, y)
-        shape = shape_of(mapping)
+        shape = mapping.shape
         whole = self._tensor(coords, values, shape)
         model = self._decompose(whole)
         all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
@@ -162,7 +158,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
                 shortfall = 1 / chosen.mean() if summed else whole.nnz / tensor.nnz
                 features[test] = shortfall * _features(part, embeddings, all_coords[:, test])
         self.tucker_ = model
-        self._keep(mapping)
+        self._set_mapping(mapping)
         return features
 
     def transform(self, X: Any) -> Array:
@@ -174,8 +170,8 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Names such as "user_0", and last "tucker_value"."""
         check_is_fitted(self)
-        ranks = zip(self._mapping["modes"], self.tucker_.rank_, strict=True)
-        names = [f"{mode['name']}_{k}" for mode, rank in ranks for k in range(rank or 0)]
+        ranks = zip(self._mapping.modes, self.tucker_.rank_, strict=True)
+        names = [f"{mode.name}_{k}" for mode, rank in ranks for k in range(rank or 0)]
         return np.array([*names, "tucker_value"], object)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -185,15 +181,15 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
 
     def _learn(self, X: Any, y: Any) -> tuple[IdMapping, Array, Array, Array]:
         check_handle_unknown(self.handle_unknown)
-        mapping, events = fit_mapping(
+        mapping, events = IdMapping.learn(
             X, self.modes, value=self.value, handle_missing=self.handle_missing, period=self.period
         )
         values = events.values
         if parameters.check_flag("use_target", self.use_target):
             if self.value is not None or y is None:
                 raise ValueError("use_target=True needs a y, and value=None.")
-            values = targets.by_event(y, X)[events.kept]
-        return mapping, np.array([c.codes for c in events.columns]), values, events.kept
+            values = target_by_row(y, X)[events.kept]
+        return mapping, events.codes(), values, events.kept
 
     def _tensor(self, coords: Array, values: Array, shape: Shape) -> SampleCOO:
         if self.use_target and len(values):
@@ -212,12 +208,7 @@ class TuckerEmbedder(TransformerMixin, EventEstimator):
         return model.fit(tensor)
 
     def _coords(self, mapping: IdMapping, X: Any, handle_unknown: str) -> Array:
-        frame, coords = columns.as_frame(X), []
-        for mode in mapping["modes"]:  # One by one: a missing id blanks only its own mode.
-            events = read_events([mode], frame, None, self.handle_missing)
-            coords.append(np.full(len(frame), UNKNOWN))
-            coords[-1][events.kept] = positions(mode, events.columns[0], handle_unknown)
-        return np.array(coords)
+        return mapping.encode(X, handle_unknown=handle_unknown, handle_missing=self.handle_missing)
 
 
 def _embeddings(model: TuckerHOQRI) -> list[Array | None]:

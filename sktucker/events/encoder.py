@@ -10,26 +10,26 @@ from sklearn.utils.validation import check_is_fitted
 from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array
-from sktucker._tables import aggregation as cells
-from sktucker._tables import columns, targets
-from sktucker._tables import row_order as rows
-from sktucker._tables.mapping import (
-    EventEstimator,
-    Events,
+from sktucker._tables import (
+    AGGREGATES,
+    CompleteRows,
     IdMapping,
     Mode,
+    TableEstimator,
+    as_series,
     check_handle_unknown,
-    fit_mapping,
-    output_frame,
-    positions,
-    read_events,
-    shape_of,
+    check_sample_order,
+    index_of,
+    read_ids,
+    target_by_sample,
+    to_entries,
+    undo_levels,
 )
-from sktucker.events import _joins as joins
+from sktucker.events._pipeline_joins import joined_to_events
 from sktucker.tensor import SampleCOO, as_tensor, from_entries
 
 
-class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turn a table of events with arbitrary ids into a sparse tensor.
 
     The first mode holds the samples: a table gives one row for each of its own
@@ -100,11 +100,11 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
     @property
     def shape_(self) -> tuple[int, ...]:
         check_is_fitted(self)
-        return shape_of(self._mapping)
+        return self._mapping.shape
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the ids of each mode from the events X, a pandas or polars frame."""
-        self._keep(self._learn(X)[0])
+        self._set_mapping(self._learn(X)[0])
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> SampleCOO:
@@ -114,33 +114,28 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         another order than the samples is refused; see :meth:`align`.
         """
         mapping, events = self._learn(X)
-        rows.check_sample_order("y", y, X, mapping["modes"][0], events.columns[0], events.kept)
-        coords = np.array([column.codes for column in events.columns])
-        entries = cells.to_entries(
-            coords, events.values, shape_of(mapping), self.aggregate, _ordinal_modes(mapping)
+        check_sample_order("y", y, X, mapping.sample_mode, events.samples, events.kept)
+        entries = to_entries(
+            events.codes(), events.values, mapping.shape, self.aggregate, mapping.ordinal_axes
         )
-        tensor = _labelled(entries, X, mapping["modes"][0], events)
-        self._keep(mapping)
+        tensor = _labelled(entries, X, mapping.sample_mode, events)
+        self._set_mapping(mapping)
         return tensor
 
     def transform(self, X: Any) -> SampleCOO:
         """The tensor of the events X, with one row for each of :meth:`sample_ids`."""
         events = self._read(X)
-        samples, *others = events.columns
-        found = [
-            positions(mode, column, self.handle_unknown)
-            for mode, column in zip(self._mapping["modes"][1:], others, strict=True)
-        ]
-        coords, values = np.array([samples.codes, *found]), events.values
+        coords = self._mapping.encode_with_own_samples(events, self.handle_unknown)
+        values = events.values
         if not (known := coords.min(axis=0) >= 0).all():
             coords, values = coords.compress(known, axis=1), values[known]
-        shape, ordinal = (len(samples.ids), *self.shape_[1:]), _ordinal_modes(self._mapping)
-        entries = cells.to_entries(coords, values, shape, self.aggregate, ordinal)
-        return _labelled(entries, X, self._mapping["modes"][0], events)
+        shape, ordinal = (len(events.samples.ids), *self.shape_[1:]), self._mapping.ordinal_axes
+        entries = to_entries(coords, values, shape, self.aggregate, ordinal)
+        return _labelled(entries, X, self._mapping.sample_mode, events)
 
     def sample_ids(self, X: Any) -> Array:
         """The id of each row of ``transform(X)``."""
-        return self._read(X).columns[0].ids
+        return self._read(X).samples.ids
 
     def align(self, X: Any, y: Any) -> Array:
         """One target for each row of ``transform(X)``.
@@ -159,7 +154,7 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         ndarray of shape (n_samples,)
         """
         events = self._read(X)
-        return targets.by_sample(y, X, self._mapping["modes"][0], events)
+        return target_by_sample(y, X, self._mapping.sample_mode, events)
 
     def inverse_transform(self, X: Any, sample_ids: Any = None) -> Any:
         """The events of a tensor: one row for each non-zero, with cumulation undone.
@@ -177,8 +172,8 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
             Of the library used in ``fit``. Without ``value``, counts are in "count".
         """
         check_is_fitted(self)
-        tensor, modes = as_tensor(X), self._mapping["modes"]
-        ids = [mode["ids"] for mode in modes]
+        tensor, modes = as_tensor(X), self._mapping.modes
+        ids = [mode.ids for mode in modes]
         if sample_ids is not None:
             ids[0] = self._given_ids(sample_ids)
         if tensor.shape != (expected := tuple(map(len, ids))):
@@ -188,27 +183,27 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
             )
         _check_own_ids(tensor, ids[0], given=sample_ids is not None)
         entries = Entries(tensor.coords, tensor.data, tensor.shape)
-        entries = cells.undo_levels(entries, _ordinal_modes(self._mapping))
-        table = {m["name"]: i[c] for m, i, c in zip(modes, ids, entries.coords, strict=True)}
+        entries = undo_levels(entries, self._mapping.ordinal_axes)
+        table = {m.name: i[c] for m, i, c in zip(modes, ids, entries.coords, strict=True)}
         name = "count" if self.value is None else self.value
         while name in table:
             name = f"{name}_value"
-        return output_frame(self._mapping, {**table, name: entries.values})
+        return self._mapping.make_frame({**table, name: entries.values})
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """A name for each index of mode 1, which scikit-learn takes for the features."""
         check_is_fitted(self)
-        mode = self._mapping["modes"][1]
-        return np.array([f"{mode['name']}_{value}" for value in mode["ids"]], object)
+        mode = self._mapping.modes[1]
+        return np.array([f"{mode.name}_{value}" for value in mode.ids], object)
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: the output is always a tensor. This lets pipelines set theirs."""
         return self
 
-    def _learn(self, X: Any) -> tuple[IdMapping, Events]:
-        parameters.check_option("aggregate", self.aggregate, cells.AGGREGATES)
+    def _learn(self, X: Any) -> tuple[IdMapping, CompleteRows]:
+        parameters.check_option("aggregate", self.aggregate, AGGREGATES)
         check_handle_unknown(self.handle_unknown)
-        return fit_mapping(
+        return IdMapping.learn(
             X,
             self.modes,
             value=self.value,
@@ -218,29 +213,28 @@ class TensorEncoder(TransformerMixin, EventEstimator, auto_wrap_output_keys=None
         )
 
     def _given_ids(self, sample_ids: Any) -> Array:
-        mode = self._mapping["modes"][0]
-        series = columns.as_series(sample_ids, mode["name"], self._mapping["library"])
-        ids, codes = columns.read_ids(series, zone=mode["zone"])
+        mode = self._mapping.sample_mode
+        series = as_series(sample_ids, mode.name, self._mapping.library)
+        ids, codes = read_ids(series, zone=mode.zone)
         if (codes < 0).any():
             raise ValueError("One of sample_ids is missing. Give an id for each row of X.")
         return ids[codes]
 
-    def _read(self, X: Any) -> Events:
+    def _read(self, X: Any) -> CompleteRows:
         check_is_fitted(self)
-        frame = columns.as_frame(X)
-        return read_events(self._mapping["modes"], frame, self.value, self.handle_missing)
+        return self._mapping.read(X, value=self.value, handle_missing=self.handle_missing)
 
 
-def _labelled(entries: Entries, table: Any, mode: Mode, events: Events) -> SampleCOO:
-    tensor, samples = from_entries(entries), events.columns[0]
-    if joins.joined_to_events(table, mode, samples, events.kept):
+def _labelled(entries: Entries, table: Any, mode: Mode, events: CompleteRows) -> SampleCOO:
+    tensor, samples = from_entries(entries), events.samples
+    if joined_to_events(table, mode, samples, events.kept):
         # Each row is one event, and pandas will join it to the other branches by their index.
-        if (index := rows.index_of(table)) is not None:
+        if (index := index_of(table)) is not None:
             tensor.sample_ids, tensor.sample_name = index.to_numpy(), index.name
         return tensor
     # A copy, because the mapping holds the same array.
-    tensor.sample_ids, tensor.sample_name = samples.ids.copy(), mode["name"]
-    tensor.sample_zone = None if mode["period"] else mode["zone"]
+    tensor.sample_ids, tensor.sample_name = samples.ids.copy(), mode.name
+    tensor.sample_zone = None if mode.period else mode.zone
     return tensor
 
 
@@ -257,7 +251,3 @@ def _check_own_ids(tensor: SampleCOO, ids: Array, given: bool) -> None:
         raise ValueError(
             "sample_ids would give rows of X each other's ids. Pass sample_ids=X.sample_ids."
         )
-
-
-def _ordinal_modes(mapping: IdMapping) -> list[int]:
-    return [index for index, mode in enumerate(mapping["modes"]) if mode["ordinal"]]

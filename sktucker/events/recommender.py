@@ -11,23 +11,20 @@ from sktucker._input import parameters
 from sktucker._linalg.multilinear import unfold
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Ranks, Shape
-from sktucker._tables import columns
-from sktucker._tables.aggregation import to_entries
-from sktucker._tables.columns import Column
-from sktucker._tables.mapping import (
-    EventEstimator,
-    Events,
+from sktucker._tables import (
+    Column,
+    CompleteRows,
+    IdMapping,
     Mode,
+    TableEstimator,
     as_names,
     check_handle_unknown,
-    fit_mapping,
-    output_frame,
-    positions,
-    read_events,
-    read_mode,
-    shape_of,
+    check_id_order,
+    check_paired,
+    check_sample_order,
+    columns,
+    to_entries,
 )
-from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events import _evaluation as evaluation
 from sktucker.events import _ranking as ranking
@@ -37,7 +34,7 @@ from sktucker.tensor import from_entries
 _CONTEXT_RANK, _LEVEL_RANK = 10, 2
 
 
-class TuckerRecommender(EventEstimator):
+class TuckerRecommender(TableEstimator):
     """Recommend items from a Tucker model of user x item x contexts x rating levels.
 
     Each of a user's events is weighted by how much its rating looks like a liking and
@@ -157,11 +154,11 @@ class TuckerRecommender(EventEstimator):
         )
         if clash := {"rank", "score"} & {self.user, self.item, *contexts}:
             raise ValueError(f"Rename the column {clash.pop()!r}: lists have one of that name.")
-        mapping, events = fit_mapping(
+        mapping, events = IdMapping.learn(
             X, names, handle_missing=self.handle_missing, period=self.period, ordinal=ratings
         )
-        shape = shape_of(mapping)
-        levels = mapping["modes"][-1]["ids"] if ratings else None
+        shape = mapping.shape
+        levels = mapping.modes[-1].ids if ratings else None
         min_liked = _check_min_liked(self.min_liked, levels)
         history = make_history(np.array([c.codes for c in events.columns]), mapping, self.aggregate)
 
@@ -185,7 +182,7 @@ class TuckerRecommender(EventEstimator):
         ] or [ranking.crowd_profiles(liked[1], liked[1, :0], (0, shape[1]))]
         self._crowds = [(crowd.data, crowd.indices, crowd.indptr) for crowd in crowds]
         self.tucker_, self.min_liked_, self._history = model, min_liked, history
-        self._keep(mapping)
+        self._set_mapping(mapping)
         return self
 
     def recommend(
@@ -221,8 +218,8 @@ class TuckerRecommender(EventEstimator):
         """
         check_is_fitted(self)
         self._check_options()
-        mode, library = self._mapping["modes"][0], self._mapping["library"]
-        history, user_ids = self._history, mode["ids"]
+        mode, library = self._mapping.modes[0], self._mapping.library
+        history, user_ids = self._history, mode.ids
         if events is not None:
             library = str(columns.as_frame(events).implementation)
             new, coords = self._read(events, self.handle_unknown)
@@ -231,13 +228,13 @@ class TuckerRecommender(EventEstimator):
             Column(user_ids, np.arange(len(user_ids))) if users is None else self._ids(mode, users)
         )
         if events is None:
-            numbers = positions(mode, asked, self.handle_unknown)
+            numbers = mode.encode(asked, self.handle_unknown)
         else:
-            coords[0] = columns.find_ids(asked.ids, user_ids, mode["name"])[coords[0]]
+            coords[0] = columns.find_ids(asked.ids, user_ids, mode.name)[coords[0]]
             history = self._with_fitted_events(asked.ids, coords[:, coords[0] >= 0])
             numbers = asked.codes
             if self.handle_unknown == "error":
-                positions(mode, asked.rows(~np.isin(numbers, coords[0])), "error")
+                mode.encode(asked.rows(~np.isin(numbers, coords[0])), "error")
 
         context = self._context_by_name(context)
         contexts, varying = self._query_contexts(context, len(numbers))
@@ -251,11 +248,11 @@ class TuckerRecommender(EventEstimator):
         hide = parameters.check_flag("exclude_seen", exclude_seen)
         rows, items, places, scores = self._lists(history, np.array([numbers, *contexts]), n, hide)
         table = {
-            mode["name"]: asked.ids[asked.codes[rows]],
+            mode.name: asked.ids[asked.codes[rows]],
             **{name: column.ids[column.codes[rows]] for name, column in varying.items()},
-            self._mapping["modes"][1]["name"]: self.categories_[1][items],
+            self._mapping.modes[1].name: self.categories_[1][items],
         }
-        return output_frame(self._mapping, {**table, "rank": places, "score": scores}, library)
+        return self._mapping.make_frame({**table, "rank": places, "score": scores}, library)
 
     def similar_items(self, items: Any = None, *, n: int = 10) -> Any:
         """Each item's nearest others, by the cosine of their slices in the model.
@@ -273,12 +270,10 @@ class TuckerRecommender(EventEstimator):
             and ``score``.
         """
         check_is_fitted(self)
-        mode, model = self._mapping["modes"][1], self.tucker_
-        ids, factor = mode["ids"], model.factors_[1]
+        mode, model = self._mapping.modes[1], self.tucker_
+        ids, factor = mode.ids, model.factors_[1]
         asked = (
-            np.arange(len(ids))
-            if items is None
-            else positions(mode, self._ids(mode, items), "error")
+            np.arange(len(ids)) if items is None else mode.encode(self._ids(mode, items), "error")
         )
         vectors = unfold(model.core_, 1) if factor is None else factor * model.singular_values_[1]
         vectors = ranking.unit_rows(vectors)
@@ -291,8 +286,8 @@ class TuckerRecommender(EventEstimator):
         n = parameters.check_integer("n", n, 1)
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             rows, found, places, scores = ranking.top_lists(cosines, len(asked), n, len(ids), team)
-        table = {mode["name"]: ids[asked[rows]], f"similar_{mode['name']}": ids[found]}
-        return output_frame(self._mapping, {**table, "rank": places, "score": scores})
+        table = {mode.name: ids[asked[rows]], f"similar_{mode.name}": ids[found]}
+        return self._mapping.make_frame({**table, "rank": places, "score": scores})
 
     def evaluate(self, X: Any, n: int = 10) -> dict[str, float]:
         """Ranking metrics on held-out events.
@@ -316,9 +311,9 @@ class TuckerRecommender(EventEstimator):
         check_is_fitted(self)
         self._check_options()
         events, coords = self._read(X, "ignore")
-        modes, n_contexts = self._mapping["modes"], len(self._context_modes())
+        modes, n_contexts = self._mapping.modes, len(self._context_modes())
         own = np.array([column.codes for column in events.columns[: 2 + n_contexts]])
-        hidden = positions(modes[0], events.columns[0]) >= 0
+        hidden = modes[0].encode(events.columns[0]) >= 0
         hidden |= evaluation.choose_hidden(own if self.seen_in == "context" else own[:2])
         history = self._with_fitted_events(events.columns[0].ids, coords[:, ~hidden])
         if self.min_liked_ is not None:
@@ -329,7 +324,7 @@ class TuckerRecommender(EventEstimator):
         queries = np.empty((1 + n_contexts, lists.max(initial=-1) + 1), np.int64)
         queries[:, lists] = np.delete(coords[: 2 + n_contexts], 1, axis=0)[:, hidden]
         wanted, _ = evaluation.number_cells(np.array([lists, own[1, hidden]]))
-        items = columns.find_ids(modes[1]["ids"], events.columns[1].ids, modes[1]["name"])
+        items = columns.find_ids(modes[1].ids, events.columns[1].ids, modes[1].name)
         return evaluation.ranking_metrics(self._lists(history, queries, n, True), wanted, items, n)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -348,28 +343,25 @@ class TuckerRecommender(EventEstimator):
         check_handle_unknown(self.handle_unknown)
 
     def _context_modes(self) -> list[Mode]:
-        return [mode for mode in self._mapping["modes"][2:] if not mode["ordinal"]]
+        return [mode for mode in self._mapping.modes[2:] if not mode.ordinal]
 
     def _ids(self, mode: Mode, values: Any) -> Column:
-        column = read_mode(mode, columns.as_series(values, mode["name"], self._mapping["library"]))
+        column = mode.read(columns.as_series(values, mode.name, self._mapping.library))
         if (column.codes < 0).any():
-            raise ValueError(f"One of the ids given for {mode['name']!r} is missing.")
+            raise ValueError(f"One of the ids given for {mode.name!r} is missing.")
         return column
 
-    def _read(self, table: Any, handle_unknown: str) -> tuple[Events, Array]:
+    def _read(self, table: Any, handle_unknown: str) -> tuple[CompleteRows, Array]:
         """The events, and their coordinates with the users numbered as in the table."""
-        modes = self._mapping["modes"]
-        events = read_events(modes, columns.as_frame(table), None, self.handle_missing)
-        pairs = zip(modes[1:], events.columns[1:], strict=True)
-        found = [positions(mode, column, handle_unknown) for mode, column in pairs]
-        return events, np.array([events.columns[0].codes, *found])
+        events = self._mapping.read(table, handle_missing=self.handle_missing)
+        return events, self._mapping.encode_with_own_samples(events, handle_unknown)
 
     def _with_fitted_events(self, user_ids: Array, coords: Array) -> Array:
         earlier = fitted_events(self._history, self._mapping, user_ids)
         return make_history(np.hstack([earlier, coords]), self._mapping, self.aggregate)
 
     def _context_by_name(self, context: Any) -> Mapping[Any, Any]:
-        modes = {mode["name"]: mode for mode in self._context_modes()}
+        modes = {mode.name: mode for mode in self._context_modes()}
         if hasattr(context, "columns"):
             frame = columns.as_frame(context)
             context = {name: frame.get_column(name).to_native() for name in frame.columns}
@@ -385,7 +377,7 @@ class TuckerRecommender(EventEstimator):
         self, context: Mapping[Any, Any], n_lists: int
     ) -> tuple[list[Array], dict[Any, Column]]:
         """Each context's index for each list, and the contexts given list by list."""
-        modes = {mode["name"]: mode for mode in self._context_modes()}
+        modes = {mode.name: mode for mode in self._context_modes()}
         indices, varying = {name: np.full(n_lists, ranking.ANY_CONTEXT) for name in modes}, {}
         for name, values in context.items():
             mode = modes[name]
@@ -396,7 +388,7 @@ class TuckerRecommender(EventEstimator):
                         f"context has {len(values)} ids of {name!r} for {n_lists} users."
                     )
                 varying[name] = column
-            indices[name][:] = positions(mode, column, self.handle_unknown)
+            indices[name][:] = mode.encode(column, self.handle_unknown)
         return list(indices.values()), varying
 
     def _lists(self, history: Array, queries: Array, n: int, exclude_seen: bool) -> ranking.Lists:

@@ -15,9 +15,8 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sktucker._runtime.typing import Array
+from sktucker._tables import Column, Mode, TableEstimator, as_names
 from sktucker._tables import row_order as rows
-from sktucker._tables.columns import Column
-from sktucker._tables.mapping import EventEstimator, Mode, as_names
 
 # What the rows of a branch are, if they are not the samples of some column.
 _EVENTS, _UNKNOWN = object(), object()
@@ -29,7 +28,7 @@ def joined_to_events(table: Any, mode: Mode, samples: Column, kept: Array) -> bo
     for frame in callers:
         if frame.f_code.co_name == "score" and isinstance(frame.f_locals.get("self"), Pipeline):
             rows.check_sample_order("y", frame.f_locals.get("y"), table, mode, samples, kept)
-    others = _joined_rows(callers) - {mode["name"]}
+    others = _joined_rows(callers) - {mode.name}
     one_event_each = len(samples.ids) == len(kept)
     if one_event_each and not rows.reorders_events(samples, kept):
         return bool(others)
@@ -37,7 +36,7 @@ def joined_to_events(table: Any, mode: Mode, samples: Column, kept: Array) -> bo
     if others - {_UNKNOWN} or (others and one_event_each):
         sort = f"{rows.sort_remedy(mode)}, or use" if one_event_each else "Use"
         raise ValueError(
-            f"TensorEncoder gives one row for each {mode['name']!r}, in sorted order, so a "
+            f"TensorEncoder gives one row for each {mode.name!r}, in sorted order, so a "
             "ColumnTransformer or FeatureUnion would join its features to the wrong rows of "
             f"the other branches. {sort} TuckerEmbedder, which gives one row for each event, "
             'or encode separately with set_output(transform="pandas") and join on the ids.'
@@ -84,7 +83,7 @@ def _rows_of(step: Any) -> set[Any]:
         return found - {_UNKNOWN} or found or {_EVENTS}
     if step is None or isinstance(step, str):
         return set() if step == "drop" else {_EVENTS}
-    if isinstance(step, EventEstimator):
+    if isinstance(step, TableEstimator):
         is_encoder = hasattr(step, "sample_ids")
         return set(as_names("modes", step.get_params()["modes"])[:1]) if is_encoder else {_EVENTS}
     custom = isinstance(step, FunctionTransformer) and step.func is not None

@@ -1,0 +1,41 @@
+"""The base class of estimators that are fitted on a table."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+
+from sktucker._runtime.pickling import VersionedPickleMixin
+from sktucker._tables.mapping import IdMapping
+
+
+class TableEstimator(VersionedPickleMixin, BaseEstimator):
+    """The fitted attributes, tags and pickling that come with an id mapping."""
+
+    _mapping: IdMapping
+
+    def _set_mapping(self, mapping: IdMapping) -> None:
+        """Call this last in fit, so that a fit that fails leaves the estimator as it was."""
+        self._mapping = mapping
+        self.categories_ = [mode.ids for mode in mapping.modes]
+        self.n_features_in_ = len(mapping.columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in mapping.columns):
+            self.feature_names_in_ = np.array(mapping.columns, object)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_mapping" in state:  # A pickle must not name private classes, which may move.
+            state["_mapping"] = self._mapping.to_plain()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_mapping" in state:
+            self._mapping = IdMapping.from_plain(state["_mapping"])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
