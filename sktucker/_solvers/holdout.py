@@ -56,27 +56,30 @@ def _overlaps(part: Part) -> Array:
     return np.array([products.sum(), np.abs(products).sum()])
 
 
-def _spread_of_cells(part: Part, share_at_zeros: float) -> Array:
+def _spread_of_cells(part: Part, share_at_zeros: float, freedom: float) -> Array:
     predictions, residuals = _predictions_and_residuals(part)
     if share_at_zeros < 1e-6:
-        return residuals
+        return residuals / freedom**0.5
     squares = residuals**2 + share_at_zeros * np.abs(predictions * residuals)
-    spread: Array = np.copysign(np.sqrt(squares), residuals)
+    spread: Array = np.copysign(np.sqrt(squares / freedom), residuals)
     return spread
 
 
-def folds_of_cells(tensor: Tensor, known: Tucker | None, seed: int) -> Folds:
+def folds_of_cells(tensor: Tensor, known: Tucker | None, freedom: float, seed: int) -> Folds:
     """What the projection `known` explains is not held back.
 
     Hiding whole values would bury weak components under noise of our own making. So the
     spread is the residual r = x - p. Empty cells must stay empty, and the non-zeros
     stand in for them: the squared residuals there add up to the sum of p r here.
+    Residuals hold only the share `freedom` of the noise, since the model absorbs the rest.
     """
     share = 0.0
     if known is not None:
         net, gross = tensor.total(_overlaps, known)
         share = net / gross if gross else 0.0
-    return Folds(tensor, partial(_spread_of_cells, share_at_zeros=share), known, seed)
+    return Folds(
+        tensor, partial(_spread_of_cells, share_at_zeros=share, freedom=freedom), known, seed
+    )
 
 
 def _count_non_counts(part: Part, scale: float) -> int:

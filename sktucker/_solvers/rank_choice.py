@@ -111,31 +111,34 @@ def _is_exact(tensor: Tensor, model: Tucker) -> bool:
     return _unexplained(tensor, model) <= _resolution(tensor)
 
 
-def _near_edge(ranks: Shape, trial: Shape, near: float = 0.85) -> list[int]:
-    return [mode for mode, k in enumerate(ranks) if k > near * trial[mode]]
+def _near_edge(ranks: Shape, trial: Shape) -> list[int]:
+    return [mode for mode, k in enumerate(ranks) if k > 0.85 * trial[mode]]
 
 
 def _count_nonzeros(part: Part) -> int:
     return int(np.count_nonzero(part.values))
 
 
-def _beyond_doubt(tensor: Tensor, model: Tucker, n_nonzeros: int) -> Tucker | None:
-    """The components that each outweigh all that `model` leaves unexplained.
+class _Guess(NamedTuple):
+    model: Tucker | None
+    freedom: float  # The share of the values that its parameters leave free.
 
-    That is no evidence if they have about as many parameters as there are values.
+
+def _first_guess(tensor: Tensor, model: Tucker, freedom: Array) -> _Guess:
+    """The block of `model` that is best if all cells are equally noisy, or else none.
+
+    This is generalised cross-validation, with a higher power that errs towards low ranks.
     """
-    floor = _unexplained(tensor, model) * tensor.squared_norm
-    norms = [slice_norms(model.core, mode) for mode in range(model.core.ndim)]
-    ranks = tuple(int(np.count_nonzero(sizes**2 > floor)) for sizes in norms)
-    if not all(ranks):
-        return None
-    block = truncation.truncated(model, _possible(ranks))
-    n_parameters = block.core.size
-    for mode, factor in compressed(block.factors).items():
-        weights = np.einsum("ij,ij,j->i", factor, factor, norms[mode][: factor.shape[1]] ** 2)
-        n_filled = np.count_nonzero(weights > _resolution(tensor) ** 2 * weights.max())
-        n_parameters += (n_filled - factor.shape[1]) * factor.shape[1]
-    return block if n_parameters * (1 if _is_exact(tensor, block) else 4) < n_nonzeros else None
+    squares = model.core**2 / tensor.squared_norm
+    errors = _unexplained(tensor, model) + (squares.sum() - truncation.block_sums(squares)).clip(0)
+    # With little freedom, a close fit proves nothing: some slices may just be nearly empty.
+    credible = freedom > np.where(errors < 2 * _resolution(tensor), 0.1, 0.35)
+    risks = np.where(credible, errors / freedom.clip(1e-9) ** 3, np.inf)
+    best = int(np.argmin(risks))
+    if risks.flat[best] >= 1:
+        return _Guess(None, 1.0)
+    ranks = truncation.ranks_at(best, risks.shape)
+    return _Guess(truncation.truncated(model, ranks), float(freedom.flat[best]))
 
 
 def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
@@ -147,20 +150,31 @@ def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
     return Tucker(np.asarray(tensor.core(factors), np.float64), model.factors)
 
 
-def _clear_components(
-    tensor: Tensor, trials: Trials, n_nonzeros: int
-) -> tuple[Shape, Tucker | None]:
-    """Trial ranks, and the components within them that need no test."""
+def _survey(tensor: Tensor, trials: Trials, n_nonzeros: int) -> tuple[Shape, _Guess]:
+    """Trial ranks, and a first guess within them, from fits of the whole tensor.
+
+    Signal beyond the trial ranks passes for noise, and a hold-out at that noise would then
+    reject the signal within them too. So the trial grows until the end of it is in sight.
+    """
     trial, model = trials.limits.first(), None
     while True:
         trials.announce(trial)
         model = trials.fit(tensor, trial, model, 2, _TRIAL_TOL)
-        clear = _beyond_doubt(tensor, model, n_nonzeros)
-        if clear is None or _is_exact(tensor, clear):
-            return trial, clear
-        grown = trials.limits.grown(trial, _near_edge(clear.core.shape, trial, 0.6))
-        if grown == trial:
-            return trial, clear
+        freedom = truncation.freedoms(model, n_nonzeros, _resolution(tensor))
+        guess = _first_guess(tensor, model, freedom)
+        modes = [] if guess.model is None else _near_edge(guess.model.core.shape, trial)
+        kept, guessed = (1 - _unexplained(tensor, m) for m in (model, guess.model))
+        # Many components of equal strength look like noise, and so do those of a narrow tensor.
+        in_doubt = kept > 0.25 and (kept > 2 * guessed or 0 < freedom.flat[-1] < 0.6)
+        if (
+            in_doubt
+            and guessed < 0.95
+            and model.core.size < n_nonzeros
+            and not _is_exact(tensor, model)
+        ):
+            modes = [*range(len(trial))]
+        if (grown := trials.limits.grown(trial, modes)) == trial:
+            return trial, guess
         trial = grown
 
 
@@ -200,10 +214,10 @@ def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
         trials.announce(trial := limits.first())
         folds = holdout.folds_of_events(tensor, seed)
     else:
-        trial, clear = _clear_components(tensor, trials, n_nonzeros)
-        if clear is not None and _is_exact(tensor, clear):
-            return Choice(clear.core.shape, clear.factors, False)
-        folds = holdout.folds_of_cells(tensor, clear, seed)
+        trial, (guess, freedom) = _survey(tensor, trials, n_nonzeros)
+        if guess is not None and _is_exact(tensor, guess):
+            return Choice(guess.core.shape, guess.factors, False)
+        folds = holdout.folds_of_cells(tensor, guess, freedom, seed)
     model, training = folds.known, folds.training(0)
     while True:
         model, gains = _test(tensor, trials, training, trial, folds.known, model)
@@ -212,13 +226,13 @@ def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
         unexplained = _unexplained(tensor, chosen)
         if kind == "cells" and unexplained < _unexplained(tensor, folds.known) / 2:
             # Less has to be held back now, which may reveal weaker components.
-            folds = holdout.folds_of_cells(tensor, chosen, seed)
+            folds = holdout.folds_of_cells(tensor, chosen, freedom, seed)
             model, training = chosen, folds.training(0)
         elif grown == trial:
             if n_nonzeros < _FEW_VALUES and chosen.core.size < _SMALL_CORE and unexplained > _NOISY:
                 ranks = _over_all_folds(tensor, trials, folds, gains, chosen.core.shape)
                 chosen = truncation.truncated(model, ranks)
-            wanting = limits.wanting(chosen.core.shape, trial)
+            wanting = [] if _is_exact(tensor, chosen) else limits.wanting(chosen.core.shape, trial)
             if (grown := limits.grown(trial, wanting)) == trial:
                 return Choice(chosen.core.shape, chosen.factors, bool(wanting))
         if grown != trial:
@@ -243,7 +257,10 @@ def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:
             break
         trial = grown
     if not reached:
-        return Choice(trial, model.factors, True)
+        ranks = truncation.smallest_block(
+            energies >= (1 - _SHARE_TOL) * energies.flat[-1], energies
+        )
+        return Choice(ranks, truncation.truncated(model, ranks).factors, True)
 
     # A fit at some ranks keeps more than a block of a larger core, so smaller ones may do.
     best = truncation.truncated(model, ranks)
@@ -268,4 +285,5 @@ def _promising_modes(model: Tucker, limits: Limits) -> list[int]:
         for mode, highest in enumerate(limits.highest)
         if trial[mode] < highest
     }
-    return [mode for mode, energy in last.items() if energy >= max(last.values()) / 8]
+    least = max(max(last.values(), default=0) / 8, 1e-12 * sum_of_squares(model.core))
+    return [mode for mode, energy in last.items() if energy >= least]

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from sktucker._linalg.multilinear import Tucker
+from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
 from sktucker._runtime.typing import Array, Shape
 
 
@@ -28,6 +28,19 @@ def block_sizes(shape: Shape) -> Array:
     ranks = [axis + 1.0 for axis in np.indices(shape, sparse=True)]
     sizes = math.prod(ranks)
     return np.where(reduce(np.maximum, ranks) ** 2 <= sizes, sizes, np.inf)
+
+
+def freedoms(model: Tucker, n_nonzeros: int, resolution: float) -> Array:
+    """The table of 1 - parameters / values. Factor rows of rounding noise are empty slices."""
+    counts, n_cells = block_sizes(model.core.shape), 1
+    grid: tuple[Array, ...] = np.indices(counts.shape, sparse=True)
+    for mode, factor in compressed(model.factors).items():
+        weights = np.einsum("ij,ij,j->i", factor, factor, slice_norms(model.core, mode) ** 2)
+        n_filled = int(np.count_nonzero(weights > resolution**2 * weights.max()))
+        counts = counts + (n_filled - 1 - grid[mode]).clip(0) * (grid[mode] + 1)
+        n_cells *= n_filled
+    # Zeros are values too, but in a very sparse tensor most of them say nothing.
+    return 1 - counts / max(n_nonzeros, min(n_cells, 3 * n_nonzeros))
 
 
 def ranks_at(position: int, shape: Shape) -> Shape:

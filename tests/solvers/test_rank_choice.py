@@ -62,6 +62,29 @@ def test_ranks_above_the_first_trial_are_found(solver, noise):
     assert auto(graded((50, 40, 30), (20, 15, 4), 0, noise, 3), solver=solver).rank_ == (20, 15, 4)
 
 
+@pytest.mark.parametrize(
+    ("shape", "ranks", "noise"),
+    [
+        ((300, 200), (40, 40), 0),
+        ((1000, 30), (25, 25), 0),
+        ((1000, 20), (10, 10), 0.001),
+        ((1000, 20), (5, 5), 0.5),
+        ((500, 24, 7), (60, 12, 7), 0),
+        ((30, 30, 30), (20, 20, 20), 0.3),
+    ],
+    ids=str,
+)
+def test_equally_strong_components_do_not_pass_for_noise(shape, ranks, noise):
+    assert auto(graded(shape, ranks, 0, noise, span=1), tol=1e-4).rank_ == ranks
+
+
+def test_an_unreachable_share_adds_no_empty_components():
+    with pytest.warns(ConvergenceWarning, match="max_rank"):
+        model = auto(graded((60, 50, 8), (4, 4, 4), span=2), rank=0.99, max_rank=(None, None, 1))
+    assert model.rank_ == (4, 4, 1)
+    assert auto(make_random_tensor((5, 5, 2), 1, random_state=0), max_rank=1).rank_ == (1, 1, 1)
+
+
 def test_noise_gets_the_lowest_ranks():
     assert auto(random_dense((30, 20, 10), 1.0)).rank_ == (1, 1, 1)
     assert auto(make_random_tensor((300, 200, 100), 3000, random_state=0)).rank_ == (1, 1, 1)
