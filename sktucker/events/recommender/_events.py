@@ -1,0 +1,68 @@
+"""Events and their modes, by name. Only this file knows the order of the tensor's axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from sktucker._input.entries import select_samples
+from sktucker._runtime.typing import Array
+from sktucker._tables import IdMapping
+
+ITEM_AXIS = 1
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class ByRole(Generic[T]):
+    """One thing for each mode, such as its ids or its factor."""
+
+    user: T
+    item: T
+    contexts: Sequence[T]
+    level: T | None  # None without ratings.
+
+
+def by_role(by_axis: Sequence[T], mapping: IdMapping) -> ByRole[T]:
+    user, item, *others = by_axis
+    level = others.pop() if mapping.ordinal_axes else None
+    return ByRole(user, item, others, level)
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """The codes of events. Each array's last axis has one entry for each event."""
+
+    user: Array
+    item: Array
+    contexts: Array  # Of shape (n_contexts, n_events).
+    level: Array | None  # Of the rating; None without ratings.
+
+    @classmethod
+    def from_coords(cls, coords: Array, mapping: IdMapping) -> Self:
+        """A view of codes of shape (n_modes, n_events)."""
+        if mapping.ordinal_axes:
+            return cls(coords[0], coords[ITEM_AXIS], coords[2:-1], coords[-1])
+        return cls(coords[0], coords[ITEM_AXIS], coords[2:], None)
+
+    def to_coords(self) -> Array:
+        levels = [] if self.level is None else [self.level]
+        return np.array([self.user, self.item, *self.contexts, *levels])
+
+    def __len__(self) -> int:
+        return len(self.user)
+
+    def take(self, positions: Array) -> Self:
+        level = None if self.level is None else self.level.take(positions)
+        contexts = self.contexts.take(positions, axis=1)
+        return type(self)(self.user.take(positions), self.item.take(positions), contexts, level)
+
+    def where(self, mask: Array) -> Self:
+        return self.take(np.flatnonzero(mask))
+
+    def of_users(self, users: Array) -> Self:
+        """The events of `users`, renumbered by position there. These must be sorted by user."""
+        (renumbered,), positions = select_samples(self.user[None], users)
+        return replace(self.take(positions), user=renumbered)

@@ -1,0 +1,62 @@
+"""Which lists are asked for: a user for each, and an id of each context."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sktucker._runtime.typing import Array
+from sktucker._tables import Column, Mode, as_frame, as_series, is_collection
+
+ANY_CONTEXT = -2
+
+
+@dataclass(frozen=True, eq=False)
+class Queries:
+    user: Array  # Of shape (n_lists,), numbered as in the history that goes with them.
+    contexts: Array  # Of shape (n_contexts, n_lists): a code, `UNKNOWN` or `ANY_CONTEXT`.
+
+
+def read_given_ids(mode: Mode, values: Any, library: str) -> Column:
+    """An argument that holds one id or a collection of them."""
+    column = mode.read(as_series(values, mode.name, library))
+    if (column.codes < 0).any():
+        raise ValueError(f"One of the ids given for {mode.name!r} is missing.")
+    return column
+
+
+def context_by_name(context: Any, modes: Sequence[Mode]) -> Mapping[Any, Any]:
+    """Any form of the argument `context`, as ids by column name."""
+    names = [mode.name for mode in modes]
+    if hasattr(context, "columns"):
+        frame = as_frame(context)
+        context = {name: frame.get_column(name).to_native() for name in frame.columns}
+    elif context is None:
+        context = {}
+    elif not isinstance(context, Mapping) and len(names) == 1:
+        context = dict.fromkeys(names, context)
+    if not isinstance(context, Mapping) or not context.keys() <= set(names):
+        raise ValueError(f"context must map some of the fitted contexts {names} to ids.")
+    return context
+
+
+def encode_contexts(
+    context: Mapping[Any, Any],
+    modes: Sequence[Mode],
+    n_lists: int,
+    library: str,
+    handle_unknown: str,
+) -> tuple[Array, dict[Any, Column]]:
+    """The `contexts` of queries, and the ids of those that were given list by list."""
+    codes, varying = np.full((len(modes), n_lists), ANY_CONTEXT), {}
+    row_of = {mode.name: row for row, mode in enumerate(modes)}
+    for name, values in context.items():
+        mode = modes[row_of[name]]
+        column = read_given_ids(mode, values, library)
+        if is_collection(values):
+            if len(values) != n_lists:
+                raise ValueError(f"context has {len(values)} ids of {name!r} for {n_lists} users.")
+            varying[name] = column
+        codes[row_of[name]] = mode.encode(column, handle_unknown)
+    return codes, varying
