@@ -1,9 +1,11 @@
 """Scorers for a ``TuckerRecommender``, to pass as ``scoring`` in scikit-learn.
 
-Each takes the estimator and held-out events, and follows the protocol of
-:meth:`sktucker.TuckerRecommender.evaluate`. The estimator may also be a pipeline that ends
-in a recommender, or a fitted search over either. For lists of another length than 10, use
-``functools.partial(recall_scorer, n=20)``.
+Each scorer takes a fitted estimator and a table of held-out events, and returns a mean over
+top-n lists, from 0 to 1; higher is better. A list's targets are the held-out items that its
+user liked. :meth:`sktucker.TuckerRecommender.evaluate` says how they are chosen. ``y`` is ignored.
+
+The estimator may also be a pipeline that ends in a recommender, or a fitted search over either.
+Lists have 10 items. For another length, use ``functools.partial(recall_scorer, n=20)``.
 """
 
 from typing import Any
@@ -16,17 +18,30 @@ __all__ = ["map_scorer", "ndcg_scorer", "recall_scorer"]
 
 
 def ndcg_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """Normalised discounted cumulative gain: hits count more near the top."""
+    """Normalised discounted cumulative gain (NDCG@n), which rewards targets near the top.
+
+    Notes
+    -----
+    A target at place ``k``, counted from 1, gains ``1 / log2(k + 1)``. A list's total is
+    divided by that of the best possible list.
+    """
     return _evaluate(estimator, X, n)["ndcg"]
 
 
 def recall_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """The share of a user's liked items that are in the list."""
+    """Recall@n: the share of a list's targets that are among its n items."""
     return _evaluate(estimator, X, n)["recall"]
 
 
 def map_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """Mean average precision, over the hits that a list of ``n`` could have held."""
+    """Mean average precision (MAP@n), which rewards lists with few misses above each target.
+
+    Notes
+    -----
+    The precision at place ``k`` is the share of the first ``k`` items that are targets. It
+    is summed over the places that hold a target, and divided by ``min(n, n_targets)``, the
+    most targets that the list could hold.
+    """
     return _evaluate(estimator, X, n)["map"]
 
 

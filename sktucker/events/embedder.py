@@ -27,47 +27,71 @@ from sktucker.tensor import SampleCOO, from_entries
 
 
 class TuckerEmbedder(TransformerMixin, TableEstimator):
-    """Features for each event: an embedding of each id, and the model's value there.
+    """Turn the id columns of a table into numeric features, one row for each event.
+
+    The events form a tensor with one mode (axis) for each column in ``modes``, which is
+    given a Tucker decomposition. An event's features are an embedding of each of its ids,
+    followed by the model's estimate of the tensor's cell at those ids.
 
     ``fit_transform`` is cross-fitted, as in scikit-learn's ``TargetEncoder``: every
-    feature of a training row comes from a model that did not see that row. It therefore
-    differs from ``fit`` followed by ``transform``, which leaks the training values.
+    feature of a training row comes from a model that did not see that row. Use it for
+    training data, because ``fit`` followed by ``transform`` leaks each row's own value
+    into its features.
 
     Parameters
     ----------
     modes : sequence of str
         Two or more columns of ids.
     value : str, optional
-        The column of values, needed in ``fit`` only. By default each event counts 1.
+        The numeric column that holds each event's value. Only fitting needs it. By
+        default each event counts 1.
     rank : int or sequence of (int or None), default=10
-        As in ``TuckerHOQRI``. A mode with None gets no embedding.
+        The length of the embeddings, for all modes or for each, as in ``TuckerHOQRI``.
+        A mode with None is left uncompressed and gets no embedding.
     use_target : bool, default=False
-        Take the values from a numeric or binary ``y`` instead, minus their mean.
+        Whether to take the events' values from ``y``, with its mean subtracted. ``y``
+        must be numeric or binary, and ``value`` must be None.
     aggregate : {"sum", "mean", "max", "last"}, default="sum"
-        How repeated events combine.
+        How to combine the values of repeated events, which have the same ids.
     handle_unknown : {"ignore", "error"}, default="ignore"
-        For ids that ``fit`` did not see: zeros for their embedding and the cell, or raise.
+        What to do with an id that ``fit`` did not see. "ignore" gives zeros for that id's
+        embedding and for the cell's estimate. "error" raises a ValueError.
     handle_missing : {"error", "drop"}, default="error"
-        With "drop", incomplete events are not fitted; they still get their row, and a
-        missing id is treated as an ignored unknown one.
+        What to do with an event that lacks an id or a value. "error" raises a ValueError.
+        "drop" leaves it out of the fit but still gives it a row of features, with zeros
+        for a missing id's embedding and for the cell's estimate at that id.
     period : str or dict, optional
-        Bins datetime modes, as in ``TensorEncoder``.
+        Groups datetime modes into periods, such as "month". ``TensorEncoder`` lists the
+        choices.
     cv : int, splitter or list of splits, default=5
-        The folds of ``fit_transform``; an integer shuffles. Each row must be held out
-        once, except that folds which move forward in time, such as ``TimeSeriesSplit``'s,
-        may leave rows out: those get zeros. Group splitters take ``groups`` from
-        ``fit_transform``, also by metadata routing.
-    max_iter, tol, n_threads, random_state
-        As in ``TuckerHOQRI``, with ``tol=1e-4``.
+        The folds for cross-fitting in ``fit_transform``. An integer is a number of
+        shuffled folds. Each row must be held out exactly once, unless the folds move
+        forward in time, as ``TimeSeriesSplit``'s do; then rows that are never held out
+        get zeros. For a group splitter, pass ``groups`` to ``fit_transform``, directly
+        or by metadata routing.
+    max_iter : int, default=200
+        The most sweeps of the solver, each of which updates every factor once.
+    tol : float, default=1e-4
+        The solver's stopping tolerance, as in ``TuckerHOQRI``.
+    n_threads : int, optional
+        The number of threads, as in ``TuckerHOQRI``.
+    random_state : int, RandomState or Generator, optional
+        Seeds the solver's start and the shuffling of folds. Pass an integer for repeatable results.
 
     Attributes
     ----------
     categories_ : list of ndarray
-        For each mode, the id at each index.
-    embeddings_ : list of (ndarray or None)
-        For each mode, one row an id: the factor times the singular values.
+        The sorted ids of each mode.
+    embeddings_ : list of (ndarray of shape (n_ids, rank) or None)
+        The embeddings of each mode, in the order of ``categories_``.
     tucker_ : TuckerHOQRI
-        The model of all the events.
+        The decomposition fitted on all training events.
+
+    Notes
+    -----
+    A mode's embeddings are its factor matrix, with each column multiplied by its
+    singular value. In ``fit_transform``, each fold's embeddings are rotated to match those
+    of the full model, and its features are scaled up for the events that it left out.
 
     Examples
     --------

@@ -32,36 +32,43 @@ from sktucker.tensor import SampleCOO, as_tensor, from_entries
 class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turn a table of events with arbitrary ids into a sparse tensor.
 
-    The first mode holds the samples: a table gives one row for each of its own
-    sample ids, in sorted order, whether or not ``fit`` saw them. All other modes
-    keep the ids of ``fit``. The tensor carries its ``sample_ids``, which become the
-    index of ``TuckerHOQRI``'s pandas output.
+    Each column in ``modes`` becomes a mode (an axis) of the tensor, with one index for
+    each distinct id. Each event adds its value to the cell at its ids.
+
+    The first mode holds the samples, such as users. ``transform`` gives one row for each
+    sample id in the table that it is passed, in sorted order, whether or not ``fit`` saw
+    that id. All other modes keep the ids of ``fit``. The tensor carries the id of each
+    row as ``sample_ids``, and these become the index of ``TuckerHOQRI``'s pandas output.
 
     Parameters
     ----------
     modes : sequence of str
-        Two or more columns of strings, numbers, categories or datetimes.
+        Two or more columns of ids: strings, numbers, categories or datetimes.
     value : str, optional
-        The column of values. By default each event counts 1.
+        The numeric column that holds each event's value. By default each event counts 1.
     aggregate : {"sum", "mean", "max", "last"}, default="sum"
-        How repeated events combine. "last" goes by the order of the rows.
+        How to combine the values of repeated events, which have the same ids. "last"
+        keeps the one that comes last in the table.
     handle_unknown : {"ignore", "error"}, default="ignore"
-        For ids that ``fit`` did not see, outside the first mode: drop those events,
-        or raise.
+        Whether an event with an id that ``fit`` did not see is left out or raises a
+        ValueError. New ids in the first mode are always allowed.
     handle_missing : {"error", "drop"}, default="error"
-        For events without an id or a value.
+        Whether an event with a missing id or value raises a ValueError or is left out.
     period : str or dict, optional
-        Bins all datetime modes, or each column named: "year", "month", "week" (from
-        Monday), "day", "hour", "minute", or the cycles "month_of_year", "day_of_week"
-        and "hour_of_day". Times with a zone go by the clock of the zone in ``fit``.
+        Groups datetimes into periods, each of which becomes one id. A string applies to
+        all datetime modes; a dict maps column names to periods. The calendar periods are
+        "year", "month", "week" (from Monday), "day", "hour" and "minute". The recurring
+        ones are "month_of_year", "day_of_week" and "hour_of_day". Times with a time zone
+        are grouped by local time in the zone that the column had in ``fit``.
     ordinal : str or sequence of str, optional
-        Numeric modes to encode cumulatively: an event fills its own level and all
-        lower ones. Events that differ only here count as repeated.
+        Numeric modes whose ids are ordered levels, such as ratings. They are encoded
+        cumulatively: 3 stars fill the levels 1, 2 and 3. Events that differ only in
+        these modes count as repeated.
 
     Attributes
     ----------
     categories_ : list of ndarray
-        For each mode, the id at each index.
+        The sorted ids of each mode: index ``i`` of mode ``m`` is ``categories_[m][i]``.
     shape_ : tuple of int
         The shape of the training tensor.
 
@@ -108,10 +115,11 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> SampleCOO:
-        """``fit`` and ``transform``, reading the table once.
+        """Learn the ids and return the tensor of the events X, reading the table once.
 
-        A pipeline hands y to its next steps by position, so a y that seems to be in
-        another order than the samples is refused; see :meth:`align`.
+        The tensor's rows are the samples in sorted order, and a pipeline matches y to
+        them by position. A y that seems to be in another order therefore raises a
+        ValueError. :meth:`align` puts targets in the right order.
         """
         mapping, events = self._learn(X)
         check_sample_order("y", y, X, mapping.sample_mode, events.samples, events.kept)
@@ -157,19 +165,23 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return target_by_sample(y, X, self._mapping.sample_mode, events)
 
     def inverse_transform(self, X: Any, sample_ids: Any = None) -> Any:
-        """The events of a tensor: one row for each non-zero, with cumulation undone.
+        """Turn a tensor back into a table of events, with one row for each non-zero cell.
+
+        The cumulative encoding of ``ordinal`` modes is undone first.
 
         Parameters
         ----------
         X : tensor
+            A tensor with the modes of ``transform``'s output.
         sample_ids : array-like, optional
             The id of each row of X; by default those of ``fit``. If X carries its
-            own ``sample_ids``, ids that contradict them are refused.
+            own ``sample_ids``, ids that contradict them raise a ValueError.
 
         Returns
         -------
         DataFrame
-            Of the library used in ``fit``. Without ``value``, counts are in "count".
+            A pandas or polars frame, as was passed to ``fit``. If ``value`` is None, the
+            values are in the column "count".
         """
         check_is_fitted(self)
         tensor, modes = as_tensor(X), self._mapping.modes

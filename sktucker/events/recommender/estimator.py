@@ -43,61 +43,95 @@ from sktucker.events.recommender._tensor import build_tensor, mode_ranks
 
 
 class TuckerRecommender(TableEstimator):
-    """Recommend items from a Tucker model of user x item x contexts x rating levels.
+    """Recommend items to users from a table of their events, such as plays or ratings.
 
-    Each of a user's events is weighted by how much its rating looks like a liking and
-    its context like the one asked for, both as the factors see them. The weighted items
-    are then projected on the item factor. New users therefore need no refit.
+    The events form a tensor with one mode (axis) for the users, one for the items, one
+    for each context and, with ratings, one for the rating levels. Its Tucker
+    decomposition learns which items, contexts and ratings go together. A user's list is
+    computed from that user's events, so new users need no refit.
 
     Parameters
     ----------
     rank : int or sequence of (int or None), default=40
-        An integer is the rank of users and items; each context then gets up to 10, and
-        the levels 2. A sequence has one for the user, the item, each context and the
-        rating, as in ``TuckerHOQRI``. None for the items suits users who repeat them.
+        The number of components of each mode. An integer is the rank of users and
+        items; each context then gets up to 10, and the rating levels 2. A sequence gives
+        the ranks of the user, the item, each context and the rating, in that order. None
+        leaves a mode uncompressed, which suits the items if users return to the same ones.
     user, item : str, default="user" and "item"
-        Columns of ids.
+        The columns of user ids and item ids.
     rating : str, optional
-        A numeric column with few levels, encoded cumulatively, so that a low rating
-        counts against similar items. Without it, every event is a liking.
+        A numeric column with few distinct values, such as 1 to 5 stars. A low rating
+        counts against similar items. Without it, every event is positive feedback.
     context : str or sequence of str, default=()
-        Columns of ids that lists may depend on.
+        Columns of ids that describe the situation of an event, such as a weekday or a
+        tag. ``recommend`` can then make lists for a given context.
     min_liked : float, optional
-        The lowest rating that is a liking. By default, three quarters up their range.
+        The lowest rating that means the user liked the item. By default, the lowest one
+        that is at least three quarters up the range of ratings: 4 for 1 to 5 stars.
     damping : float, default=0.25
-        In ``fit``, an event weighs its user's and its contexts' event counts to the
-        power of minus this, so that the busiest do not take over the factors.
+        How much ``fit`` down-weights the events of very active users and frequent
+        contexts, so that they do not dominate the factors. 0 weighs all events equally.
     shrinkage : float, default=0.2
-        Item directions whose singular value is this share of the largest count half.
-        0 is a plain projection; more lets a high rank help without overfitting.
+        Regularisation strength. Higher values damp weak components, so a high rank
+        overfits less. 0 turns it off.
     context_weight : float, default=0.5
-        The share of a user's profile that is weighted by context, from 0 to 1.
+        How much a list favours the user's events in contexts like the one asked for,
+        from 0 (all events count alike) to 1 (each counts by its context's similarity).
     popularity : float, optional
-        The weight of what everyone likes in that context, beside the user's own
-        profile at 1. By default 0.5 with contexts, and 0 without.
+        How much a list favours items that all users like in the context asked for. At 1,
+        they weigh as much as the user's own events. By default 0.5 if there are context
+        columns, and otherwise 0.
     seen_in : {"any", "context"}, default="any"
-        Whether an item counts as seen after an event in any context, or only in the
-        one asked for (as when a user reuses a tag).
+        Which items count as already seen: those of the user's events in any context, or
+        only in the context asked for. Use "context" if users repeat items, such as tags.
     aggregate : {"last", "sum"}, default="last"
-        Whether only the last of repeated events counts, or each.
+        For events with the same user, item and contexts: keep only the last row, or
+        count every one.
     handle_unknown : {"ignore", "error"}, default="ignore"
-        In ``recommend``: give a user without events popular items, and disregard items
-        and contexts that ``fit`` did not see; or raise.
+        What ``recommend`` does with ids that ``fit`` did not see. "ignore" recommends
+        popular items to a user without events, and disregards new items and contexts.
+        "error" raises a ValueError.
     handle_missing : {"error", "drop"}, default="error"
-        For incomplete events.
+        Whether an event with a missing id or rating raises a ValueError or is left out.
     period : str or dict, optional
-        Bins datetime contexts, as in ``TensorEncoder``.
-    max_iter, tol, n_threads, random_state
-        As in ``TuckerHOQRI``, with ``tol=1e-4``.
+        Groups datetime contexts into periods, such as "day_of_week". ``TensorEncoder``
+        lists the choices.
+    max_iter : int, default=200
+        The most sweeps of the solver, each of which updates every factor once.
+    tol : float, default=1e-4
+        The solver's stopping tolerance, as in ``TuckerHOQRI``.
+    n_threads : int, optional
+        The number of threads, as in ``TuckerHOQRI``.
+    random_state : int, RandomState or Generator, optional
+        Seeds the solver's start. Pass an integer for repeatable results.
 
     Attributes
     ----------
     categories_ : list of ndarray
-        The ids of the users, the items, each context and the levels.
+        The sorted ids of the users, the items, each context and the rating levels.
     min_liked_ : float or None
-        The lowest rating that is a liking.
+        The lowest rating that counts as liked; None without ratings.
     tucker_ : TuckerHOQRI
-        The decomposition.
+        The fitted decomposition.
+
+    Notes
+    -----
+    In the tensor, an event has the weight ``count ** -damping``, where ``count`` is the
+    product of the numbers of events of its user and of each of its contexts. Ratings are
+    encoded cumulatively: an event fills its own level and all lower ones.
+
+    A list is scored in three steps:
+
+    1. Each of the user's events gets a weight, which gives a profile over the items. The
+       weight is the rating's cumulative encoding, projected on the level factor and read
+       at the level ``min_liked``. For the share ``context_weight`` of the profile, it is
+       also multiplied by the cosine between the factor rows of the event's context and
+       of the context asked for.
+    2. Each item's share of all liked events in that context is added, times
+       ``popularity``. A user without usable events gets these shares alone.
+    3. The profile is projected on the item factor. A component with the singular value
+       ``s`` is scaled by ``s**2 / (s**2 + (shrinkage * s_max)**2)``, so it counts half
+       where ``s`` is ``shrinkage`` times the largest. ``shrinkage=0`` is a plain projection.
 
     Examples
     --------
@@ -195,27 +229,31 @@ class TuckerRecommender(TableEstimator):
         n: int = 10,
         exclude_seen: bool = True,
     ) -> Any:
-        """Each user's best items.
+        """Recommend the n best items to each user.
 
         Parameters
         ----------
         users : id or collection of ids, optional
-            By default, all those in ``events``, or else all those of ``fit``.
+            The users to make lists for. By default, all those in ``events`` if it is
+            given, and otherwise all those seen in ``fit``.
         events : DataFrame, optional
-            Events to fold in for this call. Those of a known user follow the fitted ones.
+            Further events, of new or known users, to use for this call only. The model
+            is not refitted. They count as later than a known user's events in ``fit``.
         context : dict or DataFrame, optional
-            For some or all context columns, one id, or one for each of ``users``. With
-            a single context column, the id or ids alone will do.
+            The context to recommend for. It maps some or all context columns to one id
+            for all users, or to one id for each of ``users``. If there is only one
+            context column, the id or ids can be passed directly.
         n : int, default=10
-            A list is shorter if fewer items are left.
+            The length of each list. A list is shorter if fewer items are left.
         exclude_seen : bool, default=True
-            Leave out the items of the user's events; see ``seen_in``.
+            Whether to leave out items that the user has already seen; see ``seen_in``.
 
         Returns
         -------
         DataFrame
-            The user, any context given user by user, the item, ``rank`` (from 1) and
-            ``score``. Scores compare within a list only.
+            One row for each recommendation. The columns are the user, any context that
+            was given for each user, the item, ``rank`` (from 1) and ``score``. Scores are
+            comparable only within a list.
         """
         check_is_fitted(self)
         self._check_options()
@@ -262,19 +300,23 @@ class TuckerRecommender(TableEstimator):
         return self._mapping.make_frame(table, library)
 
     def similar_items(self, items: Any = None, *, n: int = 10) -> Any:
-        """Each item's nearest others, by the cosine of their slices in the model.
+        """Find the n items most similar to each item.
+
+        Similarity is the cosine between two items' slices of the modelled tensor.
 
         Parameters
         ----------
         items : id or collection of ids, optional
-            By default, all. An unknown one is an error.
+            The items to find neighbours for; by default, all. An id that ``fit`` did not
+            see is an error.
         n : int, default=10
+            The number of neighbours of each item.
 
         Returns
         -------
         DataFrame
-            The item, its neighbour (``similar_`` and the item column's name), ``rank``
-            and ``score``.
+            One row for each neighbour. The columns are the item, the neighbour (named
+            "similar_item" if the item column is "item"), ``rank`` and ``score``.
         """
         check_is_fitted(self)
         mode = self._modes().item
@@ -294,11 +336,14 @@ class TuckerRecommender(TableEstimator):
         return self._mapping.make_frame(table)
 
     def evaluate(self, X: Any, n: int = 10) -> dict[str, float]:
-        """Ranking metrics on held-out events.
+        """Measure how well the lists predict held-out events.
 
-        For a user of ``fit``, all events in X are to be found. For a new user, a fixed
-        random fifth is, and the rest are folded in. One list is made for each user and
-        context with a liked event to find. Seen and unknown items count as misses.
+        For a user seen in ``fit``, every event in X is a target. For a new user, a random
+        fifth of the events are targets, the same for every model, and the rest serve as
+        that user's history. With ratings, only liked events are targets.
+
+        One list is made for each user and context that has a target. A target counts as
+        a miss if the user has already seen its item, or if ``fit`` did not see the item.
 
         Parameters
         ----------
