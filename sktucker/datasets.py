@@ -62,16 +62,20 @@ def make_random_tensor(
     dtype: DTypeLike = np.float64,
     random_state: Any = None,
 ) -> SampleCOO:
-    """A sparse tensor with random cells, and values uniform on (0, 1].
+    """Make a sparse tensor with random cells, and values uniform on (0, 1].
+
+    It has no structure to find, so it suits measurements of speed and memory.
 
     Parameters
     ----------
     shape : sequence of int
+        The length of each mode.
     nnz : int
         The exact number of non-zeros.
     skew : float, default=0
-        Index i is drawn with a chance of about ``(i + 1) ** -skew``: 0 is uniform,
-        and 1 is Zipf's law.
+        How strongly the non-zeros gather at low indices, as real events do at popular
+        ids. 0 is uniform, and 1 is Zipf's law. The chance of index i is about
+        proportional to ``(i + 1) ** -skew``.
     dtype : {float64, float32}, default=float64
     random_state : int, RandomState or Generator, optional
 
@@ -107,16 +111,18 @@ def make_planted_tensor(
     return_model: bool = False,
     random_state: Any = None,
 ) -> Any:
-    """A sparse tensor of known multilinear rank, plus sparse noise.
+    """Make a sparse tensor of known ranks, with optional noise.
 
-    Dropping entries of a low-rank tensor would raise its rank. The factors here are
-    zero outside some random rows instead, so the signal fills a scattered block.
+    Use it to check that a fit recovers a known model. The signal is a random core
+    multiplied by random factors. It is sparse because each factor is zero outside some
+    randomly chosen rows. (Dropping entries from a dense signal would raise its ranks.)
 
     Parameters
     ----------
     shape : sequence of int
+        The length of each mode.
     rank : int or sequence of int
-        As in ``TuckerHOQRI``, without None.
+        The rank of each mode, or one integer for all of them.
     nnz : int, default=100_000
         About how many cells the signal fills. It fills at least as many as the core
         has, and at most the whole tensor.

@@ -1,8 +1,11 @@
 """The operations of the HOQRI paper, on any tensor that ``TuckerHOQRI`` accepts.
 
-``factors`` is a list with one matrix of shape (I_n, K_n) for each mode, or None to
-leave a mode uncompressed. Each call sorts a sparse tensor anew, and returns a dense
-array of the tensor's float type.
+They are building blocks for a solver of your own. X has N modes, and mode n has length
+I_n and rank K_n. ``factors`` is a list with one matrix of shape (I_n, K_n) for each mode,
+or None to leave a mode uncompressed.
+
+Results are dense, and have the tensor's float type. Each call sorts a sparse tensor
+again, so a loop of these calls is slower than ``TuckerHOQRI.fit``.
 """
 
 import math
@@ -85,6 +88,8 @@ def _ttmctc(tensor: Tensor, factors: Factors, mode: int, tangent: bool = False) 
 def core(X: Any, factors: Sequence[Any], *, kernel: str = "auto") -> Array:
     """Multiply a tensor by the transposed factor of every mode.
 
+    For orthonormal factors, this gives the core with the least reconstruction error.
+
     Parameters
     ----------
     X : tensor of shape (I_0, ..., I_{N-1})
@@ -102,7 +107,8 @@ def core(X: Any, factors: Sequence[Any], *, kernel: str = "auto") -> Array:
 def ttmc(X: Any, factors: Sequence[Any], mode: int) -> Array:
     """Multiply a tensor by the transposed factor of every mode but one.
 
-    This is the dense intermediate that :func:`ttmctc` avoids.
+    The name stands for "tensor times matrix chain". The result is dense and can be far
+    larger than a sparse X, which is why :func:`ttmctc` avoids it.
 
     Parameters
     ----------
@@ -121,16 +127,22 @@ def ttmc(X: Any, factors: Sequence[Any], mode: int) -> Array:
 
 
 def ttmctc(X: Any, factors: Sequence[Any], mode: int, *, kernel: str = "auto") -> Array:
-    """Tensor times matrix chain times core: ``Y_(mode) @ G_(mode).T``, without Y.
+    """Compute the product that HOQRI orthonormalises to get a mode's new factor.
+
+    The name stands for "tensor times matrix chain times core". The result is ``Y @ G.T``,
+    where Y is :func:`ttmc` and G is :func:`core`, each laid out as a matrix whose rows
+    run along ``mode``. For a sparse tensor, Y is never stored.
 
     Parameters
     ----------
     X : tensor of shape (I_0, ..., I_{N-1})
     factors : list of arrays of shape (I_n, K_n)
     mode : int
+        The mode whose factor is to be updated.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
-        For sparse tensors: the tuned kernel, which "auto" picks, or the paper's
-        Algorithm 3 or 4. All give the same result.
+        The routine for sparse tensors. "auto" picks "blocked", the fast one.
+        "elementwise" and "matrix" are the paper's Algorithms 3 and 4. All give the same
+        result, up to rounding.
 
     Returns
     -------
@@ -155,7 +167,10 @@ def ttmctc(X: Any, factors: Sequence[Any], mode: int, *, kernel: str = "auto") -
 def riemannian_gradient(
     X: Any, factors: Sequence[Any], mode: int | None = None, *, kernel: str = "auto"
 ) -> Any:
-    """Gradient of the squared norm of the core, on the product of Stiefel manifolds.
+    """Compute the gradient of the core's squared norm, among orthonormal factors.
+
+    This is the gradient on the product of Stiefel manifolds. It is zero at a stationary
+    point, so its norm shows how far a fit is from convergence.
 
     Parameters
     ----------
@@ -170,8 +185,8 @@ def riemannian_gradient(
     Returns
     -------
     ndarray or list of ndarray
-        ``2 (A - U U.T A)``, where A is the mode's :func:`ttmctc`. Without ``mode``, a
-        list of these, with None for each uncompressed mode.
+        ``2 (A - U U.T A)``, where U is the mode's factor and A its :func:`ttmctc`.
+        Without ``mode``, a list of these, with None for each uncompressed mode.
     """
     data, checked = _check(X, factors)
     given = compressed(checked)
@@ -185,7 +200,10 @@ def riemannian_gradient(
 
 
 def subspace_distance(U: Any, V: Any) -> float:
-    """The paper's distance: the least ``|U - V Q|**2`` over orthogonal matrices Q.
+    """Measure how far apart the column spaces of two factors are.
+
+    Rotating a factor's columns does not change the space that they span. The distance is
+    therefore the least ``|U - V Q|**2`` over orthogonal matrices Q, as in the paper.
 
     Parameters
     ----------

@@ -14,16 +14,17 @@ __all__ = ["SampleCOO", "as_tensor"]
 
 
 class SampleCOO(sparse.COO):
-    """A ``sparse.COO`` whose ``X[samples]`` needs no compiling; see :func:`as_tensor`.
+    """A ``sparse.COO`` that selects samples quickly. :func:`as_tensor` makes one.
 
     Selecting along mode 0 by a slice, an integer array or a mask gives another
-    ``SampleCOO``, also with over 2**63 cells. All else is as in ``sparse.COO``.
+    ``SampleCOO``. Unlike in ``sparse.COO``, this needs no compiling, and works even if
+    the tensor has over 2**63 cells. Everything else is inherited.
 
     Attributes
     ----------
     sample_ids : ndarray or None
-        The id of each row, if ``TensorEncoder`` made the tensor. The ids last through
-        such selections, copying and pickling, but not through arithmetic.
+        The id of each sample, if ``TensorEncoder`` made the tensor. The ids are kept
+        when you select samples, copy or pickle, but are lost in arithmetic.
     sample_name : str or None
         The column that the ids came from.
     sample_zone : str or None

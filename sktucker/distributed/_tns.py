@@ -36,13 +36,14 @@ def read_tns(
     shape, index_base, decimal
         As in :func:`sktucker.io.read_tns`.
     n_chunks : int, optional
-        As in :func:`from_dataframe`.
+        The number of chunks, as in :func:`from_dataframe`.
     block_bytes : int, default=64 MiB
         How much text one task parses, counted after unpacking.
 
     Returns
     -------
     dask.array.Array
+        A lazy tensor of ``sparse.COO`` chunks.
     """
     import_extra("dask", "dask")
     path = os.path.abspath(local_path(path))

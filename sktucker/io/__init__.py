@@ -1,4 +1,8 @@
-"""Read and write ``.tns`` files: FROSTT's and SPLATT's format, and Tensor Toolbox's."""
+"""Read and write sparse tensors as ``.tns`` text files.
+
+Each line holds a cell's indices and then its value. FROSTT, SPLATT and Tensor Toolbox use
+this format.
+"""
 
 from sktucker.io._read import read_tns
 from sktucker.io._write import write_tns

@@ -29,7 +29,7 @@ def read_tns(
     decimal: str | None = None,
     progress: bool | Callable[[int, int], object] = False,
 ) -> SampleCOO:
-    """Read a text file with one entry a line: its indices, then its value.
+    """Read a sparse tensor from a text file. Each line holds indices, then a value.
 
     Compression (gzip, bzip2, xz), the encoding, the separator, comments, titles and
     Tensor Toolbox's header are recognised from the content. Repeated entries are summed.
@@ -39,13 +39,14 @@ def read_tns(
     path : str or path-like
         A path, or a ``file://`` URL.
     shape : sequence of int, optional
-        By default the header's, or else the smallest that holds every index.
+        The length of each mode. By default it comes from the file's header, or else is
+        the smallest that holds every index.
     index_base : "auto", 0, 1 or a sequence of 0 and 1, default="auto"
-        Where indices start. "auto" is 1, unless there is a 0 anywhere; it warns if
-        only some modes hold a 0.
+        Whether the file counts indices from 0 or from 1, in all modes or in each. "auto"
+        counts from 1 unless some index is 0, and warns if only some modes contain a 0.
     decimal : {".", ","}, optional
-        The decimal mark; the other then groups thousands. Needed only where the file
-        leaves it open, which is an error otherwise.
+        The decimal mark. The other mark is then read as a thousands separator. You need
+        this only for an ambiguous file, which raises an error without it.
     progress : bool or callable, default=False
         Show progress on standard error, or call ``progress(bytes_read, bytes_in_all)``.
 
@@ -57,7 +58,7 @@ def read_tns(
     Raises
     ------
     ValueError
-        For any fault in the content, with its line.
+        If the content is malformed. The message names the line.
     """
     report = _print_progress if progress is True else progress
     records, summary, checked_size = bytearray(), Summary(), 0

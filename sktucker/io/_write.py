@@ -57,18 +57,21 @@ def _text(X: SampleCOO, toolbox_header: bool) -> Iterator[str]:
 
 
 def write_tns(path: str | os.PathLike[str], X: Any, *, toolbox_header: bool = False) -> None:
-    """Write a tensor as text: 1-based indices, and values that read back exactly.
+    """Write a tensor to a text file, with one line for each non-zero.
+
+    Indices count from 1, and values have enough digits to be read back exactly.
 
     Parameters
     ----------
     path : str or path-like
-        A path or a ``file://`` URL, ending in .gz, .bz2 or .xz for compression. If
-        writing fails, a file that was there stays as it was.
+        A path or a ``file://`` URL. The file is compressed if its name ends in .gz, .bz2
+        or .xz. If writing fails, an existing file is left unchanged.
     X : tensor
         Anything that :func:`sktucker.as_tensor` takes.
     toolbox_header : bool, default=False
-        Write Tensor Toolbox's header, which SPLATT cannot read. Without it, empty first
-        or last slices are marked by an entry of 0 in that corner, so the shape survives.
+        Whether to write Tensor Toolbox's header, which states the shape. SPLATT cannot
+        read it. Without the header, if a mode begins or ends with an empty slice, an
+        entry of 0 is written in the first or last cell to preserve the shape.
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """Plots of fitted models and rank searches. Needs ``sktucker[plot]``.
 
-As in scikit-learn, a ``from_`` method draws and returns a display, which keeps the
-data, the axes in ``ax_`` and the figure in ``figure_``; ``plot`` draws it again.
+As in scikit-learn, call ``from_estimator`` or ``from_search`` to draw a plot. It returns
+a display object, which holds the data, the axes (``ax_``) and the figure (``figure_``).
+The display's ``plot`` method draws the same data again.
 """
 
 from sktucker.plot._convergence import ConvergenceDisplay

@@ -20,7 +20,10 @@ _LABELS = {
 
 
 class ConvergenceDisplay:
-    """The progress of one or several fits, beside their gradient norms.
+    """Plot the progress of one or more fits, sweep by sweep.
+
+    One panel shows the objective or the error. The other shows the norm of the gradient,
+    which falls towards zero as a fit converges. Create it with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -60,11 +63,14 @@ class ConvergenceDisplay:
         Parameters
         ----------
         ax : Axes or a pair of Axes, optional
-            The second of a pair gets the gradient norm. By default, a new pair.
+            Where to draw. With a pair, the second shows the gradient norm. By default, a
+            new figure with both panels is made.
         x : {"sweeps", "time"}, default="sweeps"
+            What the horizontal axis shows.
         y : {"objective", "relative_error", "grad_norm"}, default="objective"
+            Which entry of ``history_`` the first panel shows.
         **style
-            For ``Axes.plot``.
+            Passed to ``Axes.plot``.
         """
         parameters.check_option("x", x, ("sweeps", "time"))
         parameters.check_option("y", y, ("objective", "relative_error", "grad_norm"))

@@ -15,6 +15,8 @@ from sktucker.plot._axes import new_axes
 class RankSearchDisplay:
     """A heat map of a search's scores over the ranks of two modes.
 
+    Create it with :meth:`from_search`.
+
     Parameters
     ----------
     scores : ndarray of shape (n_rows, n_columns)
@@ -51,19 +53,22 @@ class RankSearchDisplay:
         metric: str = "score",
         **options: Any,
     ) -> Self:
-        """Plot a fitted search. A cell is the best mean test score with those two ranks.
+        """Plot a fitted search.
+
+        Each cell shows the best mean test score among the candidates with those two ranks.
 
         Parameters
         ----------
         search : GridSearchCV or RandomizedSearchCV
         modes : pair of int, optional
-            By default the two whose ranks vary the most.
+            The two modes to show. By default, those for which the most ranks were tried.
         param : str, optional
-            The parameter of ranks, if several end in "rank".
+            The name of the searched parameter that holds the ranks. It is needed only if
+            several are called "rank", as in a pipeline with two models.
         metric : str, default="score"
-            Which scorer, in a search with several.
+            The name of the scorer to show, if the search had several.
         **options
-            For :meth:`plot`.
+            Passed to :meth:`plot`.
         """
         ranks, means = _searched_ranks(search, param, metric)
         order = len(ranks[0])

@@ -11,7 +11,10 @@ from sktucker.plot._estimators import find_decomposition
 
 
 class SpectrumDisplay:
-    """Each compressed mode's singular values. A rank beyond a steep drop adds little.
+    """Plot the strength of each mode's components, to help choose the ranks.
+
+    There is one line of singular values for each compressed mode. Components after a
+    steep drop add little to the model. Create it with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -31,7 +34,17 @@ class SpectrumDisplay:
     def from_estimator(
         cls, estimator: Any, *, mode_names: Sequence[str] | None = None, **options: Any
     ) -> Self:
-        """Plot a fitted model, with a name for each mode. ``options`` go to :meth:`plot`."""
+        """Plot the singular values of a fitted model.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted ``TuckerHOQRI``, or an event estimator, pipeline or search with one.
+        mode_names : sequence of str, optional
+            A name for each mode, for the legend.
+        **options
+            Passed to :meth:`plot`.
+        """
         model = find_decomposition(estimator)
         order = len(model.rank_)
         names = [f"Mode {mode}" for mode in range(order)] if mode_names is None else mode_names
