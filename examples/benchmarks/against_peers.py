@@ -6,7 +6,16 @@ from functools import partial
 import numpy as np
 from matplotlib import pyplot
 
-from examples.benchmarks.bench import fit_sweeps, median_time, megabytes, ratio, seconds, sweep_time
+from examples.benchmarks.bench import (
+    REAL,
+    describe,
+    fit_sweeps,
+    median_time,
+    megabytes,
+    ratio,
+    seconds,
+    sweep_time,
+)
 from examples.benchmarks.binaries import Splatt, paper_sweep
 from examples.benchmarks.processes import NoResult, in_child, or_reason, timed
 from sktucker import TuckerHOQRI
@@ -53,7 +62,7 @@ def sweeps(bench):
         if isinstance(splatt, str):
             theirs = splatt
         else:
-            ratios[label], setting = theirs / ours, "{}, {}, {}".format(*splatt.setting)
+            ratios[name, rank], setting = theirs / ours, "{}, {}, {}".format(*splatt.setting)
         share = sweep_flops(X, rank) / ours / bench.peak_flops
         times = [seconds(ours), f"{share:.0%}", seconds(theirs), setting, ratio(theirs, ours)]
         main.append([label, *times, seconds(hooi), ratio(theirs, hooi)])
@@ -69,11 +78,26 @@ def sweeps(bench):
     bench.table(
         "A sweep of the other peers", ["Tensor", "The paper's C++", "pyttb", "tensorly"], others
     )
+    bench.save(speed_figure(ratios), "speed")
 
-    figure, ax = pyplot.subplots(figsize=(7, 4), layout="constrained")
-    ax.bar_label(ax.barh(list(ratios)[::-1], list(ratios.values())[::-1]), fmt="%.1fx")
-    ax.set_xlabel("Times faster than SPLATT, a sweep")
-    bench.save(figure, "speed")
+
+def speed_figure(ratios):
+    """One bar for each (tensor, rank): SPLATT's time for a sweep divided by ours."""
+    figure, ax = pyplot.subplots(figsize=(8.4, 6), layout="constrained")
+    cases = sorted(ratios, key=lambda case: case[0] not in REAL)
+    bars = ax.barh(
+        [describe(*case) for case in cases],
+        [ratios[case] for case in cases],
+        color=["C0" if name in REAL else "C7" for name, _ in cases],
+    )
+    ax.bar_label(bars, fmt="%.1fx", padding=3)
+    ax.axvline(1, color="black", linestyle=":", label="SPLATT's speed")
+    ax.margins(x=0.12, y=0.02)  # Room for the label of the longest bar.
+    ax.invert_yaxis()
+    ax.set(title="One sweep on real (blue) and random (grey) tensors")
+    ax.set(xlabel="Times faster than SPLATT")
+    ax.legend(loc="best")
+    return figure
 
 
 def _large_tensor(bench, name, splatt):

@@ -18,6 +18,7 @@ from sktucker.io import write_tns
 pyplot.switch_backend("Agg")
 
 RANDOM = {  # Shape, non-zeros, skew.
+    "20³, 100": ((20,) * 3, 100, 0),
     "600³, 60k": ((600,) * 3, 60_000, 0),
     "200⁴, 20k": ((200,) * 4, 20_000, 0),
     "80⁵, 8k": ((80,) * 5, 8000, 0),
@@ -26,6 +27,24 @@ RANDOM = {  # Shape, non-zeros, skew.
     "(10⁶)³, 10M": ((10**6,) * 3, 10**7, 0),
     "Skewed, 20.5M": ((162_541, 49_994, 9083), 20_503_478, 0.8),
 }
+REAL = {  # What each is, and its modes.
+    "Last": ("Last.fm tags", "user, artist, tag"),
+    "Last, renumbered": ("Last.fm tags, unused ids dropped", "user, artist, tag"),
+    "MovieLens": ("MovieLens ratings", "user, film, day"),
+    "Flights": ("New York flights", "plane, destination, day, hour"),
+}
+
+
+def describe(name, rank):
+    """A label for a plot, which has to be understood without the manual."""
+    if name in REAL:
+        title, details = REAL[name][0], f"by {REAL[name][1]}"
+    else:
+        shape, nnz, skew = RANDOM[name]
+        count = f"{nnz / 1e6:.3g} million" if nnz >= 1e6 else f"{nnz:,}"
+        title = f"{'Skewed random' if skew else 'Random'}, {count} non-zeros"
+        details = f"{len(shape)} modes of length {'up to ' if skew else ''}{max(shape):,}"
+    return f"{title}\n{details}; rank {rank}"
 
 
 def median_time(function, repeats=3):
