@@ -23,10 +23,12 @@ def target_by_sample(y: Any, table: Any, mode: Mode, events: CompleteRows) -> Ar
         if (index := rows.index_of(y)) is not None:
             _refuse_row_labels(y, table, mode, events)
             keys = rows.read_labels(index, mode)
-            targets, labels = _read(columns.as_series(y, "y", None))
         else:
             keys = rows.read_labels(y.keys(), mode, frame.implementation)
-            targets, labels = columns.as_array(list(y.values())), np.arange(len(y))
+        if index is None or _holds_sequences(y):
+            targets, labels = columns.as_array([value for _, value in y.items()]), np.arange(len(y))
+        else:
+            targets, labels = _read(columns.as_series(y, "y", None))
         owners = np.append(columns.find_ids(ids, keys.ids, name), -1)[keys.codes]
         owners, targets, labels = (part[owners >= 0] for part in (owners, targets, labels))
     source = np.full(len(ids), -1)
@@ -36,6 +38,11 @@ def target_by_sample(y: Any, table: Any, mode: Mode, events: CompleteRows) -> Ar
     if (labels[source[owners]] != labels).any():
         raise ValueError(f"y must have one target for each {name!r}, but some have several.")
     return targets[source]
+
+
+def _holds_sequences(y: Any) -> bool:
+    """Several targets for each sample, which become the columns of an array."""
+    return len(y) > 0 and all(isinstance(value, tuple | list | np.ndarray) for value in y)
 
 
 def _read(series: columns.Series) -> tuple[Array, Array]:
@@ -71,20 +78,41 @@ def _may_label_rows(y: Any, table: Any, mode: Mode, events: CompleteRows) -> boo
     as_rows = rows.samples_at(index, table, samples, events.kept)
     if (as_rows >= 0).all() and np.array_equal(as_ids, as_rows):
         return False  # Both readings agree.
+    if y.name in names and _matches_column(y, as_ids, table, events):
+        return False
     if own is not None and index.name is not None and index.name == own.name:
         return True
     exactly_the_ids = len(index) == len(samples.ids) and rows.is_permutation(as_ids)
+    ids_of_fit = len(index) == len(mode.ids) and rows.is_permutation(
+        rows.find_labels(index, mode, mode.ids)
+    )
     if index.dtype.kind not in "iu":
         return bool(((as_rows >= 0) & (as_rows != as_ids)).any())
-    if len(index) == len(events.kept) and not exactly_the_ids:
+    known_ids = exactly_the_ids or ids_of_fit
+    if len(index) == len(events.kept) and not known_ids:
         return True
     if index.name is not None:  # Such as "user_id" for "user".
-        return y.name in names and not exactly_the_ids
+        return y.name in names and len(index) > len(events.kept) and not known_ids
     if rows.is_row_numbers(index):
         return True
+    hits = as_rows[as_rows >= 0]
+    one_event_of_each = len(hits) == len(samples.ids) and rows.is_permutation(hits)
     if exactly_the_ids:
-        return rows.is_permutation(as_rows)
-    return y.name in names or int(np.count_nonzero(as_rows >= 0)) >= len(samples.codes)
+        return one_event_of_each
+    return len(hits) >= len(samples.codes) or (one_event_of_each if ids_of_fit else y.name in names)
+
+
+def _matches_column(y: Any, owners: Array, table: Any, events: CompleteRows) -> bool:
+    """Whether y, read by id, gives every event the value that it has in y's column."""
+    source = np.full(len(events.samples.ids), -1)
+    source[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
+    if (source < 0).any():
+        return False
+    column = columns.get_column(columns.as_frame(table), y.name).to_numpy()[events.kept]
+    try:
+        return np.array_equal(y.to_numpy()[source[events.samples.codes]], column)
+    except (TypeError, ValueError):  # pandas' NA and arrays are neither equal nor unequal.
+        return False
 
 
 def target_by_row(y: Any, table: Any) -> Array:
