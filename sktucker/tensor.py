@@ -34,16 +34,19 @@ class SampleCOO(sparse.COO):
     sample_ids: Array | None = None
     sample_name: Any = None
     sample_zone: str | None = None
+    _is_selection = False
 
     def __getstate__(self) -> Any:
         state = super().__getstate__()
         if self.sample_ids is None:
             return state
-        return {"tensor": state, "samples": (self.sample_ids, self.sample_name, self.sample_zone)}
+        samples = (self.sample_ids, self.sample_name, self.sample_zone)
+        return {"tensor": state, "samples": samples, "is_selection": self._is_selection}
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict) and "samples" in state:
             self.sample_ids, self.sample_name, self.sample_zone = state["samples"]
+            self._is_selection = state.get("is_selection", False)
             state = state["tensor"]
         super().__setstate__(state)
 
@@ -85,6 +88,7 @@ def _with_ids_of(source: Any, tensor: SampleCOO, samples: Array | slice) -> Samp
     if isinstance(source, SampleCOO) and source.sample_ids is not None:
         tensor.sample_ids = source.sample_ids[samples]
         tensor.sample_name, tensor.sample_zone = source.sample_name, source.sample_zone
+        tensor._is_selection = source._is_selection or not isinstance(samples, slice)
     return tensor
 
 

@@ -19,13 +19,12 @@ from sktucker._tables import (
     as_series,
     check_handle_unknown,
     check_sample_order,
-    index_of,
     read_ids,
     target_by_sample,
     to_entries,
     undo_levels,
 )
-from sktucker.events._pipeline_joins import joined_to_events
+from sktucker.events._pipeline_joins import check_joins
 from sktucker.tensor import SampleCOO, as_tensor, from_entries
 
 
@@ -111,7 +110,9 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the ids of each mode from the events X, a pandas or polars frame."""
-        self._set_mapping(self._learn(X)[0])
+        mapping, events = self._learn(X)
+        self._set_mapping(mapping)
+        self._several_events_a_sample = _has_repeated_samples(events)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> SampleCOO:
@@ -123,23 +124,27 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         """
         mapping, events = self._learn(X)
         check_sample_order("y", y, X, mapping.sample_mode, events.samples, events.kept)
+        several = _has_repeated_samples(events)
+        check_joins(X, mapping.sample_mode, events.samples, events.kept, several)
         entries = to_entries(
             events.codes(), events.values, mapping.shape, self.aggregate, mapping.ordinal_axes
         )
-        tensor = _labelled(entries, X, mapping.sample_mode, events)
+        tensor = _labelled(entries, mapping.sample_mode, events)
         self._set_mapping(mapping)
+        self._several_events_a_sample = several
         return tensor
 
     def transform(self, X: Any) -> SampleCOO:
         """The tensor of the events X, with one row for each of :meth:`sample_ids`."""
-        events = self._read(X)
+        events, mode = self._read(X), self._mapping.sample_mode
+        check_joins(X, mode, events.samples, events.kept, self._several_events_a_sample)
         coords = self._mapping.encode_with_own_samples(events, self.handle_unknown)
         values = events.values
         if not (known := coords.min(axis=0) >= 0).all():
             coords, values = coords.compress(known, axis=1), values[known]
         shape, ordinal = (len(events.samples.ids), *self.shape_[1:]), self._mapping.ordinal_axes
         entries = to_entries(coords, values, shape, self.aggregate, ordinal)
-        return _labelled(entries, X, self._mapping.sample_mode, events)
+        return _labelled(entries, mode, events)
 
     def sample_ids(self, X: Any) -> Array:
         """The id of each row of ``transform(X)``."""
@@ -212,6 +217,11 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         """Do nothing: the output is always a tensor. This lets pipelines set theirs."""
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_mapping" in state:  # If a pickle does not say, joins stay in doubt.
+            self.__dict__.setdefault("_several_events_a_sample", False)
+
     def _learn(self, X: Any) -> tuple[IdMapping, CompleteRows]:
         parameters.check_option("aggregate", self.aggregate, AGGREGATES)
         check_handle_unknown(self.handle_unknown)
@@ -237,13 +247,12 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return self._mapping.read(X, value=self.value, handle_missing=self.handle_missing)
 
 
-def _labelled(entries: Entries, table: Any, mode: Mode, events: CompleteRows) -> SampleCOO:
+def _has_repeated_samples(events: CompleteRows) -> bool:
+    return len(events.samples.codes) > len(events.samples.ids)
+
+
+def _labelled(entries: Entries, mode: Mode, events: CompleteRows) -> SampleCOO:
     tensor, samples = from_entries(entries), events.samples
-    if joined_to_events(table, mode, samples, events.kept):
-        # Each row is one event, and pandas will join it to the other branches by their index.
-        if (index := index_of(table)) is not None:
-            tensor.sample_ids, tensor.sample_name = index.to_numpy(), index.name
-        return tensor
     # A copy, because the mapping holds the same array.
     tensor.sample_ids, tensor.sample_name = samples.ids.copy(), mode.name
     tensor.sample_zone = None if mode.period else mode.zone
