@@ -67,6 +67,28 @@ def test_heat_map_shows_the_best_score_of_each_pair_of_ranks():
     assert RankSearchDisplay.from_search(search, modes=(1, 0)).scores.shape == (2, 3)
 
 
+def test_from_estimator_draws_a_search_with_the_given_options():
+    grid = list(itertools.product((1, 3), (2,), (2, 3, 4)))
+    scoring = {"fit": lambda model, X: model.score(X), "size": lambda model, X: model.core_.size}
+    search = GridSearchCV(fixed_sweeps(1), {"rank": grid}, scoring=scoring, refit=False, cv=2)
+    ax = pyplot.gca()
+    display = RankSearchDisplay.from_estimator(
+        search.fit(ARRAY), modes=(2, 0), param="rank", metric="size", ax=ax, values_format=".0f"
+    )
+    assert isinstance(display, RankSearchDisplay)
+    assert (display.ax_, display.figure_) == (ax, ax.figure)
+    assert (display.row_ranks, display.column_ranks) == ([2, 3, 4], [1, 3])
+    assert_close(display.scores, np.array([[4.0, 12], [6, 18], [8, 24]]))
+    assert [text.get_text() for text in ax.texts] == ["4", "12", "6", "18", "8", "24"]
+    assert ax.patches[0].get_xy() == (0.5, 1.5)
+    with pytest.raises(ValueError, match="metric"):
+        RankSearchDisplay.from_estimator(search)
+    with pytest.raises(ValueError, match="two different modes"):
+        RankSearchDisplay.from_estimator(search, modes=(1, 1), metric="fit")
+    with pytest.raises(NotFittedError):
+        RankSearchDisplay.from_estimator(GridSearchCV(fixed_sweeps(1), {"rank": grid}))
+
+
 def test_errors(monkeypatch):
     with pytest.raises(NotFittedError):
         SpectrumDisplay.from_estimator(TuckerHOQRI())

@@ -8,21 +8,29 @@ from sktucker._runtime import pickling
 from sktucker.datasets import make_random_tensor
 from tests.helpers import ROOT, fixed_sweeps
 from tests.reference import assert_close, assert_identical, held_out_score
-from tests.stored import ARRAY, MODELS, outputs
+from tests.stored import ARRAY, MODELS, fitted, outputs
 
 STORED = ROOT / "tests" / "stored"
+FILES = sorted(
+    (path.stem, int(path.parent.name.removeprefix("format"))) for path in STORED.glob("*/*.pickle")
+)
 
 
-@pytest.mark.parametrize("version", range(1, pickling.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", MODELS)
+def test_every_model_and_format_is_stored():
+    assert {name for name, _ in FILES} == set(MODELS)
+    for name in ("tucker", "encoder", "embedder", "recommender"):
+        assert {(name, 1 + n) for n in range(pickling.FORMAT_VERSION)} <= set(FILES)
+
+
+@pytest.mark.parametrize(("name", "version"), FILES)
 def test_stored_models_give_the_same_outputs(name, version):
     path = STORED / f"format{version}" / name
     model = pickle.loads(path.with_suffix(".pickle").read_bytes())
     expected = np.load(path.with_suffix(".npy"))
     if (name, version) == ("tucker", 1):  # That release's score depended on the numbering.
         expected[-1] = held_out_score(model, ARRAY)
-    assert_close(outputs(name, model), expected)
-    assert vars(model).keys() == vars(MODELS[name][0]().fit(MODELS[name][1])).keys()
+    assert_close(outputs(name, model), expected, 1e-7 if "float32" in name else 1e-10)
+    assert vars(model).keys() == vars(fitted(name)).keys()
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -34,8 +42,7 @@ def test_a_pickle_names_only_arrays_and_public_estimators(name):
             named.add(f"{module}.{attribute}")
             return super().find_class(module, attribute)
 
-    make, data, _ = MODELS[name]
-    model = make().fit(data)
+    model = fitted(name)
     outputs(name, model)
     Spy(io.BytesIO(pickle.dumps(model))).load()
     ours = {path for path in named if path.startswith("sktucker.")}
@@ -54,10 +61,9 @@ def test_a_pickle_is_no_larger_than_its_model(rank):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_newer_format_is_refused(name, monkeypatch):
-    make, data, _ = MODELS[name]
     with monkeypatch.context() as patch:
         patch.setattr(pickling, "FORMAT_VERSION", 99)
-        stored = pickle.dumps(make().fit(data))
+        stored = pickle.dumps(fitted(name))
     with pytest.raises(ValueError, match=r"format 99.*Upgrade sktucker"):
         pickle.loads(stored)
 

@@ -1,10 +1,11 @@
 """Pickles that every later release must open, with the outputs that they gave.
 
-Never rewrite a folder here. `python -m tests.stored` adds one for a new format version.
+Never rewrite a file here. `python -m tests.stored` adds those that the current format lacks.
 """
 
 import numpy as np
 import pandas as pd
+import polars as pl
 
 from sktucker import TensorEncoder, TuckerEmbedder, TuckerHOQRI, TuckerRecommender
 
@@ -19,6 +20,33 @@ EVENTS = pd.DataFrame(
 )
 ARRAY = np.sin(np.arange(120.0) ** 2).reshape(6, 5, 4)
 MODES = ["user", "item", "time"]
+# Local times cross midnight and the change to summer time.
+ZONED = pl.DataFrame(
+    {
+        "user": _ROWS * 5 % 11,
+        "item": [f"é{row**2 % 17}" for row in _ROWS],
+        "time": np.datetime64("2024-03-30T22", "us") + _ROWS % 7 * np.timedelta64(1, "h"),
+        "stars": EVENTS["stars"].to_numpy() / 2,
+        "paid": _ROWS % 3 == 0,
+    }
+).with_columns(pl.col("time").dt.replace_time_zone("UTC").dt.convert_time_zone("Europe/Paris"))
+TABLE = pd.DataFrame(ARRAY.reshape(24, 5), columns=[*"abcde"])
+SINGLE = ARRAY.astype(np.float32)
+START = [np.eye(length, 2) for length in ARRAY.shape]
+
+
+def _codes(values):
+    """Names as numbers, since outputs are stored as one array."""
+    return np.frombuffer(" ".join(map(str, values)).encode(), np.uint8)
+
+
+def _frame(frame):
+    return [_codes([type(frame).__module__.split(".")[0], *frame.columns]), frame.to_numpy()]
+
+
+def _lists(frame):
+    return [_codes([type(frame).__module__.split(".")[0], *frame["item"]]), frame["score"]]
+
 
 # For each name: a new estimator, its data, and the outputs of a fitted one.
 MODELS = {
@@ -44,7 +72,68 @@ MODELS = {
         EVENTS,
         lambda model: [model.recommend(["u1", "new"], context=4, n=3)[["item", "score"]]],
     ),
+    "tucker_named_columns": (
+        lambda: TuckerHOQRI(2, solver="hooi", n_init=2, random_state=0).set_output(
+            transform="pandas"
+        ),
+        TABLE,
+        lambda model: [*_frame(model.transform(TABLE)), _codes(model.feature_names_in_)],
+    ),
+    "tucker_float32_whole_samples": (
+        lambda: TuckerHOQRI((None, 2, 2), init=[None, *START[1:]], warm_start=True, tol=1e-3),
+        SINGLE,
+        lambda model: [
+            model.transform(SINGLE),
+            model.reconstruct_entries([[0, 5], [1, 4], [2, 3]]),
+            model.history_["objective"],
+            _codes([model.core_.dtype, model.rank_, model.n_iter_]),
+        ],
+    ),
+    "encoder_polars_zones": (
+        lambda: TensorEncoder(["time", "item", "paid"], "stars", aggregate="max"),
+        ZONED,
+        lambda model: [
+            model.transform(ZONED[5:25]).todense(),
+            _codes(model.inverse_transform(model.transform(ZONED))["time"]),
+        ],
+    ),
+    "embedder_target": (
+        lambda: TuckerEmbedder(
+            MODES, rank=(2, None, 2), use_target=True, period={"time": "hour"}, random_state=0
+        ).set_output(transform="polars"),
+        ZONED,
+        lambda model: _frame(model.transform(ZONED)),
+    ),
+    "recommender_plain": (
+        lambda: TuckerRecommender(3, random_state=0),
+        ZONED,
+        lambda model: [
+            *_lists(model.recommend([1, 99], n=2)),
+            *_lists(model.recommend(events=ZONED[:4].with_columns(user=99), n=2)),
+            *_lists(model.similar_items(["é1"], n=2)),
+        ],
+    ),
+    "recommender_two_contexts": (
+        lambda: TuckerRecommender(
+            (3, None, 2, 2, 2),
+            rating="stars",
+            context=["time", "paid"],
+            period="hour_of_day",
+            min_liked=1.5,
+            seen_in="context",
+            aggregate="sum",
+            random_state=0,
+        ),
+        ZONED,
+        lambda model: _lists(model.recommend([1, 99], context={"time": 3, "paid": True}, n=2)),
+    ),
 }
+
+
+def fitted(name):
+    make, data, _ = MODELS[name]
+    model = make()
+    return model.fit(data, np.cos(_ROWS) if getattr(model, "use_target", False) else None)
 
 
 def outputs(name, model):
