@@ -18,7 +18,13 @@ def python_blocks(page):
     ]
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in filter(python_blocks, PAGES)
+    ],
+)
 def test_code_blocks_run(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(python_blocks(page)), "utf-8")
@@ -55,6 +61,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tag_file):
     arguments, expected = EXAMPLES[name]
@@ -67,6 +74,7 @@ def test_no_example_is_left_out():
     assert scripts == {*EXAMPLES, "real_data", "list_quality"}
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs(tag_file, tmp_path):
     run_python("-m", "examples.benchmarks", "--quick", "--lastfm", tag_file, "--out", tmp_path)
     report = (tmp_path / "results.md").read_text("utf-8")

@@ -36,12 +36,21 @@ CHUNKINGS = {
 
 @pytest.fixture(scope="module")
 def client():
+    for solver in ("hoqri", "hooi"):  # Fill the cache, or each worker would compile.
+        fixed_sweeps(2, 1, solver=solver).fit(in_chunks(ARRAY))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 
 
-@pytest.mark.parametrize("chunking", CHUNKINGS)
+@pytest.mark.parametrize(
+    ("solver", "chunking"),
+    [
+        *[("hoqri", chunking) for chunking in CHUNKINGS],
+        ("hooi", "one"),
+        *[pytest.param("hooi", name, marks=pytest.mark.slow) for name in list(CHUNKINGS)[1:]],
+    ],
+)
 def test_the_same_model_as_in_memory(client, solver, chunking):
     X, expected = in_chunks(ARRAY, CHUNKINGS[chunking]), fixed_sweeps((4, 3, 2), 3, solver=solver)
     model = fixed_sweeps((4, 3, 2), 3, solver=solver).fit(X)
@@ -64,6 +73,7 @@ def test_a_fault_in_one_chunk_reaches_the_caller(client):
         TuckerHOQRI(2).fit(in_chunks(array))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_fit(client):
     class KillWorker(StopAtSweep):
         def on_fit_task_end(self, estimator, context):

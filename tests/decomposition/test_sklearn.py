@@ -49,7 +49,7 @@ def test_feature_name_and_output_checks(estimator, name):
     getattr(estimator_checks, name)("TuckerHOQRI", estimator)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_a_search_finds_the_planted_ranks(seed):
     X = make_planted_tensor((90, 30, 40), (4, 3, 5), noise=0.5, random_state=seed)
     grid = list(itertools.product((2, 4, 7), (2, 3, 6), (3, 5, 8)))
@@ -69,6 +69,7 @@ def test_a_pipeline_in_a_search(n_jobs):
     assert search.best_score_ > 0.99
 
 
+@pytest.mark.slow  # pydata compiles its indexing in every process.
 def test_cross_validation_of_a_plain_coo():
     array = random_dense((12, 9, 8))
     X = raw_coo(np.nonzero(array), array[np.nonzero(array)], array.shape)

@@ -16,6 +16,7 @@ from sklearn.model_selection import (
     cross_val_score,
 )
 from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_limits
 
 from sktucker import TuckerEmbedder
 from tests.reference import assert_close, rebuild
@@ -64,7 +65,8 @@ def test_nothing_leaks_from_pure_noise(options):
 
     def predictability(features):
         learner = HistGradientBoostingRegressor(max_iter=40, random_state=0)
-        return cross_val_score(learner, features, table["v"], cv=3).mean()
+        with threadpool_limits(1, "openmp"):  # On so few rows, threads only wait for each other.
+            return cross_val_score(learner, features, table["v"], cv=3).mean()
 
     features = embedder.fit_transform(table, table["v"])
     assert abs(np.corrcoef(features[:, -1], table["v"])[0, 1]) < 0.05

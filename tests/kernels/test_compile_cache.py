@@ -142,6 +142,7 @@ TuckerHOQRI(1).fit(X)
     assert result.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
 
 
+@pytest.mark.slow
 def test_a_read_only_install_fits_without_the_cache():
     # Permissions do not bind root, so refuse the writes themselves.
     script = """

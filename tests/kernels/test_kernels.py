@@ -13,6 +13,12 @@ needs_mprotect = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX 
 
 
 @needs_mprotect
+def test_the_cached_kernels_are_right_and_stay_in_bounds():
+    assert "30 problems" in run_python("-m", "tests.kernels.guarded", 30).stdout
+
+
+@pytest.mark.slow
+@needs_mprotect
 @pytest.mark.parametrize(
     ("n_problems", "environment"),
     [
@@ -57,7 +63,7 @@ with event.install_recorder("numba:compile") as recorder:
     sktucker.TuckerHOQRI(2, tol=0, max_iter=2).fit(X[list(range(800))])
 print(len(recorder.buffer))
 """
-    run_python("-c", script)
+    exec(script, {})
     assert run_python("-c", script).stdout == "0\n"
 
 

@@ -5,7 +5,9 @@ import multiprocessing
 import operator
 import os
 import signal
+import sys
 import threading
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -188,15 +190,24 @@ def test_64_threads_on_one_core(solver):
 
 
 @pytest.mark.parametrize("kind", INPUTS)
-def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver):
+def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver, monkeypatch):
     model, callback = fit(kind, solver), StopAtSweep(None)
+    callback.snapshots = deque(maxlen=1)  # A fit that goes on must not fill the memory.
     core, sweeps_at_signal = model.core_, []
 
     def interrupt():
         sweeps_at_signal.append(callback.events.count("+sweep"))
         signal.raise_signal(signal.SIGINT)
 
-    model.set_params(max_iter=10**6).set_callbacks(callback)
+    def press_again(unraisable, report=sys.unraisablehook):
+        """Python drops an interrupt that lands in a finaliser or a weak reference's callback."""
+        if unraisable.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, interrupt).start()
+        else:
+            report(unraisable)
+
+    monkeypatch.setattr(sys, "unraisablehook", press_again)
+    model.set_params(max_iter=10**4).set_callbacks(callback)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, interrupt).start()
     try:
@@ -204,6 +215,6 @@ def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver):
             model.fit(INPUTS[kind]())
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert callback.events.count("+sweep") <= sweeps_at_signal[0] + 1
+    assert callback.events.count("+sweep") <= sweeps_at_signal[-1] + 1
     assert model.core_ is core
     assert helper_threads() == []
