@@ -25,6 +25,7 @@ from tests.reference import (
     random_factors,
 )
 
+EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
 CASES = [
     ((45, 38), (33, 33)),
     ((700, 40, 11), (5, 35, 9)),
@@ -113,7 +114,10 @@ def test_each_update_gains_at_least_the_papers_bound(problem):
         assert squared_gradient <= 4 * total * (gain + 1e-12 * total)
         expected = pytest.approx(squared_gradient, 1e-4, 1e-20 * total**2)
         assert update.slope.squared_gradient == expected
-        assert update.slope.least_gain <= gain + 1e-12 * total
+        # The bound divides rounding errors by the core's least eigenvalue plus a ridge of 100 eps.
+        values = np.linalg.eigvalsh(unfold(before, mode) @ unfold(before, mode).T)
+        rounding = 5 * EPS * values[-1] / (values[0] + 100 * EPS * values[-1] + TINY)
+        assert update.slope.least_gain <= gain * (1 + rounding) + 1e-12 * total
 
 
 @given(problems(), st.sampled_from(["hoqri", "hooi"]), st.booleans())
