@@ -34,9 +34,9 @@ def test_code_blocks_run(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_block_goes_unrun_and_links_lead_somewhere(page):
     text = page.read_text("utf-8")
-    # CI runs the README's shell commands, which need the network.
-    allowed = (
-        {"python", "sh"} if page.name == "README.md" else {"python", "{eval-rst}", "{toctree}"}
+    # Shell commands need the network or take long. CI runs those of the README.
+    allowed = {"python", "sh"} | (
+        set() if page.name == "README.md" else {"{eval-rst}", "{toctree}"}
     )
     assert {language for language, _ in FENCE.findall(text)} <= allowed
     for target in re.findall(r"\]\((?!http)([^)#]+)", FENCE.sub("", text)):
