@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 
 from sktucker import TuckerRecommender, metrics
 from sktucker._runtime.threads import Team
-from sktucker.events import _ranking
+from sktucker.events.recommender import _ranking
 from tests.events_data import column, taste_events
 from tests.reference import assert_close
 
