@@ -1,5 +1,6 @@
 """Inputs that break other tensor libraries, for both solvers and each back end."""
 
+import itertools
 import tracemalloc
 
 import joblib
@@ -25,8 +26,21 @@ from tests.reference import (
 ARRAY = random_dense((12, 9, 8))
 
 
-@pytest.mark.parametrize("init", ["auto", "random", "hosvd", "given"])
-@pytest.mark.parametrize("rank", [(3, 4, 4), (None, 4, 4), (3, None, 4)])
+def long_mode_cases():
+    inits, ranks = ["auto", "random", "hosvd", "given"], [(3, 4, 4), (None, 4, 4), (3, None, 4)]
+    backends = ["sparse", "dask", "dask graphs"]
+    for case in itertools.product(backends, ["hoqri", "hooi"], inits, ranks):
+        backend, solver, init, rank = case
+        # Dask tensors keep their empty slices, which makes an eigensolver take seconds.
+        costly = backend == "dask" and (init == "hosvd" or (solver, rank[1]) == ("hooi", None))
+        yield pytest.param(*case, marks=[pytest.mark.slow] * (costly or backend == "dask graphs"))
+
+
+@pytest.mark.parametrize(
+    ("sparse_backend", "solver", "init", "rank"),
+    list(long_mode_cases()),
+    indirect=["sparse_backend"],
+)
 def test_memory_follows_the_non_zeros_and_factors(sparse_backend, solver, init, rank):
     shape = (3, 10**5, 10**5)
     X = sparse_backend(make_random_tensor(shape, 100, random_state=0))
