@@ -1,8 +1,9 @@
 """Fast Tucker decomposition of large sparse tensors, native to scikit-learn."""
 
 from sktucker import datasets, distributed, io, metrics, ops, plot
+from sktucker.completion import TuckerImputer
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender
+from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
 from sktucker.tensor import as_tensor
 
 __version__ = "0.1.0"
@@ -10,7 +11,9 @@ __all__ = [
     "TensorEncoder",
     "TuckerEmbedder",
     "TuckerHOQRI",
+    "TuckerImputer",
     "TuckerRecommender",
+    "TuckerRegressor",
     "as_tensor",
     "datasets",
     "distributed",

@@ -22,14 +22,6 @@ _BLOCK_ELEMENTS = 1 << 16
 _EFFICIENT_ROWS = 48
 
 
-def _padded(stack: Array) -> Array:
-    """A float64 copy, with zeros that make its last axis a whole number of vectors."""
-    shape = (*stack.shape[:-1], buffers.padded_width(stack.shape[-1], _FLOAT))
-    padded = buffers.zeros(math.prod(shape), _FLOAT).reshape(shape)
-    padded[..., : stack.shape[-1]] = stack
-    return padded
-
-
 class _Task:
     """Some sorted cells, as a tree. A node is a run of cells that agree in the first modes.
 
@@ -87,7 +79,7 @@ def evaluate(
     factors = [np.ascontiguousarray(given[mode]) for mode in modes]
     core = model.core.transpose(*whole, *modes)
     if not whole:
-        core = _padded(core).reshape(1, -1)
+        core = buffers.zero_padded(core, _FLOAT).reshape(1, -1)
     order = stable_order(coords, model.shape, [*whole, *modes[:-1]])
     values, squares = np.empty((2, len(order)))
 
@@ -97,7 +89,8 @@ def evaluate(
         task = _Task(cells[whole], cells[modes], factors)
         step = max(1, _BLOCK_ELEMENTS // math.prod(core.shape[len(whole) :]))
         for first in range(0, task.roots.shape[1], step):
-            roots = _padded(core[tuple(task.roots[:, first : first + step])]) if whole else core
+            cut = tuple(task.roots[:, first : first + step])
+            roots = buffers.zero_padded(core[cut], _FLOAT) if whole else core
             task.descend(0, first, roots.reshape(len(roots), -1))
         values[chosen], squares[chosen] = task.values, task.squares
 

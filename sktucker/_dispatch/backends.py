@@ -10,6 +10,7 @@ from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._backends.sparse.unblocked_tensors import ElementwiseTensor, MatrixTensor
 from sktucker._dask.array_input import check_chunks
 from sktucker._dask.tensor import ChunkedTensor, Chunks
+from sktucker._input.entries import check_index_range, check_not_empty
 from sktucker._input.formats import check_in_memory, comes_from
 from sktucker._linalg.scaling import choose_scale, largest_magnitude
 from sktucker._runtime.memory import require_memory
@@ -29,12 +30,7 @@ KERNELS: dict[str, type[SparseTensor]] = {
 
 def check_tensor(X: Any) -> Checked:
     data = check_chunks(X) if comes_from(X, "dask") else check_in_memory(X)
-    shape = data.shape
-    if 0 in shape:
-        noun = "feature(s)" if shape[0] else "sample(s)"
-        raise ValueError(
-            f"Found a tensor with 0 {noun} (shape={shape}) while a minimum of 1 is required."
-        )
+    check_not_empty(data.shape)
     return data
 
 
@@ -63,11 +59,7 @@ def open_tensor(
     """With `ranks`, empty slices may be dropped; `linear` scales for projections alone."""
     if isinstance(data, np.ndarray):
         return _open_dense(data, team, linear)
-    if max(data.shape) >= 2**31:
-        raise ValueError(
-            f"X has shape {data.shape}, but a mode can have at most 2**31 - 1 indices. "
-            "Renumber the indices that are in use."
-        )
+    check_index_range(data.shape)
     if isinstance(data, Chunks):
         return ChunkedTensor(data, team, linear)
     return KERNELS[kernel](data, team, ranks, linear=linear)

@@ -28,6 +28,38 @@ def check_shape(shape: Sequence[Any]) -> Shape:
     return lengths
 
 
+def check_not_empty(shape: Shape) -> None:
+    if 0 in shape:
+        noun = "feature(s)" if shape[0] else "sample(s)"
+        raise ValueError(
+            f"Found a tensor with 0 {noun} (shape={shape}) while a minimum of 1 is required."
+        )
+
+
+def check_index_range(shape: Shape) -> None:
+    """The kernels hold indices as int32."""
+    if max(shape) >= 2**31:
+        raise ValueError(
+            f"X has shape {shape}, but a mode can have at most 2**31 - 1 indices. "
+            "Renumber the indices that are in use."
+        )
+
+
+def check_same_modes(shape: Shape, fitted: Shape, estimator: str, remedy: str = "") -> None:
+    """All but the number of samples must be as in fit."""
+    if len(shape) != len(fitted):
+        raise ValueError(
+            f"X has {len(shape)} modes, but the model was fitted on {len(fitted)}. "
+            f"A single sample still needs its mode 0, of length 1.{remedy}"
+        )
+    for mode in range(1, len(shape)):
+        if shape[mode] != fitted[mode]:
+            raise ValueError(
+                f"X has {shape[mode]} features, but {estimator} is expecting {fitted[mode]} "
+                f"features as input: mode {mode} must have the length that it had in fit.{remedy}"
+            )
+
+
 def float_dtype(dtype: np.dtype[Any], name: str = "X") -> np.dtype[Any]:
     """float32 stays; other real types become float64."""
     if dtype.kind == "c":
@@ -59,7 +91,7 @@ def refuse_masked(array: object, name: str = "X") -> None:
     if isinstance(array, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array, but an absent entry means zero here, not missing. "
-            f"If that is what you want, pass {name}.filled(0)."
+            f"If that is what you want, pass {name}.filled(0). Otherwise use TuckerImputer."
         )
 
 
@@ -67,8 +99,9 @@ def check_finite(values: Array, name: str = "X") -> None:
     extremes = np.array([values.min(initial=0), values.max(initial=0)])
     if np.isnan(extremes).any():
         raise ValueError(
-            f"{name} contains NaN. Missing values are not supported: an absent entry "
-            "means zero. Drop these entries to count them as zeros, or impute them."
+            f"{name} contains NaN. Here, an absent entry means zero: drop these entries to "
+            "count them as zeros. For values that are missing, use TuckerImputer, or "
+            "TuckerRegressor for a table."
         )
     if np.isinf(extremes).any():
         raise ValueError(
@@ -168,16 +201,22 @@ def select_samples(coords: Array, samples: Array) -> tuple[Array, Array]:
     return selected, chosen
 
 
-def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
-    """Check everything, sum repeats and drop zeros. Clean arrays are shared, not copied."""
-    shape = check_shape(shape)
+def check_cells(coords: Any, values: Any, shape: Shape) -> tuple[Array, Array]:
+    """int64 coordinates within `shape`, and a float for each, which may not be finite."""
     refuse_masked(values)
     coords, values = check_coords(coords, shape), np.asarray(values)
     if values.shape != coords.shape[1:]:
         raise ValueError(f"X has {coords.shape[1]} coordinates but values of shape {values.shape}.")
     with np.errstate(over="ignore", invalid="ignore"):
-        values = converted(values, float_dtype(values.dtype), "the values")
-        check_finite(values)
+        return coords, converted(values, float_dtype(values.dtype), "the values")
+
+
+def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
+    """Check everything, sum repeats and drop zeros. Clean arrays are shared, not copied."""
+    shape = check_shape(shape)
+    coords, values = check_cells(coords, values, shape)
+    check_finite(values)
+    with np.errstate(over="ignore", invalid="ignore"):
         if not _strictly_sorted(coords):
             require_entry_memory("Sorting", len(values), 8 * len(shape) + 16 + values.itemsize)
             order, starts = group_cells(coords, shape)

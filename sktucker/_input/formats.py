@@ -37,22 +37,15 @@ def _gcxs_coords(X: sparse.GCXS) -> Array:
     return coords
 
 
-def _from_pydata(X: sparse.SparseArray) -> Entries:
-    shape = entries.check_shape(X.shape)
-    if X.fill_value != 0:
-        raise ValueError(
-            f"X has fill_value={X.fill_value}, but an absent entry must mean zero. "
-            "Build it with fill_value=0."
-        )
+def _from_pydata(X: sparse.SparseArray) -> tuple[Any, Any]:
     if isinstance(X, sparse.DOK):
         coords = np.array(list(X.data), np.int64).reshape(-1, X.ndim).T
-        return entries.make_entries(coords, np.array(list(X.data.values()), X.dtype), shape)
+        return coords, np.array(list(X.data.values()), X.dtype)
     coords = _gcxs_coords(X) if isinstance(X, sparse.GCXS) else X.coords
-    return entries.make_entries(coords, X.data, shape)
+    return coords, X.data
 
 
-def _from_scipy(X: Any) -> Entries:
-    entries.check_shape(X.shape)
+def _from_scipy(X: Any) -> tuple[Any, Any]:
     if X.format != "coo":
         entries.require_entry_memory("Converting", X.nnz, 8 * X.ndim + X.dtype.itemsize)
     if hasattr(X, "check_format"):
@@ -62,7 +55,7 @@ def _from_scipy(X: Any) -> Entries:
         except ValueError as error:
             raise ValueError(f"X has indices that are out of range or malformed: {error}") from None
     X = X.tocoo()
-    return entries.make_entries(X.coords, X.data, X.shape)
+    return X.coords, X.data
 
 
 def _require_dense_memory(shape: Shape, itemsize: int) -> None:
@@ -90,14 +83,6 @@ def _require_array_memory(X: Any) -> None:
         _require_dense_memory(X.shape, 4 if kinds == {"float32"} else 8)
 
 
-def _from_pyttb(X: Any) -> Entries | Array:
-    if not hasattr(X, "subs"):
-        _require_dense_memory(X.shape, 8)
-        return _read(X.double())
-    coords = np.reshape(X.subs, (-1, len(X.shape))).T
-    return entries.make_entries(coords, np.ravel(X.vals), X.shape)
-
-
 def _refuse_pandas_fill(X: Any) -> None:
     """SciPy's conversion of a sparse frame reads absent entries as zeros, whatever they are."""
     if comes_from(X, "pandas") and X.ndim == 2:
@@ -109,24 +94,29 @@ def _refuse_pandas_fill(X: Any) -> None:
             )
 
 
-def _is_sparse(X: object) -> bool:
-    return isinstance(X, sparse.SparseArray) or scipy.sparse.issparse(X)
+def is_stored_sparsely(X: object) -> bool:
+    is_sptensor = comes_from(X, "pyttb") and hasattr(X, "subs")
+    return isinstance(X, sparse.SparseArray) or scipy.sparse.issparse(X) or is_sptensor
 
 
-def _read(X: Any) -> Entries | Array:
-    """Checked entries, or a dense array whose type and values are still to be checked."""
+def stored_entries(X: Any) -> tuple[Any, Any]:
+    """The unchecked coordinates and values of a sparse X."""
     if isinstance(X, sparse.SparseArray):
         return _from_pydata(X)
     if scipy.sparse.issparse(X):
         return _from_scipy(X)
+    return np.reshape(X.subs, (-1, len(X.shape))).T, np.ravel(X.vals)
+
+
+def _as_array(X: Any) -> Any:
+    """A dense array whose type and values are still to be checked, or a frame's sparse one."""
     if comes_from(X, "pyttb"):
-        return _from_pyttb(X)
-    if isinstance(X, list | tuple) and any(map(_is_sparse, X[:1])):
+        _require_dense_memory(X.shape, 8)
+        X = X.double()
+    if isinstance(X, list | tuple) and any(map(is_stored_sparsely, X[:1])):
         raise TypeError("X is a list of sparse arrays. Join them first, with sparse.stack.")
-    entries.refuse_masked(X)
-    _refuse_pandas_fill(X)
     _require_array_memory(X)
-    array: Array = check_array(
+    array = check_array(
         X,
         accept_sparse=True,
         dtype=None,
@@ -135,10 +125,33 @@ def _read(X: Any) -> Entries | Array:
         ensure_min_samples=0,
         ensure_min_features=0,
     )
-    if scipy.sparse.issparse(array):
-        return _from_scipy(array)
     entries.check_shape(array.shape)
     return array
+
+
+def _read(X: Any) -> Entries | Array:
+    """Checked entries, or a dense array whose type and values are still to be checked."""
+    if not is_stored_sparsely(X):
+        entries.refuse_masked(X)
+        _refuse_pandas_fill(X)
+        array: Array = _as_array(X)
+        return _read(array) if is_stored_sparsely(array) else array
+    shape = entries.check_shape(X.shape)
+    if getattr(X, "fill_value", 0) != 0:
+        raise ValueError(
+            f"X has fill_value={X.fill_value}, but an absent entry must mean zero. "
+            "Build it with fill_value=0, or use TuckerImputer if absent entries are missing."
+        )
+    return entries.make_entries(*stored_entries(X), shape)
+
+
+def as_floats(X: Any) -> Array:
+    """A dense X as floats in C order, which may be NaN or infinite."""
+    if comes_from(X, "pandas") and hasattr(X, "sparse"):  # Each column fills in its own value.
+        _require_dense_memory(X.shape, 8)
+        X = X.sparse.to_dense()
+    array = _as_array(X)
+    return entries.converted(array, _float_dtype(array))
 
 
 def _float_dtype(array: Array) -> np.dtype[Any]:

@@ -51,6 +51,10 @@ def check_option(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def check_verbose(value: Any) -> bool:
+    return bool(value if isinstance(value, bool) else check_integer("verbose", value, 0))
+
+
 def check_threads(value: Any) -> int | None:
     if value is None:
         return None

@@ -5,6 +5,7 @@ a whole number of vectors long. Kernels read and write the spare columns; nothin
 there ever reaches a result.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -69,3 +70,11 @@ def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:
     buffer[:, :columns] = matrix
     buffer[:, columns:] = 0
     return buffer[:, :columns]
+
+
+def zero_padded(array: Array, dtype: np.dtype[Any]) -> Array:
+    """A C-ordered copy, with zeros that make its last axis a whole number of vectors."""
+    shape = (*array.shape[:-1], padded_width(array.shape[-1], dtype))
+    padded = zeros(math.prod(shape), dtype).reshape(shape)
+    padded[..., : array.shape[-1]] = array
+    return padded

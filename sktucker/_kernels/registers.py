@@ -39,7 +39,7 @@ def _cases(builder: Any, selector: Any, values: Sequence[int]) -> Iterator[int]:
 
 
 @contextmanager
-def _until(builder: Any, counter: Any, stop: Any) -> Iterator[Any]:
+def until(builder: Any, counter: Any, stop: Any) -> Iterator[Any]:
     """Write a loop that runs at least once, until its body brings `counter` to `stop`."""
     body, end = builder.append_basic_block(), builder.append_basic_block()
     builder.branch(body)
@@ -105,7 +105,7 @@ def multiply_tile(
                     for j in range(n_vectors)
                 }
                 counter = cgutils.alloca_once_value(builder, I64(0))
-                with _until(builder, counter, depth) as k:
+                with until(builder, counter, depth) as k:
                     column, source = left_column(k), row(right, k, right_stride)
                     strip = [vectors.load(source, j) for j in range(n_vectors)]
                     for i in range(n_rows):
@@ -157,7 +157,7 @@ def sum_fibre_strip(
         for n_vectors in _cases(builder, width, range(1, STRIP_WIDTH + 1)):
             sums = [cgutils.alloca_once_value(builder, vectors.zero) for _ in range(n_vectors)]
             ended = cgutils.alloca_once_value(builder, I64(1))
-            with _until(builder, counter, n_fibres) as fibre:
+            with until(builder, counter, n_fibres) as fibre:
                 here = builder.load(position)
                 upcoming = _indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
                 _prefetch_row(builder, upcoming, -(-n_vectors * VECTOR_BYTES // CACHE_LINE))

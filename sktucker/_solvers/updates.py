@@ -36,7 +36,9 @@ class Slope(NamedTuple):
     """How far a factor is from a stationary point."""
 
     squared_gradient: float
-    least_gain: float = 0.0  # What a plain step adds to the objective, at the least.
+    least_gain: float = (
+        0.0  # What a plain step adds to the objective, at the least, up to rounding.
+    )
 
 
 class Update(NamedTuple):

@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 from sktucker._runtime.pickling import VersionedPickleMixin
+from sktucker._runtime.typing import Array
 from sktucker._tables.mapping import IdMapping
 
 
@@ -14,15 +15,23 @@ class TableEstimator(VersionedPickleMixin, BaseEstimator):
     """The fitted attributes, tags and pickling that come with an id mapping."""
 
     _mapping: IdMapping
+    categories_: list[Array]
+
+    @staticmethod
+    def _attributes_of(mapping: IdMapping) -> dict[str, Any]:
+        attributes = {
+            "_mapping": mapping,
+            "categories_": [mode.ids for mode in mapping.modes],
+            "n_features_in_": len(mapping.columns),
+        }
+        if all(isinstance(name, str) for name in mapping.columns):
+            attributes["feature_names_in_"] = np.array(mapping.columns, object)
+        return attributes
 
     def _set_mapping(self, mapping: IdMapping) -> None:
         """Call this last in fit, so that a fit that fails leaves the estimator as it was."""
-        self._mapping = mapping
-        self.categories_ = [mode.ids for mode in mapping.modes]
-        self.n_features_in_ = len(mapping.columns)
         self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in mapping.columns):
-            self.feature_names_in_ = np.array(mapping.columns, object)
+        self.__dict__.update(self._attributes_of(mapping))
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -18,7 +18,7 @@ from sktucker._backends.protocol import Tensor
 from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
-from sktucker._input.entries import check_coords
+from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
@@ -342,8 +342,7 @@ class TuckerHOQRI(
 
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)
-        if not isinstance(self.verbose, bool):
-            parameters.check_integer("verbose", self.verbose, 0)
+        parameters.check_verbose(self.verbose)
         n_init = parameters.check_integer("n_init", self.n_init, 1)
         warm = parameters.check_flag("warm_start", self.warm_start) and hasattr(self, "core_")
         if request is None:
@@ -379,19 +378,7 @@ class TuckerHOQRI(
         return Model(self.core_, self.factors_, self.singular_values_[0])
 
     def _check_shape(self, shape: Shape, remedy: str = "") -> None:
-        fitted = self._model().shape
-        if len(shape) != len(fitted):
-            raise ValueError(
-                f"X has {len(shape)} modes, but the model was fitted on {len(fitted)}. "
-                f"A single sample still needs its mode 0, of length 1.{remedy}"
-            )
-        for mode in range(1, len(shape)):
-            if shape[mode] != fitted[mode]:
-                raise ValueError(
-                    f"X has {shape[mode]} features, but {type(self).__name__} is expecting "
-                    f"{fitted[mode]} features as input: mode {mode} must have the length "
-                    f"that it had in fit.{remedy}"
-                )
+        check_same_modes(shape, self._model().shape, type(self).__name__, remedy)
 
     @contextmanager
     def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:

@@ -5,25 +5,25 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
-from sklearn.base import TransformerMixin, clone
+from sklearn.base import TransformerMixin
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.typing import Array, Shape
+from sktucker._runtime.typing import Array
 from sktucker._tables import (
     UNKNOWN,
     IdMapping,
     TableEstimator,
     check_handle_unknown,
     target_by_row,
-    to_entries,
 )
 from sktucker.decomposition import TuckerHOQRI
+from sktucker.events._embedding_models import MissingModel, Model, ZeroModel, restored
 from sktucker.events._folds import make_folds, split_parameters
-from sktucker.tensor import SampleCOO, from_entries
+from sktucker.events.regressor import TuckerRegressor
 
 
 class TuckerEmbedder(TransformerMixin, TableEstimator):
@@ -47,12 +47,19 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         default each event counts 1.
     rank : int or sequence of (int or None), default=10
         The length of the embeddings, for all modes or for each, as in ``TuckerHOQRI``.
-        A mode with None is left uncompressed and gets no embedding.
+        A mode with None is left uncompressed and gets no embedding. "auto" or a share
+        lets ``TuckerHOQRI`` choose, with its defaults.
     use_target : bool, default=False
         Whether to take the events' values from ``y``, with its mean subtracted. ``y``
         must be numeric or binary, and ``value`` must be None.
+    absent : {"zero", "missing"}, default="zero"
+        What it means that a cell has no event. "zero" suits counts and clicks, and uses
+        ``TuckerHOQRI``. "missing" suits ratings and measurements, and uses ``TuckerRegressor``.
+        The cell's estimate is then a prediction of the value itself, even at an unknown id,
+        repeated events are separate observations, and every mode needs an integer rank.
     aggregate : {"sum", "mean", "max", "last"}, default="sum"
-        How to combine the values of repeated events, which have the same ids.
+        How to combine the values of repeated events, which have the same ids. Only for
+        ``absent="zero"``.
     handle_unknown : {"ignore", "error"}, default="ignore"
         What to do with an id that ``fit`` did not see. "ignore" gives zeros for that id's
         embedding and for the cell's estimate. "error" raises a ValueError.
@@ -72,7 +79,8 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
     max_iter : int, default=200
         The most sweeps of the solver, each of which updates every factor once.
     tol : float, default=1e-4
-        The solver's stopping tolerance, as in ``TuckerHOQRI``.
+        The solver's stopping tolerance, as in ``TuckerHOQRI``. Only for ``absent="zero"``:
+        otherwise all ``max_iter`` sweeps are run.
     n_threads : int, optional
         The number of threads, as in ``TuckerHOQRI``.
     random_state : int, RandomState or Generator, optional
@@ -84,14 +92,15 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         The sorted ids of each mode.
     embeddings_ : list of (ndarray of shape (n_ids, rank) or None)
         The embeddings of each mode, in the order of ``categories_``.
-    tucker_ : TuckerHOQRI
+    tucker_ : TuckerHOQRI or TuckerRegressor
         The decomposition fitted on all training events.
 
     Notes
     -----
-    A mode's embeddings are its factor matrix, with each column multiplied by its
-    singular value. In ``fit_transform``, each fold's embeddings are rotated to match those
-    of the full model, and its features are scaled up for the events that it left out.
+    With ``absent="zero"``, a mode's embeddings are its factor matrix, with each column
+    multiplied by its singular value. In ``fit_transform``, each fold's embeddings are rotated
+    to match those of the full model. With ``absent="zero"``, its features are also scaled up
+    for the events that it left out.
 
     Examples
     --------
@@ -112,6 +121,7 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         rank: int | Sequence[int | None] = 10,
         *,
         use_target: bool = False,
+        absent: str = "zero",
         aggregate: str = "sum",
         handle_unknown: str = "ignore",
         handle_missing: str = "error",
@@ -126,6 +136,7 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         self.value = value
         self.rank = rank
         self.use_target = use_target
+        self.absent = absent
         self.aggregate = aggregate
         self.handle_unknown = handle_unknown
         self.handle_missing = handle_missing
@@ -139,12 +150,12 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
     @property
     def embeddings_(self) -> list[Array | None]:
         check_is_fitted(self)
-        return _embeddings(self.tucker_)
+        return restored(self.tucker_).embeddings
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose the events X, a pandas or polars frame."""
         mapping, coords, values, _ = self._learn(X, y)
-        self.tucker_ = self._decompose(self._tensor(coords, values, mapping.shape))
+        self.tucker_ = self._fit_model(mapping, coords, values).estimator
         self._set_mapping(mapping)
         return self
 
@@ -165,23 +176,16 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         """
         split_params = split_parameters(self, params)
         mapping, coords, values, kept = self._learn(X, y)
-        shape = mapping.shape
-        whole = self._tensor(coords, values, shape)
-        model = self._decompose(whole)
+        model = self._fit_model(mapping, coords, values)
         all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
-        axes, features = _embeddings(model), _no_features(model, len(kept))
-        for train, test in make_folds(self.cv, X, y, model.random_state, split_params):
+        axes, features = model.embeddings, _no_features(model, len(kept))
+        for train, test in make_folds(self.cv, X, y, model.estimator.random_state, split_params):
             chosen = np.isin(np.flatnonzero(kept), train)
-            tensor = self._tensor(coords.compress(chosen, axis=1), values[chosen], shape)
-            if tensor.nnz:
-                # The same seed tends to the same optimum; a warm start would leak.
-                part = clone(model).set_params(rank=model.rank_).fit(tensor)
-                embeddings = list(map(_rotated_towards, _embeddings(part), axes))
-                # A sum shrinks with every event left out; other aggregates with whole cells.
-                summed = self.aggregate == "sum"
-                shortfall = 1 / chosen.mean() if summed else whole.nnz / tensor.nnz
-                features[test] = shortfall * _features(part, embeddings, all_coords[:, test])
-        self.tucker_ = model
+            # The same seed tends to the same optimum; a warm start would leak.
+            if part := model.refitted(coords.compress(chosen, axis=1), values[chosen]):
+                embeddings = list(map(_rotated_towards, part.embeddings, axes))
+                features[test] = part.shortfall * _features(part, embeddings, all_coords[:, test])
+        self.tucker_ = model.estimator
         self._set_mapping(mapping)
         return features
 
@@ -189,7 +193,7 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         """Features for the rows of X, from the model of all training events."""
         check_is_fitted(self)
         coords = self._coords(self._mapping, X, self.handle_unknown)
-        return _features(self.tucker_, self.embeddings_, coords)
+        return _features(model := restored(self.tucker_), model.embeddings, coords)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Names such as "user_0", and last "tucker_value"."""
@@ -205,6 +209,9 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
 
     def _learn(self, X: Any, y: Any) -> tuple[IdMapping, Array, Array, Array]:
         check_handle_unknown(self.handle_unknown)
+        absent = parameters.check_option("absent", self.absent, ("zero", "missing"))
+        if absent == "missing" and self.value is None and not self.use_target:
+            raise ValueError('absent="missing" needs values: set value, or use_target=True.')
         mapping, events = IdMapping.learn(
             X, self.modes, value=self.value, handle_missing=self.handle_missing, period=self.period
         )
@@ -215,29 +222,20 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
             values = target_by_row(y, X)[events.kept]
         return mapping, events.codes(), values, events.kept
 
-    def _tensor(self, coords: Array, values: Array, shape: Shape) -> SampleCOO:
-        if self.use_target and len(values):
-            values = values - values.mean()
-        return from_entries(to_entries(coords, values, shape, self.aggregate))
-
-    def _decompose(self, tensor: SampleCOO) -> TuckerHOQRI:
+    def _fit_model(self, mapping: IdMapping, coords: Array, values: Array) -> Model:
         seed = int(parameters.make_generator(self.random_state).integers(2**31))
-        model = TuckerHOQRI(
-            self.rank,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            n_threads=self.n_threads,
-            random_state=seed,
-        )
-        return model.fit(tensor)
+        options: dict[str, Any] = {"rank": self.rank, "max_iter": self.max_iter}
+        options |= {"n_threads": self.n_threads, "random_state": seed}
+        if self.absent == "zero":
+            tucker = TuckerHOQRI(tol=self.tol, **options)
+            return ZeroModel.fit(
+                tucker, coords, values, mapping.shape, self.aggregate, self.use_target
+            )
+        regressor = TuckerRegressor(self.modes, period=self.period, **options)
+        return MissingModel.fit(regressor, mapping, coords, values)
 
     def _coords(self, mapping: IdMapping, X: Any, handle_unknown: str) -> Array:
         return mapping.encode(X, handle_unknown=handle_unknown, handle_missing=self.handle_missing)
-
-
-def _embeddings(model: TuckerHOQRI) -> list[Array | None]:
-    pairs = zip(model.factors_, model.singular_values_, strict=True)
-    return [None if factor is None else factor * values for factor, values in pairs]
 
 
 def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | None:
@@ -249,23 +247,22 @@ def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | N
     return embedding @ orthogonal_procrustes(*pair)[0]
 
 
-def _no_features(model: TuckerHOQRI, n_rows: int) -> Array:
-    width = 1 + sum(rank or 0 for rank in model.rank_)
+def _no_features(model: Model, n_rows: int) -> Array:
+    width = 1 + sum(rank or 0 for rank in model.estimator.rank_)
     require_memory(
-        n_rows * width * model.core_.itemsize,
+        n_rows * width * model.dtype.itemsize,
         f"A table of {n_rows} x {width} features",
         "Lower the ranks, or pass fewer events at a time.",
     )
-    return np.zeros((n_rows, width), model.core_.dtype)
+    return np.zeros((n_rows, width), model.dtype)
 
 
-def _features(model: TuckerHOQRI, embeddings: Sequence[Array | None], coords: Array) -> Array:
+def _features(model: Model, embeddings: Sequence[Array | None], coords: Array) -> Array:
     features, start = _no_features(model, coords.shape[1]), 0
     known = coords != UNKNOWN
     for embedding, indices, rows in zip(embeddings, coords, known, strict=True):
         if embedding is not None:
             features[rows, start : start + embedding.shape[1]] = embedding[indices[rows]]
             start += embedding.shape[1]
-    rows = known.all(axis=0)
-    features[rows, -1] = model.reconstruct_entries(coords[:, rows])
+    features[:, -1] = model.estimates(coords)
     return features

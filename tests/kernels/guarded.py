@@ -14,6 +14,7 @@ from sktucker import ops
 from sktucker._backends.sparse import tree
 from sktucker._kernels import buffers
 from tests import reference
+from tests.completion.problems import check_kernels
 from tests.helpers import fixed_sweeps, to_coo
 
 protect = ctypes.CDLL(None).mprotect
@@ -75,5 +76,9 @@ if __name__ == "__main__":
     for seed in range(n_problems):
         buffers.allocate = guarded_allocator(at_end=seed % 3 < 2)
         precision = (np.float32, 2e-3) if seed % 2 else (np.float64, 1e-10)
-        check(*random_problem(np.random.default_rng(seed)), *precision)
+        array, ranks = random_problem(rng := np.random.default_rng(seed))
+        check(array, ranks, *precision)
+        if seed % 2 == 0:
+            small = [min(rank or 1, round(600 ** (1 / array.ndim))) for rank in ranks]
+            check_kernels(array.shape, small, int(rng.choice([1, 40, 500])), seed)
     print(f"{n_problems} problems, vectors of {buffers.VECTOR_BYTES} bytes")

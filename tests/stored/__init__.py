@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from sktucker import TensorEncoder, TuckerEmbedder, TuckerHOQRI, TuckerRecommender
+from sktucker import (
+    TensorEncoder,
+    TuckerEmbedder,
+    TuckerHOQRI,
+    TuckerImputer,
+    TuckerRecommender,
+    TuckerRegressor,
+)
 
 _ROWS = np.arange(60)
 EVENTS = pd.DataFrame(
@@ -33,6 +40,8 @@ ZONED = pl.DataFrame(
 TABLE = pd.DataFrame(ARRAY.reshape(24, 5), columns=[*"abcde"])
 SINGLE = ARRAY.astype(np.float32)
 START = [np.eye(length, 2) for length in ARRAY.shape]
+GAPPY = np.where(ARRAY > 0.6, np.nan, ARRAY)
+DESCRIBED = EVENTS.assign(genre=EVENTS["item"].mod(2).astype(str))
 
 
 def _codes(values):
@@ -127,13 +136,35 @@ MODELS = {
         ZONED,
         lambda model: _lists(model.recommend([1, 99], context={"time": 3, "paid": True}, n=2)),
     ),
+    "imputer": (
+        lambda: TuckerImputer(2, max_iter=5, random_state=0),
+        GAPPY,
+        lambda model: [
+            model.transform(GAPPY[::-1] / 2),
+            model.predict_entries([[0, 5], [1, 4], [2, 3]], return_std=True),
+        ],
+    ),
+    "regressor": (
+        lambda: TuckerRegressor(MODES, 2, features=["genre", "stars"], max_iter=5, random_state=0),
+        DESCRIBED,
+        lambda model: [
+            model.predict(DESCRIBED.assign(item=DESCRIBED["item"] + 1), return_std=True),
+            *model.embeddings_,
+        ],
+    ),
+    "embedder_missing": (
+        lambda: TuckerEmbedder(MODES, "stars", 2, absent="missing", max_iter=5, random_state=0),
+        EVENTS,
+        lambda model: [model.transform(EVENTS)],
+    ),
 }
 
 
 def fitted(name):
     make, data, _ = MODELS[name]
     model = make()
-    return model.fit(data, np.cos(_ROWS) if getattr(model, "use_target", False) else None)
+    needs_y = isinstance(model, TuckerRegressor) or getattr(model, "use_target", False)
+    return model.fit(data, np.cos(_ROWS) if needs_y else None)
 
 
 def outputs(name, model):

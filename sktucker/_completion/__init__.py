@@ -1,0 +1,1 @@
+"""Bayesian Tucker models of the observed entries alone, by Gibbs sampling."""

@@ -1,0 +1,183 @@
+"""Entries sorted into the rows of one mode, and the calls of the kernels on them.
+
+Tasks depend on the data alone, so results do not depend on the number of threads.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._backends.cell_order import stable_order
+from sktucker._kernels import buffers, observed
+from sktucker._kernels.row_draws import LANES, draw_rows
+from sktucker._linalg.multilinear import Tucker, compressed
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Shape
+
+_FLOAT = np.dtype(np.float64)
+_TASK_WORK = 6_000_000  # Multiply-adds.
+_ENTRY_OVERHEAD = 200
+_MAX_TASKS, _SUM_ELEMENTS, _GRAM_ELEMENTS = 32, 1 << 22, 1 << 16
+_TABLE_ELEMENTS, _TABLE_PER_ENTRY = 1 << 22, 4
+_NOTHING = np.empty(0)
+
+
+class RowPosteriors(NamedTuple):
+    means: Array
+    jitter: Array  # A draw minus the mean.
+    errors: Array  # The draw's weighted sum of squared errors, without the row's own weight.
+
+
+def with_ones(rows: Array) -> Array:
+    """A factor as the kernels take it: a column of ones, the rows, and zeros as padding."""
+    width = rows.shape[1] + 1
+    stride = buffers.padded_width(width, _FLOAT)
+    factor = buffers.allocate(len(rows) * stride, _FLOAT).reshape(-1, stride)
+    factor[:, 0], factor[:, 1:width], factor[:, width:] = 1, rows, 0
+    return factor[:, :width]
+
+
+def cheapest_row_mode(shape: Shape, widths: Shape, n_entries: int) -> int:
+    """For products with the core: a row costs a whole core, and an entry one slice of it."""
+    costs = [4 * min(n, n_entries) + n_entries / k for n, k in zip(shape, widths, strict=True)]
+    return int(np.argmin(costs))
+
+
+class SortedEntries:
+    """`factors` come from `with_ones`. `roots` has the square root of each id's weight."""
+
+    def __init__(self, coords: Array, shape: Shape, mode: int, team: Team) -> None:
+        self.mode, self.shape, self.team = mode, shape, team
+        self.others = sorted(set(range(len(shape))) - {mode}, key=lambda m: (shape[m], m))
+        self.order = stable_order(coords, shape, [mode, self.others[0]])
+        self.counts = np.bincount(coords[mode], minlength=shape[mode])
+        self.starts = np.append(0, np.cumsum(self.counts))
+        self.indices = [buffers.allocate(len(self.order), np.int32) for _ in self.others]
+        for row, other in zip(self.indices, self.others, strict=True):
+            row[:] = coords[other][self.order]
+        self.values = _NOTHING
+
+    def set_values(self, values: Array) -> None:
+        self.values = values[self.order]
+
+    def _records(self, factors: Sequence[Array], roots: Sequence[Array]) -> Array:
+        """This mode's, then the others'."""
+        records = np.zeros(len(factors), observed.MODE)
+        ids = [0, *map(buffers.address, self.indices)]
+        for position, mode in enumerate([self.mode, *self.others]):
+            factor = factors[mode]
+            place = buffers.address(factor), factor.shape[1], factor.strides[0] // factor.itemsize
+            records[position] = ids[position], *place, buffers.address(roots[mode]), 0
+        return records
+
+    def _table(self, core: Array, factors: Sequence[Array], modes: Array) -> Array:
+        """The core times the factors of the shortest modes, as far as entries share the result."""
+        table = buffers.zero_padded(core.transpose(*self.others, self.mode), _FLOAT)
+        table, n_entries = table.reshape(1, -1), len(self.order)
+        for position, other in enumerate(self.others):
+            length, width = factors[other].shape
+            n_rows, size = len(table) * length, table.shape[1] // width
+            if n_rows > n_entries or n_rows * size > _TABLE_ELEMENTS + _TABLE_PER_ENTRY * n_entries:
+                break
+            out = buffers.allocate(n_rows * size, _FLOAT).reshape(-1, length, size)
+            table = np.matmul(factors[other], table.reshape(-1, width, size), out=out)
+            table = table.reshape(n_rows, size)
+            modes["step"][:position] //= width
+            modes["step"][:position] *= length
+            modes["step"][position] = size
+        return table
+
+    def row_posteriors(
+        self,
+        core: Array,
+        factors: Sequence[Array],
+        roots: Sequence[Array],
+        precision: Array,
+        prior_means: Array,
+        noise: Array,
+    ) -> RowPosteriors:
+        """Each row's posterior given all else. `noise` is standard normal, and is destroyed."""
+        modes, width = self._records(factors, roots)[1:], core.shape[self.mode]
+        table, stride = self._table(core, factors, modes), buffers.padded_width(width, _FLOAT)
+        weights, precision = roots[self.mode] ** 2, np.ascontiguousarray(precision)
+        result = RowPosteriors(prior_means @ precision, noise, np.empty(len(noise)))
+        entry_work = table.shape[1] + width * stride + _ENTRY_OVERHEAD
+        work = self.starts * entry_work + np.arange(len(self.starts)) * width**3 * 4
+        n_tasks = int(np.clip(work[-1] // _TASK_WORK, 1, _MAX_TASKS))
+        cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], n_tasks + 1))).tolist()
+        step = max(LANES, _GRAM_ELEMENTS // (width * stride))
+        room = max(observed.BATCH * (stride + 2) + 2 * table.shape[1], LANES * width * width)
+
+        def run(task: int, _alive: object = (factors, roots)) -> None:
+            scratch = buffers.allocate(room, _FLOAT)
+            for first in range(cuts[task], cuts[task + 1], step):
+                rows = slice(first, min(first + step, cuts[task + 1]))
+                grams = buffers.allocate((rows.stop - first) * width * stride, _FLOAT)
+                grams, starts = grams.reshape(-1, width, stride), self.starts[first:]
+                observed.sum_row_grams(starts, self.values, modes, table, grams, scratch)
+                draw_rows(grams, weights[rows], precision, *(a[rows] for a in result), scratch)
+
+        self.team.map(run, range(len(cuts) - 1))
+        return result
+
+    def _sorted_predictions(self, model: Tucker) -> Array:
+        predictions, factors = np.empty(len(self.order)), [*compressed(model.factors).values()]
+        self._apply(model.core, factors, factors, _NOTHING, 0, predictions)  # No root is used.
+        return predictions
+
+    def predictions(self, model: Tucker) -> Array:
+        """The model's value at each entry, in the order of the `coords` given."""
+        result = np.empty(len(self.order))
+        result[self.order] = self._sorted_predictions(model)
+        return result
+
+    def error(self, model: Tucker) -> float:
+        """The root mean square of the residuals."""
+        residuals = self._sorted_predictions(model)
+        residuals -= self.values
+        return float(residuals @ residuals / len(residuals)) ** 0.5
+
+    def gram_times(self, core: Array, factors: Sequence[Array], roots: Sequence[Array]) -> Array:
+        """Z.T W Z core, where Z has the Kronecker product of each entry's factor rows."""
+        return -self._apply(core, factors, roots, _NOTHING, 0, _NOTHING)
+
+    def noisy_gradient(
+        self, core: Array, factors: Sequence[Array], roots: Sequence[Array], seed: int
+    ) -> Array:
+        """Z.T W (values + noise - Z core), with noise of the variances that W stands for."""
+        return self._apply(core, factors, roots, self.values, seed, _NOTHING)
+
+    def _apply(
+        self,
+        core: Array,
+        factors: Sequence[Array],
+        roots: Sequence[Array],
+        values: Array,
+        seed: int,
+        predictions: Array,
+    ) -> Array:
+        axes, n_entries = [self.mode, *self.others], len(self.order)
+        padded = buffers.zero_padded(core.transpose(axes), _FLOAT)
+        stack = padded.reshape(len(padded), -1, padded.shape[-1])
+        _, depth, stride = stack.shape
+        work = n_entries * (2 * depth * stride + _ENTRY_OVERHEAD // 4)
+        n_tasks = min(work // _TASK_WORK, _MAX_TASKS // 4, max(_SUM_ELEMENTS // stack.size, 2))
+        n_tasks = 1 << int(math.log2(max(min(n_tasks, n_entries), 1)))
+        cuts = np.arange(n_tasks + 1) * n_entries // n_tasks
+        sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, _FLOAT)
+        own, counter = self._records(factors, roots), np.zeros(1, np.int64)
+        left_stride = buffers.padded_width(depth + 1, _FLOAT) + buffers.padded_width(1, _FLOAT)
+        room = 2 * (depth + observed.BATCH) * stride + (observed.BATCH + 1) * (left_stride + 2)
+        entries = self.starts, values, own[1:], own[:1]
+
+        def run(_member: int, _alive: object = (factors, roots)) -> None:
+            scratch = buffers.allocate(room, _FLOAT)
+            observed.apply_core(counter, cuts, *entries, stack, seed, predictions, sums, scratch)
+
+        self.team.run(run, n_tasks)
+        if len(predictions):
+            return _NOTHING
+        total = sums.reshape(-1, *padded.shape).sum(axis=0)[..., : core.shape[axes[-1]]]
+        return np.ascontiguousarray(total.transpose(np.argsort(axes)))

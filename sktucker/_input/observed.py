@@ -1,0 +1,42 @@
+"""Tensors whose absent entries are missing, as lists of their observed values."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._input import entries, formats
+from sktucker._runtime.typing import Array, Shape
+
+
+class Observed(NamedTuple):
+    coords: Array  # int64, in any order. A cell may be observed more than once.
+    values: Array  # float32 or float64, finite; zeros count.
+    shape: Shape
+
+
+def check_observed(X: Any) -> Observed:
+    """The stored entries of a sparse X, or the cells of a dense one. NaN and masked are not."""
+    if formats.comes_from(X, "dask"):
+        raise TypeError("Missing values are handled in memory only. Call X.compute() first.")
+    if formats.is_stored_sparsely(X):
+        fill = getattr(X, "fill_value", 0)
+        if fill != 0 and not np.isnan(fill):
+            raise ValueError(
+                f"X has fill_value={fill}, but an absent entry means missing here. Build it "
+                "with fill_value=0 or NaN, or pass a dense array."
+            )
+        shape = entries.check_shape(X.shape)
+        coords, values = entries.check_cells(*formats.stored_entries(X), shape)
+        if (gaps := np.isnan(values)).any():
+            coords, values = coords.compress(~gaps, axis=1), values[~gaps]
+    else:
+        masked = isinstance(X, np.ma.MaskedArray)
+        array = formats.as_floats(X.data if masked else X)
+        shape, present = array.shape, ~np.isnan(array)
+        if masked:
+            present &= ~np.ma.getmaskarray(X)
+        entries.require_entry_memory("Listing", int(present.sum()), 16 * array.ndim + 8)
+        coords, values = np.array(np.nonzero(present), np.int64), array[present]
+    entries.check_finite(values)
+    entries.check_not_empty(shape)
+    return Observed(coords, values, shape)

@@ -1,0 +1,217 @@
+"""Passes over the observed entries, sorted into the rows of one mode. All floats are float64.
+
+`modes` has a `MODE` record for each of the other modes. Column 0 of every factor is 1, and its
+padding is 0. An entry's weight is the square of the product of its ids' `roots`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sktucker._kernels.jit import inlined, kernel
+from sktucker._kernels.matmul import multiply, multiply_inline
+from sktucker._kernels.short_rows import dot_rows, scale_row
+from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
+from sktucker._runtime.typing import Array
+
+BATCH = 32
+MODE = np.dtype(
+    [
+        (field, np.int64)
+        for field in (
+            "ids",  # Address of each entry's int32 index.
+            "factor",  # Address of a padded matrix.
+            "width",
+            "stride",
+            "roots",  # Address of a number for each id.
+            "step",  # Elements between the mode's ids in the table; 0 if it is not in there.
+        )
+    ],
+    align=True,
+)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def _start(array: Array) -> Pointer:
+    return pointer(array.ctypes.data, array)
+
+
+@inlined
+def _factor_row(mode: Any, index: int) -> Pointer:
+    return advance(pointer(mode["factor"], np.float64), index * mode["stride"])
+
+
+@inlined
+def _ids(mode: Any, first: int) -> Pointer:
+    return advance(pointer(mode["ids"], np.int32), first)
+
+
+@inlined
+def _multiply_by_roots(mode: Any, first: int, count: int, out: Pointer) -> None:
+    ids, roots = _ids(mode, first), pointer(mode["roots"], np.float64)
+    for slot in range(count):
+        out[slot] *= roots[ids[slot]]
+
+
+@kernel
+def sum_row_grams(
+    starts: Array, values: Array, modes: Array, table: Array, grams: Array, scratch: Array
+) -> None:
+    """Overwrite `grams[r]` with the weighted sum of d d.T over the entries from `starts[r]` on.
+
+    The model's value at an entry is the factor's row times a vector, which is the core
+    times the entry's rows of the other factors. d is that vector, with its first element
+    replaced by the value minus it. The Gram matrix so holds a whole least-squares problem.
+
+    `table` has one row for each combination of ids of the first modes: the core times
+    those factors. `scratch` has room for a batch of d, two numbers for each of its entries,
+    and two rows of the table.
+    """
+    _, width, stride = grams.shape
+    size, batch = table.shape[1], _start(scratch)
+    roots = advance(batch, BATCH * stride)
+    offsets = pointer(scratch.ctypes.data + 8 * BATCH * (stride + 1), np.int64)
+    temporary, targets, products = advance(roots, 2 * BATCH), _start(values), _start(table)
+    n_in_table = np.count_nonzero(modes["step"])
+    for row in range(len(grams)):
+        gram = advance(_start(grams), row * width * stride)
+        for position in range(width * stride * (starts[row] == starts[row + 1])):
+            gram[position] = 0
+        for first in range(starts[row], starts[row + 1], BATCH):
+            count = min(BATCH, starts[row + 1] - first)
+            for slot in range(count):
+                roots[slot], offsets[slot] = 1, 0
+            for other in range(len(modes)):
+                _multiply_by_roots(modes[other], first, count, roots)
+                ids, step = _ids(modes[other], first), modes[other]["step"]
+                for slot in range(count):
+                    offsets[slot] += step * ids[slot]
+            for slot in range(count):
+                source, length = advance(products, offsets[slot]), size
+                for other in range(n_in_table, len(modes)):
+                    mode, out = modes[other], advance(temporary, (other & 1) * size)
+                    length = np.int64(np.uint32(length) // np.uint32(mode["width"]))
+                    left = _factor_row(mode, _ids(mode, first)[slot]), 0, 1
+                    sizes = 1, length, mode["width"]
+                    multiply_inline((out, 0), left, (source, length), sizes, False, None)
+                    source = out
+                d = advance(batch, slot * stride)
+                scale_row(d, source, roots[slot], stride)
+                d[0] = roots[slot] * (targets[first + slot] - source[0])
+            sizes, add = (width, width, count), first > starts[row]
+            multiply((gram, stride), (batch, 1, stride), (batch, stride), sizes, add)
+
+
+@inlined
+def _gather(mode: Any, first: int, count: int, out: Pointer, stride: int) -> int:
+    """Copy some entries' rows of the factor, and return their length."""
+    factor, ids = pointer(mode["factor"], np.float64), _ids(mode, first)
+    width, factor_stride = mode["width"], mode["stride"]
+    for slot in range(count):
+        scale_row(
+            advance(out, slot * stride), advance(factor, ids[slot] * factor_stride), 1.0, width
+        )
+    return int(width)
+
+
+@inlined
+def _extend(mode: Any, first: int, count: int, out: Pointer, stride: int, size: int) -> int:
+    """Replace each row of `out` by the Kronecker product of a factor row and itself."""
+    ids, spare = _ids(mode, first), advance(out, BATCH * stride)
+    for slot in range(count):
+        target, row = advance(out, slot * stride), _factor_row(mode, ids[slot])
+        scale_row(spare, target, 1.0, size)
+        for k in range(1, mode["width"]):  # Each overwrites what the last one spilled.
+            scale_row(advance(target, k * size), spare, row[k], size)
+    return int(size * mode["width"])
+
+
+@inlined
+def _random_sign(seed: int, entry: int) -> float:
+    digest = (np.uint64(seed) + np.uint64(entry)) * _MIXER
+    digest = (digest ^ (digest >> np.uint64(32))) * _MIXER
+    digest = (digest ^ (digest >> np.uint64(29))) * _MIXER
+    return 1.0 - 2.0 * np.int64(digest >> np.uint64(63))
+
+
+@kernel
+def apply_core(
+    counter: Array,
+    cuts: Array,
+    starts: Array,
+    values: Array,
+    modes: Array,
+    own: Array,
+    core: Array,
+    seed: int,
+    predictions: Array,
+    gradients: Array,
+    scratch: Array,
+) -> None:
+    """Claim tasks, and work out the model's value p at each of their entries.
+
+    Task t has the entries from `cuts[t]` to `cuts[t + 1]`. `own` is the record of the mode
+    of the rows, which is the first axis of `core`; the last axis is padded with zeros.
+    Either `predictions` gets p, or, if that is empty, `gradients[t]` gets the sum
+    of weight x (value - p) x the Kronecker product of the entry's factor rows. Empty `values`
+    count as zeros. A `seed` above 0 adds noise of variance 1 / weight to each value.
+
+    `scratch` has room for two slices of the core, two batches of the last mode's rows, and
+    a batch plus one of rows that are a vector longer than the core's middle axis, after two
+    batches of numbers.
+    """
+    width, depth, stride = core.shape
+    size, last = depth * stride, len(modes) - 1
+    left_stride = (depth // lanes(core) + 2) * lanes(core)
+    roots = _start(scratch)
+    pulls, matrix = advance(roots, BATCH), advance(roots, 2 * BATCH)
+    change, partial = advance(matrix, size), advance(matrix, 2 * size)
+    right = advance(partial, BATCH * stride)
+    left, partial_stride = advance(right, BATCH * stride), stride
+    if not last:  # A matrix has no middle modes, so all entries of a row share one vector.
+        partial, partial_stride, left_stride, left[0] = matrix, 0, 0, 1.0
+    last_factor = pointer(modes[last]["factor"], np.float64)
+    while True:
+        task = claim(_start(counter))
+        if task >= len(cuts) - 1:
+            break
+        row, begin = np.searchsorted(starts, cuts[task], "right") - 1, cuts[task]
+        while begin < cuts[task + 1]:
+            while starts[row + 1] <= begin:
+                row += 1
+            end, factor = min(starts[row + 1], cuts[task + 1]), _factor_row(own[0], row)
+            own_root = pointer(own[0]["roots"], np.float64)[row]
+            multiply((matrix, size), (factor, 0, 1), (_start(core), size), (1, size, width), False)
+            for first in range(begin, end, BATCH):
+                count = min(BATCH, end - first)
+                if last:
+                    length = _gather(modes[last - 1], first, count, left, left_stride)
+                    for other in range(last - 2, -1, -1):
+                        length = _extend(modes[other], first, count, left, left_stride, length)
+                    sizes, rows = (count, stride, depth), (left, left_stride, 1)
+                    multiply((partial, stride), rows, (matrix, stride), sizes, False)
+                ids = _ids(modes[last], first)
+                out = advance(_start(predictions), first) if len(predictions) else pulls
+                for slot in range(count):
+                    source = advance(last_factor, ids[slot] * stride)
+                    out[slot] = dot_rows(advance(partial, slot * partial_stride), source, stride)
+                    roots[slot] = own_root
+                if len(predictions):
+                    continue
+                for other in range(last + 1):
+                    _multiply_by_roots(modes[other], first, count, roots)
+                for slot in range(count):
+                    pull = -roots[slot] * pulls[slot]
+                    if len(values):
+                        pull += roots[slot] * values[np.uint64(first + slot)]
+                        pull += _random_sign(seed, first + slot) if seed else 0.0
+                    source = advance(last_factor, ids[slot] * stride)
+                    scale_row(advance(right, slot * stride), source, roots[slot] * pull, stride)
+                sizes, add = (depth, stride, count), first > begin
+                multiply((change, stride), (left, 1, left_stride), (right, stride), sizes, add)
+            if len(gradients):
+                out = advance(_start(gradients), task * width * size)
+                sizes, add = (width, size, 1), begin > cuts[task]
+                multiply((out, size), (factor, 1, 0), (change, size), sizes, add)
+            begin = end

@@ -1,0 +1,131 @@
+"""What the estimators of observed entries share: their parameters, and running the sampler."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.callback import CallbackSupportMixin
+from sklearn.utils.validation import check_is_fitted
+
+from sktucker._completion.embeddings import mean_embeddings
+from sktucker._completion.fold_in import with_samples
+from sktucker._completion.posterior import Posterior
+from sktucker._completion.recording import Chain, draw_bytes, draws_to_keep
+from sktucker._completion.sampler import Observations, Sampler
+from sktucker._completion.units import learn_units
+from sktucker._input import entries, parameters
+from sktucker._runtime.memory import require_memory
+from sktucker._runtime.threads import thread_team
+from sktucker._runtime.typing import Array, Shape
+
+_FULL_ORDER = 4
+
+
+def check_ranks(rank: Any, shape: Shape) -> Shape:
+    if parameters.is_integer(rank) and rank >= 1:
+        # The core, and with it the cost of every entry, grows exponentially with the order.
+        most = (int(rank) + 1) ** _FULL_ORDER
+        while rank > 1 and math.prod(min(int(rank), n) + 1 for n in shape) > most:
+            rank -= 1
+        return tuple(min(int(rank), length) for length in shape)
+    if not parameters.is_sequence(rank) or not all(
+        parameters.is_integer(k) and k > 0 for k in rank
+    ):
+        raise ValueError(
+            "rank must be a positive integer, or a sequence with a positive integer for each "
+            f"mode; got {rank!r}."
+        )
+    return tuple(k for k in parameters.check_ranks(rank, shape) if k)
+
+
+def _require_memory(shape: Shape, n_entries: int, ranks: Shape, folds_in: bool) -> None:
+    order = len(shape)
+    draws = draws_to_keep(shape, ranks) * (
+        draw_bytes(shape, ranks) + folds_in * 8 * shape[0] * ranks[0]
+    )
+    rows = sum(8 * length * (6 * rank + 150) for length, rank in zip(shape, ranks, strict=True))
+    require_memory(
+        n_entries * (4 * order * order + 16 * order + 48)
+        + draws
+        + rows
+        + 8 * 24 * math.prod(rank + 1 for rank in ranks),
+        f"Fitting ranks {ranks} to {n_entries} values of a tensor of shape {shape}",
+        "Lower the ranks, or renumber the indices so that no mode is longer than it must be.",
+    )
+    entries.check_index_range(shape)
+
+
+class ObservedEntriesMixin(CallbackSupportMixin):
+    rank: Any
+    max_iter: int
+    n_threads: int | None
+    random_state: Any
+    verbose: int
+    rank_: Shape
+    embeddings_: list[Array]
+    _draws: dict[str, Any]  # Plain data, for the sake of pickles.
+
+    def _posterior(self) -> Posterior:
+        check_is_fitted(self, "_draws")
+        return Posterior.from_plain(self._draws)
+
+    def _team(self) -> Any:
+        return thread_team(parameters.check_threads(self.n_threads))
+
+    def _sample(
+        self,
+        data: Observations,
+        inputs: dict[str, Any],
+        folds_in: bool = False,
+        **arguments: Any,
+    ) -> None:
+        """Fit. `inputs` are attributes to set too, and `arguments` are for the callbacks."""
+        began, ranks = time.perf_counter(), check_ranks(self.rank, data.shape)
+        n_sweeps = parameters.check_integer("max_iter", self.max_iter, 1)
+        verbose = parameters.check_verbose(self.verbose)
+        rng = parameters.make_generator(self.random_state)
+        _require_memory(data.shape, len(data.values), ranks, folds_in)
+        units = learn_units(data.values, data.coords, data.shape, range(folds_in, len(ranks)))
+        unit = units.spreads[-1] * units.scale if units.mode is None else 1.0
+        history: dict[str, list[float]] = {"train_rmse": [], "time": []}
+        fit_task = self._init_callback_context(max_subtasks=n_sweeps)
+        fit_task.call_on_fit_task_begin(estimator=self, **arguments)
+
+        with self._team() as team:
+            standardised = data._replace(values=units.standardised(data.values, data.coords))
+            sampler = Sampler(standardised, ranks, rng, team)
+            chain = Chain(sampler, units, n_sweeps)
+
+            def attributes() -> dict[str, Any]:
+                posterior = chain.posterior()
+                if folds_in:  # So that predict_entries agrees with transform.
+                    posterior = replace(posterior, sample_pattern=sampler.patterns[0])
+                    posterior = with_samples(
+                        posterior, data.coords, data.values, data.shape[0], team
+                    )
+                return {
+                    **inputs,
+                    "rank_": ranks,
+                    "embeddings_": mean_embeddings(posterior),
+                    "history_": {name: np.array(values) for name, values in history.items()},
+                    "n_iter_": sampler.n_sweeps,
+                    "_draws": posterior.to_plain(),
+                }
+
+            arguments |= {"estimator": self, "reconstruction_attributes": attributes}
+            for _ in range(n_sweeps):
+                task = fit_task.subcontext(task_name="sweep", max_subtasks=0)
+                task.call_on_fit_task_begin(**arguments)
+                history["train_rmse"].append(error := chain.sweep() * unit)
+                history["time"].append(seconds := time.perf_counter() - began)
+                if verbose:
+                    label = f"[{type(self).__name__}] sweep {sampler.n_sweeps:3d}"
+                    print(f"{label}  training RMSE {error:.6g}  {seconds:.2f} s", flush=True)
+                if task.call_on_fit_task_end(**arguments):
+                    break
+            fitted = attributes()
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted)
+        fit_task.call_on_fit_task_end(**{**arguments, "reconstruction_attributes": dict})

@@ -1,0 +1,232 @@
+"""The imputer: it validates, stores and documents. The work is done below it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.callback import with_callbacks
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from sktucker._completion.fold_in import with_samples
+from sktucker._completion.posterior import Posterior
+from sktucker._completion.sampler import Observations
+from sktucker._input.entries import check_coords, check_same_modes
+from sktucker._input.observed import Observed, check_observed
+from sktucker._linalg.scaling import in_callers_units
+from sktucker._runtime.memory import require_memory
+from sktucker._runtime.pickling import VersionedPickleMixin
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array
+from sktucker.completion._fitting import ObservedEntriesMixin
+
+_BLOCK_CELLS = 1 << 18
+
+
+class TuckerImputer(
+    VersionedPickleMixin,
+    ObservedEntriesMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+    BaseEstimator,
+):
+    """Fill the gaps in a matrix or tensor, with a Tucker model of its observed values.
+
+    In a dense X, the gaps are the cells that are NaN or masked. In a sparse X, they are the
+    cells that are not stored: a stored zero is an observation, and so is each of several
+    entries at one cell. Mode 0 holds the samples.
+
+    The model is Bayesian. It learns from the data how much to regularise and how noisy each
+    slice is, so the rank is the only thing to choose.
+
+    Parameters
+    ----------
+    rank : int or sequence of int, default=10
+        The number of components, for all modes or for each. A rank that is too high costs
+        time but little accuracy. An integer is lowered where a mode is too short, and with
+        more than four modes, until the core is no larger than it would be with four.
+    max_iter : int, default=150
+        The number of sweeps, each of which draws the whole model anew. The first fifth are
+        discarded, and predictions are the mean over up to 100 of the others.
+    n_threads : int, optional
+        The number of threads, as in ``TuckerHOQRI``. The result does not depend on it.
+    random_state : int, RandomState or Generator, optional
+        Seeds the draws. Pass an integer for repeatable results.
+    verbose : int, default=0
+        If positive, print a line for each sweep.
+
+    Attributes
+    ----------
+    rank_ : tuple of int
+        The ranks used.
+    embeddings_ : list of ndarray of shape (I_n, K_n)
+        A vector for each index of each mode. Indices with similar slices lie close together.
+    history_ : dict of ndarray of shape (n_iter_,)
+        For each sweep, ``train_rmse`` is that draw's error on the observed values, and ``time``
+        is the seconds since the start. The error should level off within the first fifth. If
+        the slices of a mode have different units, it is measured in their standard deviations.
+    n_iter_ : int
+        The number of sweeps that were run.
+    n_features_in_ : int
+        The length of mode 1.
+    feature_names_in_ : ndarray of str
+        Only when X is a data frame with string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import TuckerImputer
+    >>> X = np.multiply.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> X[2, 3] = np.nan
+    >>> TuckerImputer(rank=2, random_state=0).fit_transform(X)[2].round(1)
+    array([ 3.,  6.,  9., 12., 15., 18.])
+    """
+
+    def __init__(
+        self,
+        rank: int | Sequence[int] = 10,
+        *,
+        max_iter: int = 150,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the observed values of X. If this fails, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X : dense or sparse tensor of shape (n_samples, I_1, ..., I_{N-1})
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        data = check_observed(X)
+        if not len(data.values):
+            raise ValueError("X has no observed values, so there is nothing to learn from.")
+        names = BaseEstimator()  # A stand-in, so that nothing changes before the end.
+        validate_data(names, X, skip_check_array=True, ensure_2d=False)
+        inputs = {**vars(names), "n_features_in_": data.shape[1]}
+        self._sample(Observations(*data, {}, None), inputs, folds_in=True, X=X, y=y)
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """X with its gaps filled, and its observed values as they are.
+
+        Each sample is placed in the model by its own observed values, so the samples need
+        not be those of ``fit``. A sample without any gets the values of a typical one.
+
+        Parameters
+        ----------
+        X : dense or sparse tensor of shape (n_samples, I_1, ..., I_{N-1})
+
+        Returns
+        -------
+        ndarray of the same shape
+            It is dense, and one too large for memory is refused: see :meth:`predict_entries`.
+            A cell that is observed several times gets the mean of those values.
+        """
+        data = self._check_samples(X)
+        require_memory(
+            math.prod(data.shape) * (data.values.itemsize + 4),
+            f"Building a dense tensor of shape {data.shape}",
+            "Use predict_entries for the cells that you need, or pass fewer samples.",
+        )
+        filled, counts = np.zeros(data.shape, data.values.dtype), np.zeros(data.shape, np.uint32)
+        cells = np.ravel_multi_index(tuple(data.coords), data.shape)
+        flat, counts = filled.reshape(-1), counts.reshape(-1)
+        np.add.at(counts, cells, np.uint32(1))
+        np.add.at(flat, cells, data.values / counts[cells].astype(flat.dtype))
+        if counts.all():
+            return filled
+        with self._team() as team:
+            posterior = self._folded_in(data, team)
+            for start in range(0, len(flat), _BLOCK_CELLS):
+                gaps = start + np.flatnonzero(counts[start : start + _BLOCK_CELLS] == 0)
+                coords = np.array(np.unravel_index(gaps, data.shape))
+                flat[gaps] = in_callers_units(posterior.predict(coords, team, False)[0], flat.dtype)
+        return filled
+
+    def predict_entries(self, coords: Any, return_std: bool = False, *, X: Any = None) -> Any:
+        """The model's values at some cells, without building a dense tensor.
+
+        Parameters
+        ----------
+        coords : array-like of int, of shape (N, n_cells)
+            One row for each mode, and one column for each cell.
+        return_std : bool, default=False
+            Whether to return standard deviations too.
+        X : dense or sparse tensor, optional
+            The samples that ``coords[0]`` counts. By default, those of ``fit``.
+
+        Returns
+        -------
+        values : ndarray of shape (n_cells,)
+            At an observed cell too, this is the model's estimate, without the noise.
+        std : ndarray of shape (n_cells,)
+            Only with ``return_std``: how far a measurement would typically lie from the
+            estimate. It covers both the noise and the model's own uncertainty.
+        """
+        with self._team() as team:
+            posterior = (
+                self._posterior() if X is None else self._folded_in(self._check_samples(X), team)
+            )
+            result = posterior.predict(
+                check_coords(coords, posterior.shape), team, bool(return_std)
+            )
+        return tuple(result) if return_std else result[0]
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """R² of a fifth of X's observed values, predicted from the rest.
+
+        The same fifth is hidden for every model, so a search needs neither y nor a scorer.
+        Use samples that ``fit`` did not see, as a search does.
+
+        Parameters
+        ----------
+        X : dense or sparse tensor of shape (n_samples, I_1, ..., I_{N-1})
+        y : ignored
+
+        Returns
+        -------
+        float
+            At most 1, and 0 for predicting the mean of the hidden values.
+        """
+        coords, values, shape = self._check_samples(X)
+        if len(values) < 10:
+            raise ValueError(f"score needs at least 10 observed values; X has {len(values)}.")
+        order = np.lexsort(coords[::-1])[np.random.default_rng(0).permutation(len(values))]
+        hidden, given = np.split(order, [len(order) // 5])
+        with self._team() as team:
+            posterior = self._folded_in(Observed(coords[:, given], values[given], shape), team)
+            predictions = posterior.predict(coords[:, hidden], team, False)[0]
+        scale = np.float64(posterior.units.scale)
+        return float(r2_score(values[hidden] / scale, predictions / scale))
+
+    def _check_samples(self, X: Any) -> Observed:
+        shape = self._posterior().shape
+        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        data = check_observed(X)
+        check_same_modes(data.shape, shape, type(self).__name__)
+        return data
+
+    def _folded_in(self, data: Observed, team: Team) -> Posterior:
+        return with_samples(self._posterior(), data.coords, data.values, data.shape[0], team)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,71 @@
+"""Planted values with gaps, and the sampler's conditional distributions written with einsum."""
+
+import numpy as np
+
+from sktucker._completion.sorted_entries import SortedEntries, with_ones
+from sktucker._linalg.multilinear import Tucker
+from sktucker._runtime.threads import Team
+from tests.reference import assert_close, random_factors, rebuild
+
+
+def planted(shape=(30, 20, 10), rank=3, observed=0.25, noise=0.1, seed=0):
+    """The signal, of unit variance; the same with noise; and that with NaN for gaps."""
+    rng, ranks = np.random.default_rng(seed), [rank] * len(shape)
+    signal = rebuild(rng.standard_normal(ranks), random_factors(shape, ranks, seed + 1))
+    signal /= signal.std()
+    noisy = signal + noise * rng.standard_normal(shape)
+    return signal, noisy, np.where(rng.random(shape) < observed, noisy, np.nan)
+
+
+def rmse(actual, expected):
+    return float(np.sqrt(np.mean((np.asarray(actual) - np.asarray(expected)) ** 2)))
+
+
+def random_state(shape, ranks, n_entries, rng):
+    coords = rng.integers(shape, size=(n_entries, len(shape))).T
+    factors = [with_ones(rng.standard_normal(size)) for size in zip(shape, ranks, strict=True)]
+    roots = [0.5 + rng.random(length) for length in shape]
+    core = rng.standard_normal([rank + 1 for rank in ranks])
+    return coords, rng.standard_normal(n_entries), core, factors, roots
+
+
+def design(coords, factors):
+    """The Kronecker product of each entry's rows."""
+    rows = np.ones((coords.shape[1], 1))
+    for factor, ids in zip(factors, coords, strict=True):
+        rows = np.einsum("ea,eb->eab", rows, factor[ids]).reshape(len(rows), -1)
+    return rows
+
+
+def weights_of(coords, roots):
+    return np.prod([root[ids] for root, ids in zip(roots, coords, strict=True)], axis=0) ** 2
+
+
+def check_kernels(shape, ranks, n_entries, seed):
+    rng = np.random.default_rng(seed)
+    coords, values, core, factors, roots = random_state(shape, ranks, n_entries, rng)
+    rows, weights = design(coords, factors), weights_of(coords, roots)
+    for mode, rank in enumerate(ranks):
+        entries = SortedEntries(coords, shape, mode, Team())
+        entries.set_values(values)
+        predictions = rows @ core.ravel()
+        assert_close(entries.predictions(Tucker(core, factors)), predictions)
+        gram_times = entries.gram_times(core, factors, roots)
+        assert_close(gram_times.ravel(), (weights * predictions) @ rows)
+        gradient = entries.noisy_gradient(core, factors, roots, 0)
+        assert_close(gradient.ravel(), (weights * (values - predictions)) @ rows)
+
+        others = design(np.delete(coords, mode, 0), factors[:mode] + factors[mode + 1 :])
+        vectors = others @ np.moveaxis(core, mode, -1).reshape(-1, rank + 1)
+        prior, (means, normal) = np.eye(rank) + 0.3, rng.standard_normal((2, shape[mode], rank))
+        found = entries.row_posteriors(core, factors, roots, prior, means, normal.copy())
+        for row in {0, shape[mode] - 1, *coords[mode, :5]}:
+            own = coords[mode] == row
+            A, b, w = vectors[own, 1:], values[own] - vectors[own, 0], weights[own]
+            precision = prior + (A.T * w) @ A
+            mean = np.linalg.solve(precision, prior @ means[row] + (w * b) @ A)
+            jitter = np.linalg.solve(np.linalg.cholesky(precision).T, normal[row])
+            assert_close(found.means[row], mean, 1e-7)
+            assert_close(found.jitter[row], jitter, 1e-7)
+            error = w @ (b - A @ (mean + jitter)) ** 2 / roots[mode][row] ** 2
+            assert abs(found.errors[row] - error) < 1e-7 * (1 + w @ b**2)
