@@ -1,4 +1,4 @@
-"""Predict MovieLens ratings from ids by gradient boosting, with three kinds of features.
+"""Predict MovieLens ratings from ids by gradient boosting, with several kinds of features.
 
 The ratings are split at random into training (64%), validation (16%) and test (20%).
 Ranks are chosen on validation, and the pipeline is then refitted with it.
@@ -27,25 +27,28 @@ X_train, X_test, y_train, y_test = train_test_split(
 )
 
 
-def embedder(modes):
-    return TuckerEmbedder(modes, use_target=True, tol=1e-3, random_state=0), modes
+def embedder(modes, absent):
+    options = {"max_iter": 10 if quick else 100} if absent == "missing" else {"tol": 1e-3}
+    return TuckerEmbedder(modes, use_target=True, absent=absent, random_state=0, **options), modes
 
 
 folds = KFold(5, shuffle=True, random_state=0)
 ranks = [2] if quick else [2, 5, 10, 20]
-FEATURES = {  # A Tucker model of two modes is the truncated SVD.
+FEATURES = {  # With absent="zero", a Tucker model of two modes is the truncated SVD.
     "target": (TargetEncoder(target_type="continuous", cv=folds), list(X)),
-    "svd": embedder(["user", "item"]),
-    "tucker": embedder(["user", "item", "year"]),
+    "svd": embedder(["user", "item"], "zero"),
+    "tucker": embedder(["user", "item", "year"], "zero"),
+    "missing, 2 modes": embedder(["user", "item"], "missing"),
+    "missing, 3 modes": embedder(["user", "item", "year"], "missing"),
 }
-GRIDS = {
+GRIDS = {  # With absent="missing", the default rank needs no search.
     "svd": ranks,
     "tucker": [(k, k, years) for k in ranks for years in (1, 3, 10) if years <= k * k],
 }
 
 print(f"{'Features':18} RMSE    Chosen")
 print(f"{'none':18} {root_mean_squared_error(y_test, [y_train.mean()] * len(y_test)):.4f}")
-for names in (["target"], ["svd"], ["tucker"], ["target", "svd"], ["target", "tucker"]):
+for names in (*([name] for name in FEATURES), ["target", "svd"], ["target", "tucker"]):
     features = ColumnTransformer([(name, *FEATURES[name]) for name in names])
     boosting = HistGradientBoostingRegressor(
         max_iter=50 if quick else 500, learning_rate=0.05, random_state=0

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 
 from tests.helpers import ROOT, linux_only, run_python
 
@@ -57,6 +58,8 @@ EXAMPLES = {
     "quickstart": ([], r"32 +0\.5\d+  <- best\n +64 (.*\n)+  5\. \w+"),
     "movielens_top_ten": (["--quick"], r"Tucker, damped and shrunk +0\.[23]"),
     "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
+    "movielens_ratings": (["--quick"], r"day +RMSE.*\nmyfm.*\nTuckerRegressor +0\.\d"),
+    "hangzhou_gaps": (["--quick", "tensor.mat"], r"TuckerImputer, rank 2 +\d.*%\ntensorly"),
     "embedder_boosting": (["--quick"], r"target \+ tucker +[01]\.\d"),
 }
 
@@ -65,6 +68,8 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tag_file):
     arguments, expected = EXAMPLES[name]
+    counts = np.random.default_rng(0).poisson(20, (8, 5, 12))
+    scipy.io.savemat(tag_file.parent / "tensor.mat", {"tensor": counts})
     result = run_python(ROOT / "examples" / f"{name}.py", *arguments, cwd=tag_file.parent)
     assert re.search(expected, result.stdout)
 

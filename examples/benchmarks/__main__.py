@@ -8,7 +8,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from examples.benchmarks import against_peers, cluster, paper, ranks, resources, tables
+from examples.benchmarks import against_peers, cluster, missing, paper, ranks, resources, tables
 from examples.benchmarks.bench import Bench
 
 SECTIONS = {
@@ -21,6 +21,8 @@ SECTIONS = {
     "start-up": resources.start_up,
     "paper": paper.experiments,
     "kernels": paper.kernels,
+    "missing": missing.sweeps,
+    "missing-at-scale": missing.scaling,
     "tables": tables.event_tables,
     "files": tables.files,
     "cluster": cluster.sweeps,
@@ -31,6 +33,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--splatt", type=Path, help="a binary of SPLATT's tucker branch")
     parser.add_argument("--paper", type=Path, help="a binary of the HOQRI paper's C++ code")
+    parser.add_argument("--ptucker", type=Path, help="a binary of P-Tucker")
     parser.add_argument("--lastfm", type=Path, help="HetRec 2011's user_taggedartists.dat")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))

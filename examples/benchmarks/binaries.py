@@ -60,3 +60,18 @@ def paper_sweep(bench, name, rank):
     output, _ = run(command, bench.options.timeout)
     clock = list(map(float, re.findall(r"^\d+\s+([\d.e-]+)\s", output, re.MULTILINE)))
     return float(np.median(np.diff([0, *clock])))
+
+
+def ptucker_sweep(bench, coords, values, rank):
+    """The median of its sweeps, at the better of one thread and all."""
+    if not bench.options.ptucker:
+        raise NoResult("not given")
+    path = bench.scratch / "observed.txt"
+    np.savetxt(path, np.vstack([coords, values]).T, ["%d"] * len(coords) + ["%.1f"])
+    times = []
+    for threads in {1, os.cpu_count()}:
+        output, _ = run(
+            [bench.options.ptucker, path, bench.scratch, len(coords), rank, threads], 300
+        )
+        times.append(np.median([*map(float, re.findall(r"Elapsed Time:\s+([\d.]+)", output))]))
+    return float(min(times))

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 import sys
 import time
@@ -118,6 +119,23 @@ def recommend(n_users, n_items):
     before = psutil.Process().memory_info().rss
     duration, extra = time_and_memory(model.recommend)
     return duration, before + extra
+
+
+def regress(n_entries, *shape):
+    """Seconds and memory beyond the input for a default fit, and its error on planted values."""
+    rng, shape, ranks = np.random.default_rng(0), [*map(int, shape)], (10, 10, 4)
+    ids = [rng.integers(length, size=int(n_entries) + 1000) for length in shape]
+    y = np.zeros(len(ids[0]))
+    for _ in range(4):
+        y += 0.5 * math.prod(
+            rng.standard_normal(n)[i] + 0.5 for n, i in zip(shape, ids, strict=True)
+        )
+    y += 0.5 * rng.standard_normal(len(y))
+    events = pd.DataFrame(dict(enumerate(ids)))
+    model = sktucker.TuckerRegressor([0, 1, 2], np.minimum(ranks, shape), random_state=0)
+    sktucker.TuckerRegressor([0, 1, 2], max_iter=1).fit(events[:1000], y[:1000])  # Compiles.
+    duration, extra = time_and_memory(lambda: model.fit(events[1000:], y[1000:]))
+    return duration, extra, float(np.sqrt(np.mean((model.predict(events[:1000]) - y[:1000]) ** 2)))
 
 
 def spill(nnz, limit, folder):
