@@ -114,7 +114,6 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    @with_callbacks
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from events and their values. If this fails, an earlier fit stays as it was.
 
@@ -170,6 +169,7 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
             result = posterior.predict(codes, team, bool(return_std), *side)
         return tuple(result) if return_std else result[0]
 
+    @with_callbacks
     def _fit_codes(
         self,
         mapping: IdMapping,
