@@ -1,6 +1,7 @@
 """Sorting cells by some of their indices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,14 @@ from sktucker._kernels.buffers import frozen
 from sktucker._runtime.typing import Array, Shape
 
 
+def index_type(count: int) -> type[np.unsignedinteger[Any]]:
+    return np.uint32 if count < 2**32 else np.uint64
+
+
 def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
     """The permutation that sorts the cells by their indices in `modes`."""
     nnz = columns.shape[1]
-    dtype = np.uint32 if nnz < 2**32 else np.uint64
+    dtype = index_type(nnz)
     order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
     for mode in reversed(modes):
         previous, order = order, np.empty(nnz, dtype)

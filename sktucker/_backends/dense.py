@@ -1,14 +1,18 @@
-"""The back end for NumPy arrays: chains of BLAS products."""
+"""The back end for NumPy arrays: chains of matrix products."""
 
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor
+from sktucker._kernels import buffers
+from sktucker._kernels.slabs import contract_slabs
+from sktucker._linalg.eigen import gram_times
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._linalg.scaling import rescaled
@@ -17,6 +21,17 @@ from sktucker._runtime.typing import Array, Factors
 
 _SLAB_ELEMENTS = 1 << 18
 _NARROWEST_SLAB = 256
+# The kernel beats BLAS on large arrays at low ranks. Its sums would lose digits on longer modes.
+_COMPILED_ELEMENTS, _COMPILED_RANK, _COMPILED_LENGTH, _COMPILED_COLUMNS = 1 << 17, 32, 4096, 16
+
+
+def _contract_compiled(source: Array, factor: Array, team: Team) -> Array:
+    (before, _, after), rank, dtype = source.shape, factor.shape[1], source.dtype
+    factor, counter = buffers.zero_padded(factor, dtype), np.zeros(1, np.int64)
+    width = factor.shape[1] if after == 1 else rank
+    out, source = buffers.allocate(before * width * after, dtype), buffers.frozen(source)
+    team.run(lambda _: contract_slabs(counter, source, factor, rank, out), team.size)
+    return out.reshape(before, width, after)[:, :rank]
 
 
 def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
@@ -28,6 +43,11 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
     factor = np.ascontiguousarray(factor, tensor.dtype)
     source = tensor.reshape(before, shape[mode], after)
+    new_shape = *shape[:mode], rank, *shape[mode + 1 :]
+    suits_kernel = rank <= _COMPILED_RANK and shape[mode] <= _COMPILED_LENGTH
+    if tensor.size >= _COMPILED_ELEMENTS and suits_kernel and not 1 < after < _COMPILED_COLUMNS:
+        compiled = _contract_compiled(np.ascontiguousarray(source), factor, team)
+        return np.ascontiguousarray(compiled).reshape(new_shape)
     out = np.empty((before, rank, after), tensor.dtype)
     length = after if before == 1 else before
     step = -(-length * _SLAB_ELEMENTS // tensor.size)
@@ -44,18 +64,21 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
             matmul(factor.T, source[slab], out=out[slab])
 
     team.map(multiply_slab, range(0, length, step))
-    return out.reshape(*shape[:mode], rank, *shape[mode + 1 :])
+    return out.reshape(new_shape)
 
 
 class DenseTensor(Tensor):
     """Only the first product of a chain reads all of X, so it is kept for reuse."""
 
-    def __init__(self, array: Array, team: Team, scale: float) -> None:
+    def __init__(
+        self, array: Array, team: Team, scale: float, squared_norm: float | None = None
+    ) -> None:
+        """`squared_norm` is that of the scaled array, if it is known."""
         self.shape, self.dtype, self.team = array.shape, array.dtype, team
         self.full_shape, self.support = array.shape, {}
         self.scale = scale
         self._array = np.ascontiguousarray(rescaled(array, self.scale))
-        self.squared_norm = sum_of_squares(self._array)
+        self.squared_norm = squared_norm or sum_of_squares(self._array, team)
         self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
         self._first: tuple[int, Array, Array] | None = None
 
@@ -94,8 +117,7 @@ class DenseTensor(Tensor):
         return rows.T @ rows
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
-        matrix = unfold(self._array, mode)
-        return lambda block: matmul(matrix, matmul(matrix.T, block.astype(self.dtype)))
+        return partial(gram_times, self.team, unfold(self._array, mode))
 
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
         return cellwise.total(function, self._array, model, self.team)

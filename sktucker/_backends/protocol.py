@@ -5,7 +5,7 @@ factors of all other modes. Its columns run over those modes in C order.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,6 +27,16 @@ class Entries(NamedTuple):
         return self.values.dtype
 
 
+class BoundProjection(NamedTuple):
+    """`Products.project` on fixed arrays, to be run again whenever their contents have changed."""
+
+    run: Callable[[], None]
+    columns: Array  # The column of Y that each row of `basis` and column of `sums` stands for.
+    basis: Array  # With its padding.
+    product: Array  # Padded.
+    sums: Array  # With their padding. Added over the first axis, they are product.T @ Y.
+
+
 class Products(ABC):
     """Products of a tensor with factors. No method changes its arguments.
 
@@ -44,6 +54,18 @@ class Products(ABC):
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
         """Y @ basis, in a new array."""
 
+    def core_in_place_of(self, spent: Array, factors: Factors) -> Array:
+        """`core`, which may overwrite an earlier result of the same shape."""
+        return self.core(factors)
+
+    def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
+        """Y @ G.T, where G is any `core` unfolded along `mode`."""
+        return self.multiply(factors, mode, unfold(core, mode).T)
+
+    def projects_in_one_pass(self, factors: Factors, mode: int) -> bool:
+        """Whether `project` is much cheaper than `multiply` and `core`."""
+        return True
+
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         """A = Y @ basis, and A.T @ Y."""
         product = self.multiply(factors, mode, basis)
@@ -51,7 +73,7 @@ class Products(ABC):
 
     def ttmctc(self, factors: Factors, mode: int) -> Array:
         """Y @ G_(mode).T, for the core G of these factors."""
-        return self.multiply(factors, mode, unfold(self.core(factors), mode).T)
+        return self.multiply_core(factors, mode, self.core(factors))
 
     def ttmc(self, factors: Factors, mode: int) -> Array:
         """Y itself."""
@@ -75,16 +97,28 @@ class Tensor(Products):
     has_nonzeros: bool  # Without any, no product may be asked for.
     squared_norm: float  # May overflow if the tensor was opened for `linear` products.
     support: dict[int, Array]
+    # `unfolding_gram` is best given this many columns at a time, on several threads; or all.
+    panel_width: int | None = None
 
-    def prepare(self, ranks: Ranks) -> None:
-        """Do now, at the least cost, what sweeps at these ranks would do on demand."""
+    def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
+        """Do now, at the least cost, what sweeps at these ranks would do on demand.
+
+        With `needs_rows`, they ask for `ttmc` or `gram` too.
+        """
+
+    def bind_projections(self, factors: Sequence[Array]) -> list[BoundProjection] | None:
+        """One for each mode, if possible. The padded `factors` may then change in place.
+
+        They share their memory, so each one's results last until the next is used.
+        """
+        return None
 
     def release(self) -> None:
         """Free what was prepared or cached."""
 
     @abstractmethod
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
-        """The function B -> X_(mode) @ X_(mode).T @ B."""
+        """The function B -> X_(mode) @ X_(mode).T @ B, in float64."""
 
     @abstractmethod
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:

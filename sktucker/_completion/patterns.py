@@ -27,7 +27,7 @@ _DAMPING = 0.35  # Busy ids would otherwise take all the components.
 def _factors(entries: Entries, ranks: Shape, rng: np.random.Generator, team: Team) -> list[Array]:
     tensor = SparseTensor(entries, team, ranks)
     run = solve(tensor, Settings(ranks, "hoqri", "auto", 1, _SWEEPS, 0.0, True), rng)
-    return list(compressed(canonical_form(tensor, run.factors, run.core).factors).values())
+    return list(compressed(canonical_form(tensor, run.model()).factors).values())
 
 
 def _pair_counts(rows: Array, columns: Array, shape: Shape) -> scipy.sparse.csr_array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._backends.sparse.unfolding import row_modes_for, row_modes_of_sweep
+from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
 from sktucker._dask.scheduling import Handle, active_scheduler
 from sktucker._dask.worker_tasks import Window
@@ -40,7 +40,7 @@ class _Chunk(NamedTuple):
     n_bytes: int
     home: str | None
     data: Handle
-    trees: dict[tuple[int, ...], Handle]  # By row modes.
+    trees: dict[Layout, Handle]
 
     def core_window(self, whole: Sequence[int]) -> Window:
         return tuple(part if m in whole else slice(None) for m, part in enumerate(self.window))
@@ -76,30 +76,30 @@ class ChunkedTensor(Tensor):
             pieces[rows.start] = self._ship(factor[rows], chunk.home)
         return pieces[rows.start]
 
-    def _sort(self, row_modes: tuple[int, ...], reused: bool = False) -> None:
-        if row_modes not in self._chunks[0].trees:
-            options = row_modes, self.scale, reused
+    def _sort(self, layout: Layout, reused: bool = False) -> None:
+        if layout not in self._chunks[0].trees:
+            options = layout, self.scale, reused
             sorts = [self._dask.task(c.home, tasks.sort, c.data, *options) for c in self._chunks]
             for chunk, tree in zip(self._chunks, self._dask.keep(sorts), strict=True):
-                chunk.trees[row_modes] = tree
+                chunk.trees[layout] = tree
 
     def _on_trees(self, factors: Factors, mode: int | None) -> Callable[..., Handle]:
         """A function that starts a task on a chunk's tree for `mode`, with the factors."""
-        row_modes = row_modes_for(factors, mode) or (0,)
-        self._sort(row_modes)
+        layout = layout_for(factors, mode)
+        self._sort(layout)
 
         def start(function: Callable[..., Any], chunk: _Chunk, *arguments: Any) -> Handle:
             own = [
                 None if factor is None or other == mode else self._rows_for(chunk, other, factor)
                 for other, factor in enumerate(factors)
             ]
-            return self._dask.task(chunk.home, function, chunk.trees[row_modes], own, *arguments)
+            return self._dask.task(chunk.home, function, chunk.trees[layout], own, *arguments)
 
         return start
 
-    def prepare(self, ranks: Ranks) -> None:
-        for row_modes in row_modes_of_sweep(ranks):
-            self._sort(row_modes, reused=True)
+    def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
+        for layout in layouts_of_sweep(ranks):
+            self._sort(layout, reused=True)
 
     def release(self) -> None:
         self._chunks, self._shipped = [], {}
@@ -120,14 +120,14 @@ class ChunkedTensor(Tensor):
 
     def _assemble(self, mode: int, rank: int, parts: Sequence[tasks.Rows]) -> Array:
         product = np.zeros((self.shape[mode], rank), self.dtype)
-        for part in parts:
+        for part in (part for part in parts if len(part.index)):
             first, last = part.index[0], part.index[-1]
             unbroken = last - first + 1 == len(part.index)
             product[slice(first, last + 1) if unbroken else part.index] = part.values
         return product
 
     def core(self, factors: Factors) -> Array:
-        start, whole = self._on_trees(factors, None), row_modes_for(factors, None)
+        start, whole = self._on_trees(factors, None), whole_modes(factors)
         groups = self._groups(whole)
         sums = [self._sum([start(tasks.core, c) for c in group], tasks.add) for group in groups]
         core = np.zeros(core_shape(self.shape, factors))
@@ -136,7 +136,7 @@ class ChunkedTensor(Tensor):
         return core
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        start, whole = self._on_trees(factors, mode), row_modes_for(factors, mode)[1:]
+        start, whole = self._on_trees(factors, mode), whole_modes(factors, mode)
         lengths, rank = core_shape(self.shape, factors), basis.shape[1]
         stack = basis.reshape(*lengths[:mode], 1, *lengths[mode + 1 :], rank)
 
@@ -149,7 +149,7 @@ class ChunkedTensor(Tensor):
         return self._assemble(mode, rank, self._dask.gather(sums))
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        if len(row_modes_for(factors, mode)) > 1:
+        if whole_modes(factors, mode):
             return super().project(factors, mode, basis)
         start, basis = self._on_trees(factors, mode), np.ascontiguousarray(basis, self.dtype)
         results = [
@@ -190,13 +190,11 @@ class ChunkedTensor(Tensor):
             for piece, owner in enumerate(group):
                 options = mode, self.scale, piece, len(group)
                 own = [dask.task(c.home, tasks.some_fibres, c.data, *options) for c in group]
-                pieces.append(
-                    dask.task(owner.home, tasks.join_fibres, mode, self.shape[mode], *own)
-                )
+                pieces.append(dask.task(owner.home, tasks.join_fibres, mode, *own))
         pieces = dask.keep(pieces)
 
         def operator(block: Array) -> Array:
-            shipped = self._ship(block)
+            shipped = dask.keep([dask.task(None, np.asarray, block, np.float64)])[0]
             terms = [dask.task(None, tasks.fibres_gram_times, piece, shipped) for piece in pieces]
             result: Array = dask.gather([self._sum(terms, tasks.add)])[0]
             return result

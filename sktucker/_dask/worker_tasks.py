@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries, Products
-from sktucker._backends.sparse.tensor import SparseTensor, TreeTensor, gram_times, sparse_unfolding
-from sktucker._backends.sparse.tree import build_trees
+from sktucker._backends.sparse.fibres import find_fibres
+from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
+from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._backends.sparse.tree import build_tree
+from sktucker._backends.sparse.tree_products import TreeProducts
 from sktucker._backends.sparse.unfolding import Unfolding
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
@@ -23,8 +25,6 @@ Window = tuple[slice, ...]
 
 
 def _n_bytes(data: Any) -> int:
-    if scipy.sparse.issparse(data):
-        data = data.data, data.indices, data.indptr
     return sum(map(_n_bytes, data)) if isinstance(data, tuple) else getattr(data, "nbytes", 0)
 
 
@@ -32,7 +32,7 @@ def _n_bytes(data: Any) -> int:
 class Held:
     """Something that stays on a worker, and the indices of the tensor that it covers."""
 
-    data: Any  # Entries, a Tree, a dense array, or a sparse unfolding.
+    data: Any  # Entries, a Tree, a dense array, or Fibres.
     window: Window
 
     @property
@@ -54,7 +54,7 @@ class Rows:
         return self.index.nbytes + self.values.nbytes
 
 
-class _OneTree(TreeTensor):
+class _OneTree(TreeProducts):
     def __init__(self, chunk: Held) -> None:
         self.shape, self.dtype = chunk.shape, chunk.data.values.dtype
         self.only = Unfolding(chunk.data, self.shape, Team())
@@ -69,7 +69,12 @@ def _open(chunk: Held) -> Products:
 
 
 def _touched(tensor: Products, chunk: Held, mode: int, matrix: Array) -> Rows:
-    index = tensor.only.rows if isinstance(tensor, _OneTree) else np.arange(len(matrix))
+    if not isinstance(tensor, _OneTree):
+        index = np.arange(len(matrix))
+    elif tensor.only.tree.row_modes == (mode,):
+        index = tensor.only.rows
+    else:
+        index = np.flatnonzero(matrix.any(axis=1))
     values = np.ascontiguousarray(matrix) if len(index) == len(matrix) else matrix[index]
     return Rows(index.astype(np.int64) + chunk.window[mode].start, values)
 
@@ -82,13 +87,15 @@ def measure(chunk: Held) -> tuple[float, float, int]:
     return largest, squares, _n_bytes(chunk.data)
 
 
-def sort(chunk: Held, row_modes: tuple[int, ...], scale: float, reused: bool) -> Held:
-    """The chunk's tree for `row_modes`. A dense chunk is only scaled."""
+def sort(chunk: Held, layout: Layout, scale: float, reused: bool) -> Held:
+    """The chunk's tree. The best order pays only if it is `reused`. A dense chunk is scaled."""
     if not isinstance(chunk.data, Entries):
         return Held(np.ascontiguousarray(rescaled(chunk.data, scale)), chunk.window)
     tensor = SparseTensor(chunk.data, Team(), scale=scale)
-    trees = build_trees(tensor.columns(), tensor.values, chunk.shape, [row_modes], Team(), reused)
-    return Held(trees[0], chunk.window)
+    columns, order = tensor.columns(), natural_order(layout, len(chunk.shape))
+    if reused:
+        order = Planner(columns, chunk.shape, {}).best_order(layout)
+    return Held(build_tree(columns, tensor.values, chunk.shape, order), chunk.window)
 
 
 def _for_parts(chunk: Held, scale: float, core: Array | None, factors: Factors) -> tuple[Any, ...]:
@@ -183,10 +190,11 @@ def some_fibres(chunk: Held, mode: int, scale: float, piece: int, n_pieces: int)
     return Held((coords, rescaled(values[chosen], scale)), chunk.window)
 
 
-def join_fibres(mode: int, length: int, *parts: Held) -> Held:
+def join_fibres(mode: int, *parts: Held) -> Held:
     coords, values = (np.hstack(arrays) for arrays in zip(*(p.data for p in parts), strict=True))
-    return Held(sparse_unfolding(coords, values, mode, length), ())
+    return Held(find_fibres(coords, values, mode), ())
 
 
 def fibres_gram_times(fibres: Held, block: Array) -> Array:
-    return gram_times(fibres.data, block.astype(np.float64))
+    product: Array = fibres.data.gram_times(block)
+    return product

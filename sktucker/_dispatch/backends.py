@@ -12,6 +12,7 @@ from sktucker._dask.array_input import check_chunks
 from sktucker._dask.tensor import ChunkedTensor, Chunks
 from sktucker._input.entries import check_index_range, check_not_empty
 from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.scaling import choose_scale, largest_magnitude
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
@@ -35,6 +36,9 @@ def check_tensor(X: Any) -> Checked:
 
 
 def _open_dense(array: Array, team: Team, linear: bool) -> DenseTensor:
+    squares = sum_of_squares(array, team)
+    if 2.0**-32 < squares / array.size < 2.0**32:  # Saves two more passes over the array.
+        return DenseTensor(array, team, 1.0, squares)
     largest = largest_magnitude(array)
     # BLAS does not flush denormals, so lifting ordinary values is not worth a copy.
     ordinary = linear and (not largest or 2.0**-60 < largest < 2.0**60)

@@ -56,11 +56,15 @@ def _fit_bytes(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> int:
     factors = _factor_sizes(data.shape, ranks)
     largest = max(factors, default=0)
     krylov = largest if hosvd else min(largest, core) if solver == "hooi" else 0
+    # Beside a large uncompressed core, a sparse fit copies it only to put empty slices back.
+    in_place = isinstance(data, Entries) and None in ranks and solver == "hoqri" and core > largest
+    core_bytes = core * (2 * data.dtype.itemsize if in_place else 8 * _CORE_COPIES)
     return (
         _data_bytes(data, len(ranks))
         + max(2 * _first_product_bytes(data, ranks, True), hosvd * _unfolding_bytes(data, ranks))
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
-        + 8 * (_CORE_COPIES * core + _KRYLOV_COPIES * krylov)
+        + core_bytes
+        + 8 * _KRYLOV_COPIES * krylov
     )
 
 

@@ -96,6 +96,9 @@ def refuse_masked(array: object, name: str = "X") -> None:
 
 
 def check_finite(values: Array, name: str = "X") -> None:
+    with np.errstate(all="ignore"):
+        if values.dtype.kind == "f" and np.isfinite(values.sum()):  # One pass in place of two.
+            return
     extremes = np.array([values.min(initial=0), values.max(initial=0)])
     if np.isnan(extremes).any():
         raise ValueError(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._kernels.carrying import BATCHED_TERMS, SINGLE_TERMS, carry
+from sktucker._kernels.carrying import BATCHED_TERMS, carry
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.matmul import count_vectors, multiply, multiply_inline
 from sktucker._kernels.registers import STRIP_WIDTH, TILE_WIDTH, sum_fibre_strip
@@ -32,12 +32,12 @@ from sktucker._runtime.typing import Array
 Record = Any
 
 
-def _record(*fields: str) -> np.dtype[Any]:
+def record(*fields: str) -> np.dtype[Any]:
     return np.dtype([(field, np.int64) for field in fields], align=True)
 
 
 # One record a level. Each thread has its own table.
-LEVEL = _record(
+LEVEL = record(
     "index",  # Address of each node's int32 row in `factor`.
     "sizes",  # Address of each node's int32 number of children, from level 2 up.
     "factor",  # Address of a padded matrix.
@@ -51,20 +51,19 @@ LEVEL = _record(
     "seen",  # and how many of its children are.
     "filled",  # Vectors in the batch.
     "total",  # Address of `width` float64 zeros, for the sum of a node with many children.
-    "run",  # At the top: how many rows have been added to the current target.
 )
 
 # What to do with the rows. An address of 0 leaves its step out.
-JOB = _record(
+JOB = record(
     "basis",  # W, padded. With it, `tall` is overwritten with Y @ W.
     "tall",  # A padded matrix with one row for each row of Y.
     "rank",  # Columns of `basis` and `tall`.
     "tall_stride",
     "contraction",  # Overwritten with tall.T @ Y: one padded matrix a task.
     "gram",  # Overwritten with the upper triangle of Y.T @ Y, likewise.
-    "dense",  # Overwritten with Y, unpadded.
-    "targets",  # With these two int64 arrays, `basis` is a stack of matrices, and
-    "slices",  # Y[r] @ basis[slices[r]] is added to tall[targets[r]].
+    "dense",  # Gets Y: its entry (r, c) goes to the sum of the next two int64 offsets.
+    "row_offsets",
+    "column_offsets",
 )
 
 
@@ -160,27 +159,6 @@ def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) ->
 
 
 @inlined
-def _add_to_targets(
-    job: Record, rows: Record, first: int, stop: int, total: Array, like: Pointer
-) -> None:
-    """The step of `job["slices"]`, on a batch of the task that ends at row `stop`."""
-    width, stride, tall_stride = rows["width"], rows["stride"], job["tall_stride"]
-    targets, slices = pointer(job["targets"], np.int64), pointer(job["slices"], np.int64)
-    for row in range(first, first + rows["filled"]):
-        out = advance(pointer(job["tall"], like), targets[row] * tall_stride)
-        left = advance(pointer(rows["batch"], like), (row - first) * stride), stride, 1
-        right = advance(pointer(job["basis"], like), slices[row] * width * tall_stride), tall_stride
-        multiply((out, tall_stride), left, right, (1, job["rank"], width), True)
-        rows["run"] += 1
-        last = row + 1 == stop or targets[row + 1] != targets[row]
-        if rows["run"] >= SINGLE_TERMS:
-            due = rows["run"] % SINGLE_TERMS == 0
-            carry(out, pointer(total.ctypes.data, total), len(total), due, last)
-        if last:
-            rows["run"] = 0
-
-
-@inlined
 def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like: Pointer) -> None:
     """Do the job's other steps on the batch of rows that starts at row `first`."""
     block, count = pointer(rows["batch"], like), rows["filled"]
@@ -201,10 +179,12 @@ def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like:
             left, right = (block, 1, stride), (advance(block, column), stride)
             multiply((out, stride), left, right, (stop, stop - column, count), add)
     if job["dense"]:
+        starts = pointer(job["row_offsets"], np.int64)
+        offsets = pointer(job["column_offsets"], np.int64)
         for row in range(count):
-            out = advance(pointer(job["dense"], like), (first + row) * width)
+            out = advance(pointer(job["dense"], like), starts[first + row])
             for column in range(width):
-                out[column] = block[row * stride + column]
+                out[offsets[column]] = block[row * stride + column]
 
 
 @kernel
@@ -214,8 +194,8 @@ def process_rows(
     """Claim tasks through `counter` and do `jobs[0]` on their rows, until none is left.
 
     `tasks[t, level]` is the first node of task t; the last row holds the totals.
-    `total` is float64 zeros for `carry`, the size of the job's sum over rows: one task's
-    matrix, or one target. If it is empty, that sum is not carried.
+    `total` is float64 zeros for `carry`, the size of one task's sum over rows. If it is
+    empty, that sum is not carried.
     """
     mode = flush_denormals()
     top, job = len(levels) - 1, jobs[0]
@@ -232,9 +212,6 @@ def process_rows(
         for first in range(start, stop, rows["capacity"]):
             count = min(rows["capacity"], stop - first)
             _build_rows(levels, data, count, tasks[task + 1, 1])
-            if job["slices"]:
-                _add_to_targets(job, rows, first, stop, total, data)
-                continue
             _use_rows(job, rows, first, task, first > start, data)
             done = first + count - start
             if done >= BATCHED_TERMS:

@@ -26,10 +26,12 @@ def allocate(size: int, dtype: DTypeLike) -> Array:
     Every array that a kernel reaches through a raw pointer comes from here, so the
     tests can put guard pages around all of them.
     """
-    n_bytes = size * np.dtype(dtype).itemsize
-    raw = np.empty(n_bytes + CACHE_LINE, np.uint8)
-    start = -address(raw) % CACHE_LINE
-    return raw[start : start + n_bytes].view(dtype)
+    return _aligned(np.empty(size + CACHE_LINE, dtype), size)
+
+
+def _aligned(raw: Array, size: int) -> Array:
+    start = -address(raw) % CACHE_LINE // raw.itemsize
+    return raw[start : start + size]
 
 
 def zeros(size: int, dtype: DTypeLike) -> Array:
@@ -54,6 +56,11 @@ def padded_width(columns: int, dtype: np.dtype[Any]) -> int:
 def empty_padded(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
     width = padded_width(columns, dtype)
     return allocate(rows * width, dtype).reshape(rows, width)[:, :columns]
+
+
+def zeros_padded(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
+    width = padded_width(columns, dtype)
+    return zeros(rows * width, dtype).reshape(rows, width)[:, :columns]
 
 
 def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:

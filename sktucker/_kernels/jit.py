@@ -67,6 +67,12 @@ def helper(function: Compiled) -> Compiled:
     return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def summing(function: Compiled) -> Compiled:
+    """Like `inlined`, for a sum whose terms may be reordered to fill vector registers."""
+    reorder = {"reassoc", "contract"}
+    return _njit(no_cpython_wrapper=True, forceinline=True, fastmath=reorder, **_OPTIONS)(function)
+
+
 def inlined(function: Compiled) -> Compiled:
     """Like `helper`, for a function whose call would cost as much as its work."""
     return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

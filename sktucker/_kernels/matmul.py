@@ -87,27 +87,27 @@ def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> 
 
 @kernel
 def combine_rows(
-    counter: Array, rows: int, rank: int, addresses: tuple[int, int, int, int], block: Array
+    counter: Array, rows: int, rank: int, addresses: tuple[int, int, int, int, int], block: Array
 ) -> None:
-    """Overwrite `first` with first @ first_mix + second @ second_mix.
+    """Overwrite `out` with first @ first_mix + second @ second_mix. It may be either term.
 
-    `addresses` holds those four padded matrices in that order, with 0 for the last
+    `addresses` holds those five padded matrices in that order, with 0 for the last
     two if there is no second term. `block` is scratch for `COMBINE_BLOCK` rows.
     """
     mode = flush_denormals()
-    stride = len(block) // COMBINE_BLOCK
-    first, copy = pointer(addresses[0], block), pointer(block.ctypes.data, block)
+    stride, total = len(block) // COMBINE_BLOCK, pointer(block.ctypes.data, block)
     while True:
         start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
         if start >= rows:
             break
         for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
-            count, out = min(COMBINE_BLOCK, rows - row), advance(first, row * stride)
-            for position in range(count * stride):
-                copy[position] = out[position]
-            for term in range(2 if addresses[2] else 1):
-                source = advance(pointer(addresses[2], block), row * stride) if term else copy
-                mix = pointer(addresses[2 * term + 1], block)
+            count = min(COMBINE_BLOCK, rows - row)
+            for term in range(2 if addresses[3] else 1):
+                source = advance(pointer(addresses[2 * term + 1], block), row * stride)
+                mix = pointer(addresses[2 * term + 2], block)
                 sizes = count, rank, rank
-                multiply((out, stride), (source, stride, 1), (mix, stride), sizes, term > 0)
+                multiply((total, stride), (source, stride, 1), (mix, stride), sizes, term > 0)
+            out = advance(pointer(addresses[0], block), row * stride)
+            for position in range(count * stride):
+                out[position] = total[position]
     restore_float_mode(mode)

@@ -21,7 +21,7 @@ TILE_HEIGHT = (0, 6, 6, 4)
 TILE_WIDTH = len(TILE_HEIGHT) - 1
 STRIP_WIDTH = 6
 # Loops that gather read this many indices past their last, to prefetch factor rows.
-LOOKAHEAD = 16
+LOOKAHEAD = 32
 INDEX_BITS = 0x7FFFFFFF
 
 
@@ -65,12 +65,19 @@ def _indexed(
     return builder.gep(start, [builder.mul(number, stride)])
 
 
-def _prefetch_row(builder: Any, start: Any, n_lines: int) -> None:
+def prefetch_row(builder: Any, start: Any, n_lines: int) -> None:
     """Ask for cache lines. This never faults, whatever the address."""
     read, keep, data = I32(0), I32(3), I32(1)
     for line in range(n_lines):
         target = builder.gep(builder.bitcast(start, BYTES), [I64(line * CACHE_LINE)])
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), target, read, keep, data)
+
+
+@intrinsic
+def prefetch(_typing: Any, start: Any) -> Any:
+    """Ask for one row of a tile."""
+    n_lines = -(-TILE_WIDTH * VECTOR_BYTES // CACHE_LINE)
+    return emit(types.void, (start,), lambda builder, row: prefetch_row(builder, row, n_lines))
 
 
 @intrinsic
@@ -94,7 +101,7 @@ def multiply_tile(
             if not gathers:
                 return row(left, k, step)
             # Spread over the arithmetic like this, prefetches cost almost nothing.
-            _prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
+            prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
             return _indexed(builder, left, step, index, k)
 
         for n_vectors in _cases(builder, width, range(1, TILE_WIDTH + 1)):
@@ -160,7 +167,7 @@ def sum_fibre_strip(
             with until(builder, counter, n_fibres) as fibre:
                 here = builder.load(position)
                 upcoming = _indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
-                _prefetch_row(builder, upcoming, -(-n_vectors * VECTOR_BYTES // CACHE_LINE))
+                prefetch_row(builder, upcoming, -(-((n_vectors + 1) * VECTOR_BYTES) // CACHE_LINE))
                 source = _indexed(builder, factor, stride, index, here, 0, INDEX_BITS)
                 entry = builder.load(builder.gep(index, [here]))
                 value = vectors.broadcast(builder.load(builder.gep(values, [here])))

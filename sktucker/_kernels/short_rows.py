@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from sktucker._kernels.jit import intrinsic
-from sktucker._kernels.registers import until
+from sktucker._kernels.registers import prefetch_row, until
 from sktucker._kernels.simd import I32, I64, Vectors, emit
 
 
@@ -37,6 +38,26 @@ def scale_row(_typing: Any, out: Any, source: Any, factor: Any, width: Any) -> A
             vectors.store(builder.fmul(factor, vectors.load(values, 0)), target, 0)
 
     return emit(types.void, (out, source, factor, width), body)
+
+
+@intrinsic
+def add_scaled_row(
+    _typing: Any, out: Any, source: Any, factor: Any, width: Any, upcoming: Any
+) -> Any:
+    """out += source * factor, where `out` is float64. The row `upcoming` is prefetched."""
+    source_type = source.dtype
+
+    def body(builder: Any, out: Any, source: Any, factor: Any, width: Any, upcoming: Any) -> None:
+        vectors = Vectors(builder, types.float64)
+        given = ir.VectorType(Vectors(builder, source_type).scalar, vectors.lanes)
+        factor = vectors.broadcast(builder.fpext(factor, vectors.scalar))
+        with _each_vector(vectors, width, out, source, upcoming) as (target, values, later):
+            prefetch_row(builder, later, 1)
+            terms = builder.load(builder.bitcast(values, given.as_pointer()), align=4)
+            terms = builder.fpext(terms, vectors.type)
+            vectors.store(vectors.multiply_add(factor, terms, vectors.load(target, 0)), target, 0)
+
+    return emit(types.void, (out, source, factor, width, upcoming), body)
 
 
 @intrinsic

@@ -60,8 +60,8 @@ def link_nodes(
 ) -> int:
     """Count each node's children, flag the ends of fibres, and cut the rows into tasks.
 
-    `heights[p]` is the highest level at which non-zero p starts a node; one above
-    the top allows a cut there. `sizes` holds the address of a zeroed int32 array for
+    `heights[p]` is the highest level at which non-zero p starts a node.
+    `sizes` holds the address of a zeroed int32 array for
     each level from 2 up. A task ends once its nodes' `costs` reach `budget`. `cuts`
     comes zeroed and gets each task's first nodes, then the totals; returns its length.
     """
@@ -71,12 +71,12 @@ def link_nodes(
     for position in range(len(heights)):
         height = int(heights[position])
         if height >= 2:
-            if height > top and spent >= budget and n_cuts < len(cuts) - 1:
+            if height == top and spent >= budget and n_cuts < len(cuts) - 1:
                 counts[0] = position
                 for level in range(top + 1):
                     cuts[n_cuts, level] = counts[level]
                 n_cuts, spent = n_cuts + 1, 0.0
-            for level in range(2, min(height, top) + 1):
+            for level in range(2, height + 1):
                 counts[level] += 1
                 spent += costs[level]
                 if level < top:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
 _FLOAT32_DEPTH = 1024
+_TASK_TERMS = 1 << 19
 
 
 def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -23,9 +25,12 @@ def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
-def sum_of_squares(values: Array) -> float:
+def sum_of_squares(values: Array, team: Team | None = None) -> float:
     """Accumulated in float64, without a float64 copy."""
     flat = values.ravel(order="K")
+    if team is not None and len(flat) > _TASK_TERMS:
+        starts = range(0, len(flat), _TASK_TERMS)
+        return sum(team.map(lambda at: sum_of_squares(flat[at : at + _TASK_TERMS]), starts))
     if flat.dtype == np.float64:
         return float(np.vdot(flat, flat))
     return float(np.einsum("i,i->", flat, flat, dtype=np.float64))

@@ -1,5 +1,6 @@
 """Unfoldings, mode products and Tucker models of dense arrays."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -66,6 +67,12 @@ def core_shape(shape: Shape, factors: Factors) -> Shape:
     )
 
 
+def around(tensor: Array, mode: int) -> Array:
+    """Three axes: the modes before `mode`, itself, and those after. A view if C-ordered."""
+    return tensor.reshape(math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
+
+
 def slice_norms(core: Array, mode: int) -> Array:
-    slices = unfold(core, mode)
-    return np.sqrt(np.einsum("ij,ij->i", slices, slices))
+    """In float64."""
+    stacked = around(core, mode)
+    return np.sqrt(np.einsum("aib,aib->i", stacked, stacked, dtype=np.float64))

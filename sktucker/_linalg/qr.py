@@ -1,6 +1,8 @@
 """Arithmetic on factor-sized matrices, which are far taller than wide."""
 
 import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from sktucker._kernels.buffers import address, as_padded
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
-_THREADED_WORK = 3_000_000
+_THREADED_WORK, _THREADED_COMBINATION = 3_000_000, 800_000  # Multiply-adds.
 _COMPILED_ROWS = 512
-_GRAM_ROWS = 1 << 14
+_BLOCK_ROWS = 1 << 14
+_MAX_TASKS = 8
 
 
 def combine(
@@ -24,39 +27,86 @@ def combine(
     second_mix: Array | None = None,
 ) -> Array:
     """first @ first_mix (+ second @ second_mix), for square mixes. Destroys `first`."""
-    dtype, (rows, rank) = first.dtype, first.shape
+    dtype, rows = first.dtype, len(first)
     if rows < _COMPILED_ROWS:
         total = first @ first_mix
         if second is not None:
             total += second @ second_mix
-        return total.astype(dtype, copy=False)
-    terms = [as_padded(t, dtype) for t in (first, first_mix, second, second_mix) if t is not None]
-    addresses = (*map(address, terms), 0, 0)[:4]
+        first[...] = total
+        return first
+    first = as_padded(first, dtype)
+    terms = [(first, first_mix), (second, second_mix)][: 1 + (second is not None)]
+    bind_combination(team, first, terms)()  # type: ignore[arg-type]
+    return first
+
+
+def bind_combination(
+    team: Team, out: Array, terms: Sequence[tuple[Array, Array]]
+) -> Callable[[], None]:
+    """A call that overwrites the padded `out` with a sum of one or two products tall @ mix.
+
+    `out` may be one of the terms. Those that are padded are read anew at each call.
+    """
+    dtype, (rows, rank) = out.dtype, out.shape
+    matrices = [out, *(as_padded(matrix, dtype) for term in terms for matrix in term)]
+    addresses, counter = (*map(address, matrices), 0, 0)[:5], np.zeros(1, np.int64)
+    threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION
+    n_threads = min(-(-rows // matmul.COMBINE_TASK), team.size) if threaded else 1
     block_size = matmul.COMBINE_BLOCK * buffers.padded_width(rank, dtype)
-    counter = np.zeros(1, np.int64)
+    blocks = [buffers.allocate(block_size, dtype) for _ in range(n_threads)]
 
-    def work(_member: int, _alive: object = terms) -> None:
-        matmul.combine_rows(counter, rows, rank, addresses, buffers.allocate(block_size, dtype))
+    def work(member: int, _alive: object = matrices) -> None:
+        matmul.combine_rows(counter, rows, rank, addresses, blocks[member])
 
-    threaded = rows * rank * rank * len(terms) // 2 > _THREADED_WORK
-    team.run(work, -(-rows // matmul.COMBINE_TASK) if threaded else 1)
-    return terms[0]
+    def run() -> None:
+        counter[0] = 0
+        team.run(work, n_threads)
+
+    return run
+
+
+def _row_ranges(rows: int, work_per_row: int) -> list[range]:
+    """Even tasks, whose number does not depend on the threads."""
+    count = max(min(rows * work_per_row // _THREADED_WORK, rows // 256, _MAX_TASKS), 1)
+    count = 1 << count.bit_length() - 1
+    return [range(rows * task // count, rows * (task + 1) // count) for task in range(count)]
+
+
+def times(team: Team, tall: Array, matrix: Array) -> Array:
+    """tall @ matrix, in float64."""
+    out = np.empty((len(tall), matrix.shape[1]))
+    tasks = [slice(rows.start, rows.stop) for rows in _row_ranges(len(tall), matrix.size)]
+    team.map(lambda rows: np.matmul(tall[rows], matrix, out=out[rows]), tasks)
+    return out
+
+
+def inner(team: Team, left: Array, right: Array) -> Array:
+    """left.T @ right, summed in float64."""
+
+    def part(rows: slice) -> Array:
+        block = left[rows].astype(np.float64, copy=False)
+        return block.T @ (block if right is left else right[rows].astype(np.float64, copy=False))
+
+    def task(rows: range) -> Array:
+        blocks = (slice(at, min(at + _BLOCK_ROWS, rows.stop)) for at in rows[::_BLOCK_ROWS])
+        return reduce(operator.iadd, map(part, blocks))
+
+    tasks = _row_ranges(len(left), left.shape[1] * right.shape[1])
+    return reduce(operator.iadd, team.map(task, tasks)) if len(tasks) > 1 else task(tasks[0])
 
 
 def gram(team: Team, tall: Array) -> Array:
-    """tall.T @ tall, summed in float64."""
+    return inner(team, tall, tall)
 
-    def part(start: int) -> Array:
-        block = tall[start : start + _GRAM_ROWS].astype(np.float64, copy=False)
-        return block.T @ block
 
-    if len(tall) <= _GRAM_ROWS:
-        return part(0)
-    return sum(team.map(part, range(0, len(tall), _GRAM_ROWS)), np.zeros(1))
+def cholesky_limits(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The least diagonal entry whose terms cannot have underflowed, and the most loss."""
+    floats = np.finfo(dtype)
+    return float(floats.tiny / floats.eps**2), 1e3 if floats.bits == 64 else 30
 
 
 def cholesky_pair(
-    gram: Array, dtype: np.dtype[Any], indirect: bool = False
+    gram: Array, dtype: np.dtype[Any], indirect: bool = False, slack: float = 1.0
 ) -> tuple[Array, Array] | None:
     """R and its inverse, for R.T @ R = A.T @ A; None if A @ inv(R) would be inaccurate.
 
@@ -64,24 +114,26 @@ def cholesky_pair(
     `gram` is `indirect` (not summed from A itself), unequal columns count too.
     """
     upper, failed = lapack.dpotrf(gram)
-    diagonal, floats = gram.diagonal().tolist(), np.finfo(dtype)
-    if failed or min(diagonal) < float(floats.tiny / floats.eps**2):  # Terms underflowed.
+    diagonal, (least, most_loss) = gram.diagonal().tolist(), cholesky_limits(dtype)
+    if failed or min(diagonal) < least:
         return None
     inverse = lapack.dtrtri(upper)[0]
     sizes = np.einsum("ij,ij->i", inverse, inverse).tolist()
     loss = sum(map(operator.mul, diagonal, sizes)) / len(gram)
     if indirect:
         loss = (loss * sum(diagonal) * sum(sizes)) ** 0.5 / len(gram)
-    return (upper, inverse) if loss < (1e3 if floats.bits == 64 else 30) else None
+    return (upper, inverse) if loss < slack * most_loss else None
 
 
-def thin_qr(team: Team, tall: Array) -> tuple[Array, Array]:
-    """Q and R, by Cholesky where that is accurate. May destroy `tall`.
+def thin_qr(team: Team, tall: Array, keep: bool = False) -> tuple[Array, Array]:
+    """Q and R, by Cholesky where that is accurate. May destroy `tall`, unless told to `keep` it.
 
     Otherwise Householder QR, whose Q is orthonormal even if `tall` lacks full rank.
     """
     pair = cholesky_pair(gram(team, tall), tall.dtype)
-    if pair is not None:
-        return combine(team, tall, pair[1]), pair[0]
-    basis, upper = np.linalg.qr(tall)
-    return basis, upper.astype(np.float64)
+    if pair is None:
+        basis, upper = np.linalg.qr(tall)
+        return basis, upper.astype(np.float64)
+    if keep:
+        return (pair[1].T @ tall.T).T.astype(tall.dtype, copy=False), pair[0]
+    return combine(team, tall, pair[1]), pair[0]

@@ -7,7 +7,6 @@ forked children or aborts when two Python threads call it at once. So is
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -18,23 +17,36 @@ from sktucker._runtime.blas import openmp_limit, serial_blas, serial_in_this_thr
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Call = tuple[Future[None], Callable[[int], None], int]
 
 
-def _answer(outcome: Future[None], work: Callable[[int], None], member: int) -> None:
-    if outcome.set_running_or_notify_cancel():
-        try:
-            work(member)
-        except BaseException as error:
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(None)
+class _Call:
+    """Work offered to a helper. Plain locks cost far less than a `Future`."""
+
+    def __init__(self, work: Callable[[int], None], member: int) -> None:
+        self._work: Callable[[int], None] | None = work
+        self._member, self._running = member, threading.Lock()
+        self.error: BaseException | None = None
+
+    def answer(self) -> None:
+        with self._running:
+            work, self._work = self._work, None
+            try:
+                if work is not None:
+                    work(self._member)
+            except BaseException as error:
+                self.error = error
+
+    def withdraw(self) -> None:
+        """Wait for the work if it has started. Otherwise it never will."""
+        self._work = None
+        with self._running:
+            pass
 
 
-def _serve(calls: SimpleQueue[Call | None]) -> None:
+def _serve(calls: SimpleQueue[_Call | None]) -> None:
     while call := calls.get():
-        _answer(*call)
-        del call  # Or an idle helper would keep the work's arrays alive.
+        call.answer()
+        del call  # Or an idle helper would keep an error's arrays alive.
 
 
 class Team:
@@ -44,7 +56,7 @@ class Team:
         self.size = size
         self._most_helpers = size - 1
         self._helpers: list[threading.Thread] = []
-        self._calls: SimpleQueue[Call | None] = SimpleQueue()
+        self._calls: SimpleQueue[_Call | None] = SimpleQueue()
         self._starting = threading.Lock()
 
     def _start_helpers(self, count: int) -> None:
@@ -67,16 +79,17 @@ class Team:
         """
         if min(n_tasks - 1, self._most_helpers) > len(self._helpers):
             self._start_helpers(n_tasks - 1)
-        outcomes: list[Future[None]] = []
+        calls = [_Call(work, member) for member in range(1, min(len(self._helpers) + 1, n_tasks))]
         try:
-            for member in range(1, min(len(self._helpers) + 1, n_tasks)):
-                outcomes.append(Future())
-                self._calls.put((outcomes[-1], work, member))
+            for call in calls:
+                self._calls.put(call)
             work(0)
         finally:
-            for outcome in outcomes:
-                if not outcome.cancel():
-                    outcome.result()
+            for call in calls:
+                call.withdraw()
+        for call in calls:
+            if call.error is not None:
+                raise call.error
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `function`, which should release the GIL, to each item."""

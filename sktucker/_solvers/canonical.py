@@ -1,11 +1,18 @@
-"""Turn a solver's iterate into the one model that its subspaces define."""
+"""Turn a solver's iterate into the one model that its subspaces define.
+
+A core with an uncompressed mode can be very large, so it is worked on in place, in blocks.
+"""
 
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
-from sktucker._linalg.multilinear import Tucker, compressed, fold, unfold
-from sktucker._runtime.typing import Array, Factors
+from sktucker._linalg.multilinear import Tucker, around, compressed
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array
+
+_BLOCK_ELEMENTS = 1 << 18
+_GROUPS = 8
 
 
 def _leading_signs(matrix: Array) -> Array:
@@ -15,35 +22,77 @@ def _leading_signs(matrix: Array) -> Array:
 
 def _expand(array: Array, axis: int, support: Array | None, length: int) -> Array:
     if support is None:
-        return array
+        return np.ascontiguousarray(array)
     full = np.zeros((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
     full[(slice(None),) * axis + (support,)] = array
     return full
 
 
-def canonical_form(tensor: Tensor, factors: Factors, core: Array) -> Tucker:
+def _blocks(core: Array, mode: int) -> list[Array]:
+    """Views that cover the C-ordered core, each with `mode` as the last of three axes."""
+    stacked = around(core, mode).swapaxes(1, 2)
+    count = -(-core.size // _BLOCK_ELEMENTS)
+    axis = int(stacked.shape[1] > len(stacked))
+    return np.array_split(stacked, min(count, stacked.shape[axis]), axis)
+
+
+def _fibres(block: Array) -> Array:
+    return block.reshape(-1, block.shape[-1]).astype(np.float64, copy=False)
+
+
+def _triangle(team: Team, blocks: list[Array]) -> Array:
+    """R of the QR decomposition of all the fibres, taken as rows."""
+
+    def gram(group: list[Array]) -> Array:
+        return sum((fibres.T @ fibres for fibres in map(_fibres, group)), np.zeros(1))
+
+    groups = [blocks[start::_GROUPS] for start in range(min(_GROUPS, len(blocks)))]
+    pair = qr.cholesky_pair(sum(team.map(gram, groups), np.zeros(1)), np.dtype(np.float64))
+    if pair is not None:
+        return pair[0]
+    triangle: Array = np.empty((0, blocks[0].shape[-1]))
+    for block in blocks:
+        stacked = np.vstack([triangle, _fibres(block)])
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
+    return triangle
+
+
+def _rotate(team: Team, blocks: list[Array], rotation: Array) -> Array:
+    """Multiply each fibre by `rotation`. Returns the extremes of each new slice, as rows."""
+
+    def rotate(block: Array) -> list[Array]:
+        fibres = _fibres(block) @ rotation
+        block[...] = fibres.reshape(block.shape)
+        return [fibres.min(axis=0), fibres.max(axis=0)]
+
+    return np.vstack(team.map(rotate, blocks))
+
+
+def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tucker:
     """All-orthogonal core, slices in falling norm, fixed signs, the caller's indices.
 
     Each factor's largest entries are positive. In mode 0 the core's are instead, which
-    on a matrix is the convention of scikit-learn's `TruncatedSVD`. The core is float64,
-    in the back end's units.
+    on a matrix is the convention of scikit-learn's `TruncatedSVD`. The core is in the back
+    end's units, and float64 unless a mode is uncompressed. It may `overwrite` the given one.
     """
-    dtype, team = tensor.dtype, tensor.team
-    core = core.astype(np.float64, copy=False)
-    result: list[Array | None] = [None] * len(factors)
-    for mode, factor in reversed(compressed(factors).items()):
-        triangle = qr.thin_qr(team, unfold(core, mode).T.copy())[1]
-        rotation, sizes, _ = np.linalg.svd(triangle.T)
-        slices = rotation.T @ unfold(core, mode)
+    dtype, team, given = tensor.dtype, tensor.team, compressed(model.factors)
+    core_type = np.float64 if len(given) == model.core.ndim else dtype
+    core = np.array(model.core, core_type, order="C", copy=None if overwrite else True)
+    result: list[Array | None] = [None] * core.ndim
+    for mode, factor in reversed(given.items()):
+        blocks = _blocks(core, mode)
+        rotation, sizes, _ = np.linalg.svd(_triangle(team, blocks).T)
+        factor = qr.combine(team, factor if overwrite else factor.copy(), rotation)
         rounding_noise = sizes[0] * float(np.finfo(dtype).eps) ** 0.8
-        slices[np.count_nonzero(sizes > rounding_noise) :] = 0
-        factor = factor @ rotation.astype(dtype)
-        signs = _leading_signs(factor if mode else slices.T)
+        rotation[:, np.count_nonzero(sizes > rounding_noise) :] = 0
+        if mode:
+            signs = _leading_signs(factor)
+            _rotate(team, blocks, rotation * signs)
+        else:
+            signs = _leading_signs(_rotate(team, blocks, rotation))
+            around(core, 0)[...] *= signs[:, None]
         factor *= signs
-        slices *= signs[:, None]
-        core = fold(slices, mode, core.shape)
         result[mode] = _expand(factor, 0, tensor.support.get(mode), tensor.full_shape[mode])
-    for mode, missing in enumerate(factors):
-        if missing is None:
-            core = _expand(core, mode, tensor.support.get(mode), tensor.full_shape[mode])
+    for mode in sorted(set(range(core.ndim)) - set(given)):
+        core = _expand(core, mode, tensor.support.get(mode), tensor.full_shape[mode])
     return Tucker(core, result)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg.long_sums import sum_of_squares
-from sktucker._linalg.multilinear import fold, unfold
-from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._linalg.multilinear import Tucker
+from sktucker._runtime.typing import Factors, Ranks
+from sktucker._solvers.alternating import Alternating, Iterate
+from sktucker._solvers.in_place import InPlace
+from sktucker._solvers.matrices import MatrixIterate, filtered_mode
 from sktucker._solvers.starts import starting_factors
-from sktucker._solvers.updates import Step, hooi_update, hoqri_update
+from sktucker._solvers.updates import Step
 
-UPDATES = {"hoqri": hoqri_update, "hooi": hooi_update}
 _RESOLVED_GAIN = 500  # In rounding units of the objective.
 
 
@@ -31,13 +32,19 @@ class Settings:
 class Run:
     """One start's progress, in the back end's units. `objectives[0]` is the start's."""
 
-    factors: list[Array | None]
-    core: Array
-    objectives: list[float]
+    iterate: Iterate
+    objectives: list[float] = field(init=False)
     gradient_norms: list[float] = field(default_factory=list)
     clock_times: list[float] = field(default_factory=list)
     converged: bool = False
     interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        self.objectives = [self.iterate.objective]
+
+    def model(self) -> Tucker:
+        """Its arrays may be overwritten by the next sweep."""
+        return self.iterate.alternating().model
 
 
 class Monitor:
@@ -69,7 +76,7 @@ def _momentum_weight(objectives: list[float]) -> float:
     if not first < second < third:
         return 0.0
     rate = ((third - second) / (second - first)) ** 0.5
-    return min(sweeps / (sweeps + 6), 0.85 * rate, 0.8)
+    return min(sweeps / (sweeps + 3), 0.95 * rate, 0.9)
 
 
 def _has_stalled(objectives: list[float], tol: float) -> bool:
@@ -82,45 +89,46 @@ def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
     A bound that is summed without cancellation then has to confirm it. The bound is
     about half of a small step's gain. It costs time, so it waits until the end is near.
     """
-    update, tol = UPDATES[settings.solver], settings.tol
+    tol = settings.tol
     in_noise = 0 < tol < _RESOLVED_GAIN * np.finfo(tensor.dtype).eps
     step = Step(
         momentum=_momentum_weight(run.objectives) if settings.momentum else 0.0,
         bound_gain=bool(in_noise) and _has_stalled(run.objectives, 2 * tol),
     )
-    squared_gradient = least_gain = 0.0
-    for mode, rank in enumerate(settings.ranks):
-        if rank is not None:
-            core = unfold(run.core, mode)
-            run.factors[mode], core, slope = update(tensor, run.factors, mode, core, step)
-            run.core = fold(core, mode, run.core.shape)
-            squared_gradient += slope.squared_gradient
-            least_gain += slope.least_gain
-    run.objectives.append(objective := sum_of_squares(run.core))
+    run.iterate, (squared_gradient, least_gain) = run.iterate.sweep(step)
+    run.objectives.append(objective := run.iterate.objective)
     confirmed = not in_noise or (step.bound_gain and 2 * least_gain < tol * objective)
     run.converged = bool(tol and confirmed and _has_stalled(run.objectives, tol))
     run.gradient_norms.append(squared_gradient**0.5)
     run.clock_times.append(time.perf_counter())
 
 
-def _begin(tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator) -> Run:
+def _begin(
+    tensor: Tensor, settings: Settings, init: str | Factors, rng: np.random.Generator
+) -> Iterate:
+    ranks = settings.ranks
+    mode = filtered_mode(tensor.full_shape, ranks)
+    if mode is not None and settings.momentum and settings.solver == "hoqri":
+        return MatrixIterate(tensor, ranks, mode, init, rng).or_alternating()
+    tensor.prepare(ranks, needs_rows=settings.solver == "hooi")
     factors = starting_factors(tensor, ranks, init, rng)
     core = tensor.core(factors)
     if init != "auto" and not core.any():  # No update can leave such a start.
-        return _begin(tensor, ranks, "auto", rng)
-    return Run(factors, core, [sum_of_squares(core)])
+        return _begin(tensor, settings, "auto", rng)
+    if settings.solver == "hoqri":
+        return InPlace.if_possible(tensor, Tucker(core, factors))
+    return Alternating(tensor, Tucker(core, factors), settings.solver)
 
 
 def solve(
     tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor | None = None
 ) -> Run:
     """The best of `n_init` runs. A start that would repeat itself is used only once."""
-    tensor.prepare(settings.ranks)
     monitor = monitor or Monitor()
     runs: list[Run] = []
     for attempt in range(settings.n_init):
         init = settings.init if attempt == 0 or settings.init == "random" else "auto"
-        run = _begin(tensor, settings.ranks, init, rng)
+        run = Run(_begin(tensor, settings, init, rng))
         monitor.begin_start(run)
         for _ in range(settings.max_iter):
             monitor.begin_sweep(run)
@@ -128,6 +136,7 @@ def solve(
             run.interrupted = monitor.end_sweep(run)
             if run.converged or run.interrupted:
                 break
+        run.iterate = run.iterate.alternating()
         runs = [max([*runs, run], key=lambda candidate: candidate.objectives[-1])]
         if monitor.end_start(run):
             break

@@ -94,7 +94,7 @@ class Trials:
             self.settings, ranks=ranks, init=init, n_init=1, max_iter=sweeps, tol=tol
         )
         run = solve(tensor, settings, self.rng)
-        return canonical_form(tensor, run.factors, run.core)
+        return canonical_form(tensor, run.model())
 
 
 def _unexplained(tensor: Tensor, model: Tucker | None) -> float:

@@ -12,18 +12,24 @@ from sktucker.decomposition._progress import history
 
 
 def fitted_attributes(
-    tensor: Tensor, ranks: Ranks, began: float, inputs: dict[str, Any], run: Run
+    tensor: Tensor,
+    ranks: Ranks,
+    began: float,
+    inputs: dict[str, Any],
+    run: Run,
+    final: bool = False,
 ) -> dict[str, Any]:
+    """If they are `final`, the run's core is used up."""
     if not run.objectives[-1]:
         raise ValueError(
             f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
             'Use float64, or init="hosvd".'
         )
-    core, factors = canonical_form(tensor, run.factors, run.core)
+    core, factors = canonical_form(tensor, run.model(), overwrite=final)
     norms = [slice_norms(core, mode) for mode in range(core.ndim)]
-    core, *singular_values = (
-        in_callers_units(a, tensor.dtype, tensor.scale) for a in (core, *norms)
-    )
+    singular_values = [in_callers_units(a, tensor.dtype, tensor.scale) for a in norms]
+    if tensor.scale != 1 or core.dtype != tensor.dtype:
+        core = in_callers_units(core, tensor.dtype, tensor.scale)
     squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
     return {
         **inputs,

@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktucker._backends.protocol import Tensor
+from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
@@ -22,7 +23,9 @@ from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.iteration import UPDATES, Settings, solve
+from sktucker._solvers.alternating import UPDATES
+from sktucker._solvers.iteration import Settings, solve
+from sktucker._solvers.warm_up import load_kernels
 from sktucker.decomposition._attributes import fitted_attributes
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress, history
@@ -92,6 +95,7 @@ class TuckerHOQRI(
         fraction of it. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     momentum : bool, default=True
         Whether to lengthen HOQRI's steps where that helps, which usually saves sweeps.
+        On a matrix at rank 32 or more, each sweep makes several passes over the data instead.
         The error still never rises. False gives the paper's algorithm. HOOI ignores it.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
         The routine that multiplies a sparse tensor in memory by the factors. "auto"
@@ -233,6 +237,8 @@ class TuckerHOQRI(
             tensor = open_tensor(data, team, self.kernel, ranks=highest)
             if not tensor.has_nonzeros:
                 raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+            if type(tensor) is SparseTensor:
+                load_kernels(tensor.dtype)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
                 settings = replace(settings, ranks=choice.ranks, init=choice.start)
@@ -241,7 +247,7 @@ class TuckerHOQRI(
             progress = Progress(self, X, y, settings, describe, attributes)
             run = solve(tensor, settings, rng, progress)
             tensor.release()
-            fitted = attributes(run)
+            fitted = attributes(run, final=True)
 
         if request is not None and choice.cut_short:
             request.warn_of_limit(settings.ranks, run.objectives[-1] / tensor.squared_norm)

@@ -11,7 +11,9 @@ import sys
 import numpy as np
 
 from sktucker import ops
-from sktucker._backends.sparse import tree
+from sktucker._backends import dense
+from sktucker._backends.sparse import layouts, tree
+from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._kernels import buffers
 from tests import reference
 from tests.completion.problems import check_kernels
@@ -59,6 +61,12 @@ def check(array, ranks, dtype, tolerance):
         if rank is not None:
             expected = reference.ttmctc(array, factors, mode)
             reference.assert_close(ops.ttmctc(X, factors, mode), expected, tolerance)
+    reference.assert_close(
+        ops.core(guarded(array.astype(dtype)), factors), reference.ttmc(array, factors), tolerance
+    )
+    block, unfolded = np.ones((len(array), 5)), reference.unfold(array, 0)
+    product = find_fibres(X.coords, X.data, 0).gram_times(block)
+    reference.assert_close(product, unfolded @ (unfolded.T @ block), tolerance)
     for solver, sweeps in (("hoqri", 4), ("hooi", 1)):
         model = fixed_sweeps(ranks, sweeps, solver=solver).fit(X)
         reference.assert_orthonormal(model.factors_, tolerance)
@@ -77,6 +85,10 @@ if __name__ == "__main__":
         buffers.allocate = guarded_allocator(at_end=seed % 3 < 2)
         precision = (np.float32, 2e-3) if seed % 2 else (np.float64, 1e-10)
         array, ranks = random_problem(rng := np.random.default_rng(seed))
+        # Small tensors take the ways of large ones too.
+        tree._HEAVY_COUNT = 5 if seed % 5 == 3 else 20_000
+        layouts._DESCENT_COSTS = (0.5, 0, 0) if seed % 4 > 1 else (2, 20, 3e7)
+        dense._COMPILED_ELEMENTS = 1
         check(array, ranks, *precision)
         if seed % 2 == 0:
             small = [min(rank or 1, round(600 ** (1 / array.ndim))) for rank in ranks]

@@ -50,6 +50,9 @@ def test_a_new_rank_order_or_solver_compiles_nothing():
     with event.install_recorder("numba:compile") as recorder:
         fixed_sweeps((33, 7, 12)).fit(X).score(X)
         fixed_sweeps((None, 7, 1), solver="hooi").fit(X).transform(X)
+        fixed_sweeps((None, 7, 1)).fit(X)
+        fixed_sweeps((70, 9, 9)).fit(X)
+        fixed_sweeps(40).fit(make_random_tensor((900, 600), 5000, random_state=0))
         fixed_sweeps(3).fit(make_random_tensor((9,) * 5, 500, random_state=0))
     assert recorder.buffer == []
 

@@ -12,7 +12,7 @@ from sktucker import TuckerHOQRI, ops
 from sktucker._dispatch.backends import check_tensor, open_tensor
 from sktucker._linalg.multilinear import unfold
 from sktucker._runtime.threads import Team
-from sktucker._solvers import updates
+from sktucker._solvers import hooi, updates
 from sktucker._solvers.starts import starting_factors
 from sktucker.datasets import make_planted_tensor, make_random_tensor
 from tests import reference
@@ -73,7 +73,8 @@ def test_hooi_equals_tensorly(backend, shape, ranks):
 
 @pytest.mark.parametrize("ranks", [(4, 5, 6), (None, 5, 6), (3, 2, 2)])
 def test_hooi_without_storing_y_or_its_gram_matrix(backend, ranks, monkeypatch):
-    monkeypatch.setattr(updates, "GRAM_SIDE", 0)
+    monkeypatch.setattr(hooi, "GRAM_SIDE", 0)
+    monkeypatch.setattr(hooi, "STORED_ELEMENTS", 0)
     array = random_dense((60, 22, 50))
     start = random_factors(array.shape, ranks)
     model = fixed_sweeps(ranks, 1, init=start, solver="hooi").fit(backend(array))
@@ -107,7 +108,7 @@ def test_each_update_gains_at_least_the_papers_bound(problem):
         before = reference.ttmc(array, factors)
         squared_gradient = np.sum(reference.gradient(array, factors, mode) ** 2)
         step = updates.Step(bound_gain=mode % 2 == 0)
-        update = updates.hoqri_update(tensor, factors, mode, unfold(before, mode), step)
+        update = updates.hoqri_update(tensor, factors, mode, before.copy(), step)
         factors[mode] = update.factor
         gain = np.sum(reference.ttmc(array, factors) ** 2) - np.sum(before**2)
         assert gain >= -1e-12 * total

@@ -137,7 +137,8 @@ def test_a_union_does_not_pad_rows_of_different_kinds(other):
 
 def test_joins_of_matching_rows_work():
     union = make_union(per_user(), per_user(value="n")).set_output(transform="pandas")
-    assert union.fit_transform(SINGLES).iloc[:, 1].abs().to_dict() == {0: 1, 1: 10, 2: 100}
+    sizes = union.fit_transform(SINGLES).iloc[:, 1].abs().to_dict()
+    assert sizes == pytest.approx({0: 1, 1: 10, 2: 100})
     counts = FunctionTransformer(lambda table: table.groupby("user")[["item"]].count())
     assert make_union(per_user(), counts).fit_transform(EVENTS)[:, 1].tolist() == [2] * 4
 

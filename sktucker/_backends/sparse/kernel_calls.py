@@ -1,12 +1,14 @@
 """Calls of the blocked kernel on one tree: their tasks, workspace and threads."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sktucker._backends.protocol import BoundProjection
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers
-from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
+from sktucker._kernels.buffers import address, as_padded, padded_width
 from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
@@ -14,69 +16,118 @@ from sktucker._runtime.typing import Array, Factors
 # Multiply-adds in an average task at least, and in the smallest pass that gains from threads.
 _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
-_PARTIAL_SUM_BYTES = 32 << 20
+_PARTIAL_SUM_BYTES = 12 << 20
 _BATCH_BYTES = 256 << 10
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
 _NO_TOTAL = np.zeros(0)
+_JOB_FIELDS = blocked.JOB.names or ()
 
 
 class KernelCalls:
     """Products with the non-empty rows of Y, for factors of given ranks.
 
-    Columns of Y run over `tree.modes` in C order. Tasks depend on the data alone and
-    their sums are added in order, so results do not depend on the number of threads.
+    The kernel's columns of Y run over `tree.modes` in C order, and those of arguments and
+    results over the same modes in rising order. Tasks depend on the data alone and their
+    sums are added in order, so results do not depend on the number of threads.
     """
 
-    def __init__(self, tree: Tree, ranks: tuple[int, ...], team: Team) -> None:
-        self.tree, self.team = tree, team
+    def __init__(
+        self,
+        tree: Tree,
+        ranks: tuple[int, ...],
+        team: Team,
+        leaf_rows: Callable[[Array], Array] | None = None,
+    ) -> None:
+        """`leaf_rows` gives the matrix that the leaves index, if that is not their factor."""
+        self.tree, self.team, self._leaf_rows = tree, team, leaf_rows
         self.dtype = tree.values.dtype
         self.n_rows = tree.rows.shape[1]
         self.width = math.prod(ranks)
+        self._stride = padded_width(self.width, self.dtype)
         self._values = buffers.frozen(tree.values)
+        self._tree_ranks, self._natural = ranks, np.argsort(tree.modes).tolist()
         self._ranks = (*ranks[::-1], 1, 1)[: len(tree.indices)]
         self._one = as_padded(np.ones((1, 1)), self.dtype)
-        self._tables: dict[int, tuple[Array, list[Array]]] = {}
+        self._tables: list[tuple[Array, list[Array]]] = []
         self._tasks: dict[tuple[int, int], tuple[Array, int]] = {}
+
+    def _natural_view(self, matrix: Array) -> Array:
+        """The kernel's columns as one axis for each mode, in rising order."""
+        stacked = matrix.reshape(len(matrix), *self._tree_ranks)
+        return stacked.transpose(0, *[1 + axis for axis in self._natural])
+
+    def _natural_columns(self, matrix: Array) -> Array:
+        return self._natural_view(matrix).reshape(matrix.shape)
+
+    def _kernel_basis(self, basis: Array) -> Array:
+        padded = buffers.zeros_padded(len(basis), basis.shape[1], self.dtype)
+        view = self._natural_view(padded.T)
+        view[...] = basis.T.reshape(view.shape)
+        return padded
 
     def multiply(self, factors: Factors, basis: Array, out: Array) -> None:
         """Overwrite the first rows of the padded `out` with Y @ basis."""
-        basis = as_padded(basis, self.dtype)
-        self._run(factors, self._split(out.shape[1], 0), out, basis=basis)
+        self._bind(factors, self._split(out.shape[1], 0), out, basis=self._kernel_basis(basis))()
 
     def contract(self, factors: Factors, tall: Array, basis: Array | None = None) -> Array:
         """tall.T @ Y, in float64. With `basis`, `multiply` into `tall` on the way."""
         rank = tall.shape[1]
-        arrays = {} if basis is None else {"basis": as_padded(basis, self.dtype)}
+        arrays = {} if basis is None else {"basis": self._kernel_basis(basis)}
         split = self._split(rank * (1 + len(arrays)), rank)
-        sums = empty_padded((len(split[0]) - 1) * rank, self.width, self.dtype)
-        sum_size = rank * padded_width(self.width, self.dtype)
-        self._run(factors, split, tall, sum_size, contraction=sums, **arrays)
-        return sums.reshape(-1, rank, self.width).sum(axis=0, dtype=np.float64)
+        sums = buffers.allocate((len(split[0]) - 1) * rank * self._stride, self.dtype)
+        self._bind(factors, split, tall, rank * self._stride, contraction=sums, **arrays)()
+        by_task = sums.reshape(-1, rank, self._stride)[:, :, : self.width]
+        return self._natural_columns(np.add.reduce(by_task, dtype=np.float64))
+
+    def workspace(self, factor: Array) -> tuple[int, int, int]:
+        """Elements of the basis, product and sums of a projection for this factor."""
+        rank = factor.shape[1]
+        n_tasks, stride = len(self._split(2 * rank, rank)[0]) - 1, padded_width(rank, self.dtype)
+        return self.width * stride, len(factor) * stride, n_tasks * rank * self._stride
+
+    def bind_projection(
+        self, factors: Sequence[Array], mode: int, workspace: list[Array]
+    ) -> BoundProjection:
+        length, rank = factors[mode].shape
+        sizes = self.workspace(factors[mode])
+        basis, product, sums = (array[:size] for array, size in zip(workspace, sizes, strict=True))
+        product = product.reshape(length, -1)[:, :rank]
+        split, size = self._split(2 * rank, rank), rank * self._stride
+        run = self._bind(factors, split, product, size, basis=basis, contraction=sums)
+
+        def run_beside_empty_rows() -> None:
+            product[self.n_rows :] = 0
+            run()
+
+        return BoundProjection(
+            run if length == self.n_rows else run_beside_empty_rows,
+            np.argsort(self._natural_columns(np.arange(self.width)[None])[0]),
+            basis.reshape(self.width, -1),
+            product,
+            sums.reshape(-1, rank, self._stride),
+        )
 
     def gram(self, factors: Factors) -> Array:
         """Y.T @ Y, in float64."""
-        width = self.width
+        width, stride = self.width, self._stride
         split = self._split(width // 2, width)
-        stride = padded_width(width, self.dtype)
         sums = buffers.zeros((len(split[0]) - 1) * width * stride, self.dtype)
-        self._run(factors, split, None, width * stride, gram=sums)
+        self._bind(factors, split, None, width * stride, gram=sums)()
         total = sums.reshape(-1, width, stride).sum(axis=0, dtype=np.float64)
         upper = np.triu(total[:, :width])
-        return upper + np.triu(upper, 1).T
+        return self._natural_columns(self._natural_columns(upper + np.triu(upper, 1).T).T)
 
-    def dense(self, factors: Factors) -> Array:
-        """Y itself."""
-        out = buffers.allocate(self.n_rows * self.width, self.dtype)
-        self._run(factors, self._split(1, 0), None, dense=out)
-        return out.reshape(self.n_rows, self.width)
-
-    def multiply_slices(
-        self, factors: Factors, stack: Array, slices: Array, targets: Array, out: Array
-    ) -> None:
-        """Add Y[r] @ (matrix `slices[r]` of `stack`) to the padded `out[targets[r]]`."""
-        stack = as_padded(stack, self.dtype)
-        split = self._split(out.shape[1], 0)
-        self._run(factors, split, out, out.shape[1], basis=stack, slices=slices, targets=targets)
+    def write_rows(self, factors: Factors, out: Array, rows: Array) -> None:
+        """As `Unfolding.write_rows`."""
+        steps = np.array(out.strides) // out.itemsize
+        row_offsets = buffers.allocate(self.n_rows, np.int64)
+        np.matmul(steps[: len(rows)], rows, out=row_offsets)
+        column_offsets = buffers.zeros(self.width, np.int64)
+        view = self._natural_view(column_offsets[None])[0]
+        for axis, step in enumerate(steps[len(rows) :]):
+            view.swapaxes(axis, -1)[...] += step * np.arange(view.shape[axis])
+        offsets = {"row_offsets": row_offsets, "column_offsets": column_offsets}
+        self._bind(factors, self._split(1, 0), None, 0, dense=out, **offsets)()
 
     def _split(self, row_products: int, summed_rows: int) -> tuple[Array, int]:
         """The tasks, and how many threads they are worth."""
@@ -124,38 +175,40 @@ class KernelCalls:
             level["total"] = address(total)
         return levels, batches
 
-    def _run(
+    def _bind(
         self,
         factors: Factors,
         split: tuple[Array, int],
         tall: Array | None,
         sum_size: int = 0,
         **arrays: Array,
-    ) -> None:
-        """`sum_size` is the number of elements that are summed over many rows."""
+    ) -> Callable[[], None]:
+        """A pass on these arrays. `sum_size` is the number of elements summed over many rows."""
         carried = sum_size if self.dtype == np.float32 and self.n_rows >= SINGLE_TERMS else 0
         tasks, n_threads = split
-        padded = [
-            as_padded(factors[mode], self.dtype)  # type: ignore[arg-type]
-            for mode in reversed(self.tree.modes)
-        ]
-        addresses = [address(factor) for factor in padded]
-        job = np.zeros(1, blocked.JOB)
-        for name, array in arrays.items():
-            job[name] = address(array)
+        given = [factors[mode] for mode in reversed(self.tree.modes)]
+        if self._leaf_rows is not None:
+            given[0] = self._leaf_rows(given[0])  # type: ignore[arg-type]
+        padded = [as_padded(factor, self.dtype) for factor in given]  # type: ignore[arg-type]
+        fields = {name: address(array) for name, array in arrays.items()}
         if tall is not None:
-            job["tall"], job["rank"] = address(tall), tall.shape[1]
-            job["tall_stride"] = padded_width(tall.shape[1], self.dtype)
-        for member in range(min(n_threads, self.team.size)):
-            if member not in self._tables:
-                self._tables[member] = self._new_table()
-            self._tables[member][0]["factor"][: len(addresses)] = addresses
+            stride = padded_width(tall.shape[1], self.dtype)
+            fields.update(tall=address(tall), rank=tall.shape[1], tall_stride=stride)
+        job = np.array([tuple([fields.get(name, 0) for name in _JOB_FIELDS])], blocked.JOB)
+        while len(self._tables) < min(n_threads, self.team.size):
+            self._tables.append(self._new_table())
+        tables = [levels.copy() for levels, _ in self._tables]
+        for levels in tables:
+            levels["factor"][: len(padded)] = [*map(address, padded)]
         counter = np.zeros(1, np.int64)
 
         def work(member: int, _alive: object = (padded, tall, arrays)) -> None:
             # The default keeps the memory alive if Ctrl-C unwinds the caller first.
-            levels = self._tables[member][0]
             total = buffers.zeros(carried, np.float64) if carried else _NO_TOTAL
-            blocked.process_rows(counter, tasks, self._values, levels, job, total)
+            blocked.process_rows(counter, tasks, self._values, tables[member], job, total)
 
-        self.team.run(work, n_threads)
+        def run() -> None:
+            counter[0] = 0
+            self.team.run(work, n_threads)
+
+        return run

@@ -1,23 +1,21 @@
 """The sorted form of the non-zeros for one unfolding: a compressed fibre tree."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends.cell_order import stable_order
+from sktucker._backends.cell_order import index_type, stable_order
+from sktucker._backends.sparse.layouts import TYPICAL_RANK, Order
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._kernels.registers import LOOKAHEAD
-from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
 _MAX_TASKS = 256
-_TYPICAL_RANK = 10.0
-_SKETCH_BITS = 18
+# A row is heavy with this share of the non-zeros, and this many. A piece has a quarter of that.
+_HEAVY_SHARE, _HEAVY_COUNT = 1 / 8, 20_000
 
 
 class Tree(NamedTuple):
@@ -25,6 +23,9 @@ class Tree(NamedTuple):
 
     Level 0 is the non-zeros, level 1 the fibres, and level `len(indices)` the rows.
     With fewer than two `modes`, the missing upper levels have index 0 throughout.
+
+    One thread handles a whole row, so a *heavy* row holds only a zero. Its non-zeros are
+    split over several rows of a second tree, all with its coordinates.
     """
 
     row_modes: tuple[int, ...]
@@ -34,35 +35,17 @@ class Tree(NamedTuple):
     indices: tuple[Array, ...]  # Per level, each node's index in its mode, then padding.
     sizes: tuple[Array, ...]  # Per level from 2 up, each node's number of children.
     cuts: Array  # (tasks + 1, levels): each task's first nodes, then the totals.
+    heavy: Array | None = None  # The positions of the heavy rows.
+    pieces: "Tree | None" = None
 
+    @property
+    def order(self) -> Order:
+        return Order(self.row_modes, self.modes)
 
-def _count_tuples(columns: Array, modes: frozenset[int]) -> float:
-    """Estimate the distinct index tuples in `modes`, from how many hashes they hit."""
-    bits = columns.shape[1].bit_length()
-    size = 1 << min(bits, _SKETCH_BITS)
-    seen = np.zeros(size + 1, np.bool_)
-    sorting.mark_tuples(frozen(columns), np.array(sorted(modes), np.int64), 64 - bits, seen)
-    unseen = max(size - np.count_nonzero(seen[:-1]), 1)
-    return -math.log(unseen / size) * 2.0**bits
-
-
-def _fewest_nodes_first(
-    count: Callable[[frozenset[int]], float],
-    nnz: int,
-    row_modes: Sequence[int],
-    contracted: Sequence[int],
-) -> list[int]:
-    """Upper levels cost the most, so each takes the mode that gives the fewest nodes."""
-    chosen: list[int] = []
-    rest = list(contracted)
-    while len(rest) > 1:
-        nodes = [count(frozenset([*row_modes, *chosen, mode])) for mode in rest]
-        if min(nodes) > 0.9 * nnz:
-            break
-        # The natural order saves a sorting pass, which costs more once out of cache.
-        nodes[0] -= (0.05 if nnz < 10**6 else 0.25) * nnz / _TYPICAL_RANK ** (len(rest) - 2)
-        chosen.append(rest.pop(int(np.argmin(nodes))))
-    return chosen + rest
+    def n_nodes(self) -> Array:
+        """For each level, those of the pieces included."""
+        counts: Array = self.cuts[-1] + (self.pieces.cuts[-1] if self.pieces else 0)
+        return counts
 
 
 def _sorting_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array | None:
@@ -89,50 +72,54 @@ def _take(source: Array, order: Array | None, spare: int = 0) -> Array:
 
 def _level_costs(top: int) -> Array:
     """Rough cycles for one node of each level, to cut the rows into even tasks."""
-    costs = 2.0 * _TYPICAL_RANK ** np.arange(top + 1)
+    costs = 2.0 * TYPICAL_RANK ** np.arange(top + 1)
     costs[0] = 5.0
     costs[top] *= 1.7
     return costs
 
 
-def _build_tree(
+def _row_heights(columns: Array, order: Array | None, layout: Order) -> tuple[Array, list[Array]]:
+    """The top level for each non-zero that starts a row, else 0; and the sorted row modes."""
+    top = max(len(layout.modes), 2)
+    heights = np.zeros(columns.shape[1] if order is None else len(order), np.uint8)
+    heights[0] = top
+    return heights, [_marked(columns[mode], order, top, heights) for mode in layout.row_modes]
+
+
+def _marked(column: Array, order: Array | None, height: int, heights: Array) -> Array:
+    column = column if order is None else _take(column, order)
+    sorting.mark_changes(frozen(column), height, heights)
+    return column
+
+
+def _nodes(column: Array | None, heights: Array, level: int, spare: int = 0) -> Array:
+    count = int(np.count_nonzero(heights >= level))
+    out = buffers.zeros(count + spare, np.int32)
+    if column is not None:
+        sorting.select(frozen(column), heights, level, out[:count])
+    return out
+
+
+def _grow(
     columns: Array,
     values: Array,
-    shape: Shape,
-    row_modes: Sequence[int],
-    modes: Sequence[int],
+    order: Array | None,
+    layout: Order,
+    heights: Array,
+    row_columns: list[Array],
 ) -> Tree:
-    """Sort at least one non-zero, given in lexicographic order, into a tree.
-
-    Rows that share their index in the first row mode stay in one task.
-    """
-    nnz, top = len(values), max(len(modes), 2)
-    order = _sorting_order(columns, shape, [*row_modes, *modes])
-    heights = np.zeros(nnz, np.uint8)
+    """The tree of the non-zeros in `order`. It uses up the results of `_row_heights`."""
+    modes, top = layout.modes, int(heights[0])
+    rows = np.array([_nodes(column, heights, top) for column in row_columns])
+    row_columns.clear()
     if values.dtype == np.float32:  # A fibre is one running sum, so long ones are split.
-        heights[::SINGLE_TERMS] = 1
-    heights[0] = top + 1
-
-    def sorted_column(mode: int, height: int) -> Array:
-        column = columns[mode] if order is None else _take(columns[mode], order)
-        sorting.mark_changes(frozen(column), height, heights)
-        return column
-
-    def nodes(column: Array | None, level: int, spare: int = 0) -> Array:
-        count = int(np.count_nonzero(heights >= level))
-        out = buffers.zeros(count + spare, np.int32)
-        if column is not None:
-            sorting.select(frozen(column), heights, level, out[:count])
-        return out
-
-    row_columns = [sorted_column(mode, top + (mode == row_modes[0])) for mode in row_modes]
-    rows = np.array([nodes(column, top) for column in row_columns])
-    del row_columns
+        np.maximum(heights[::SINGLE_TERMS], 1, out=heights[::SINGLE_TERMS])
     index = []
     for level in range(top - 1, 0, -1):
-        column = sorted_column(modes[-1 - level], level) if level < len(modes) else None
-        index.append(nodes(column, level, LOOKAHEAD))
-    column = columns[modes[-1]] if modes else np.zeros(nnz, np.int32)
+        exists = level < len(modes)
+        column = _marked(columns[modes[-1 - level]], order, level, heights) if exists else None
+        index.append(_nodes(column, heights, level, LOOKAHEAD))
+    column = columns[modes[-1]] if modes else np.zeros(len(values), np.int32)
     index.append(_take(column, order, LOOKAHEAD))
     index.reverse()
 
@@ -144,26 +131,31 @@ def _build_tree(
     budget = float(costs @ counts) / _MAX_TASKS
     n_cuts = sorting.link_nodes(heights, index[0], addresses, costs, budget, cuts)
     values = values if order is None else _take(values, order)
-    return Tree(
-        tuple(row_modes), tuple(modes), rows, values, tuple(index), tuple(sizes), cuts[:n_cuts]
-    )
+    return Tree(*layout, rows, values, tuple(index), tuple(sizes), cuts[:n_cuts])
 
 
-def build_trees(
-    columns: Array,
-    values: Array,
-    shape: Shape,
-    wanted: Sequence[tuple[int, ...]],
-    team: Team,
-    reused: bool,
-) -> list[Tree]:
-    """One tree for each tuple of row modes. The best order pays only if it is `reused`."""
-    count = cache(lambda modes: _count_tuples(columns, modes))
+def build_tree(columns: Array, values: Array, shape: Shape, layout: Order) -> Tree:
+    """Sort at least one non-zero, given in lexicographic order, into a tree."""
+    order = _sorting_order(columns, shape, [*layout.row_modes, *layout.modes])
+    heights, row_columns = _row_heights(columns, order, layout)
+    starts = np.flatnonzero(heights != 0)
+    counts = np.diff(starts, append=len(values))
+    limit = int(max(_HEAVY_SHARE * len(values), _HEAVY_COUNT))
+    heavy = np.flatnonzero(counts > limit)
+    if not len(heavy):
+        del starts, counts
+        return _grow(columns, values, order, layout, heights, row_columns)
 
-    def build(row_modes: tuple[int, ...]) -> Tree:
-        modes = [mode for mode in range(len(shape)) if mode not in row_modes]
-        if reused:
-            modes = _fewest_nodes_first(count, len(values), row_modes, modes)
-        return _build_tree(columns, values, shape, row_modes, modes)
-
-    return team.map(build, wanted[::-1])  # Mode 0 is sorted already: the short job goes last.
+    row_columns.clear()
+    if order is None:
+        order = np.arange(len(values), dtype=index_type(len(values)))
+    is_heavy = np.repeat(counts > limit, counts)
+    heights, row_columns = _row_heights(columns, in_pieces := order[is_heavy], layout)
+    heights[:: max(limit // 4, 1)] = heights[0]
+    pieces = _grow(columns, values, in_pieces, layout, heights, row_columns)
+    is_heavy[starts] = False
+    order = order[~is_heavy]
+    tree = _grow(columns, values, order, layout, *_row_heights(columns, order, layout))
+    counts[heavy] = 1
+    tree.values[np.cumsum(counts)[heavy] - 1] = 0
+    return tree._replace(heavy=heavy, pieces=pieces)

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sktucker._backends.protocol import Products
+from sktucker._backends.protocol import Products, Tensor
+from sktucker._backends.sparse.layouts import whole_modes
 from sktucker._backends.sparse.tensor import SparseTensor
-from sktucker._backends.sparse.unfolding import row_modes_for
 from sktucker._kernels import unblocked
 from sktucker._kernels.buffers import frozen
 from sktucker._linalg.multilinear import compressed, core_shape, fold, replaced
@@ -22,6 +22,8 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 
 class _PaperTensor(SparseTensor):
     project = Products.project
+    projects_in_one_pass = Products.projects_in_one_pass  # Asking must not build a tree.
+    bind_projections = Tensor.bind_projections
 
     @cached_property
     def _columns(self) -> Array:
@@ -33,12 +35,12 @@ class _PaperTensor(SparseTensor):
     ) -> None:
         """Add Y @ wide to `tall`, or else Y.T @ tall to `wide`. Both are float64."""
 
-    def prepare(self, ranks: Ranks) -> None:
+    def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
         if None in ranks:
-            super().prepare(ranks)
+            super().prepare(ranks, needs_rows)
 
     def core(self, factors: Factors) -> Array:
-        if row_modes_for(factors, None):
+        if whole_modes(factors):
             return super().core(factors)
         others, shape = compressed(factors), core_shape(self.shape, factors)
         tall = np.array(others.pop(0), np.float64, order="C")
@@ -47,13 +49,17 @@ class _PaperTensor(SparseTensor):
         return fold(wide.T, 0, shape)
 
     def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        if len(row_modes_for(factors, mode)) > 1:
+        if whole_modes(factors, mode):
             return super().multiply(factors, mode, basis)
         others = compressed(replaced(factors, mode, None))
         tall = np.zeros((self.shape[mode], basis.shape[1]))
         wide = np.array(basis, np.float64, order="C")
         self._accumulate(others, mode, tall, wide, into_tall=True)
         return tall.astype(self.dtype, copy=False)
+
+    def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
+        owner = SparseTensor if whole_modes(factors, mode) else Products
+        return owner.multiply_core(self, factors, mode, core)
 
     def _starts(self) -> Array:
         return np.cumsum([0, *self.shape])
@@ -107,7 +113,7 @@ class MatrixTensor(_PaperTensor):
                 row += column @ tall
 
     def ttmctc(self, factors: Factors, mode: int) -> Array:
-        if row_modes_for(factors, None):
+        if whole_modes(factors):
             return super().ttmctc(factors, mode)
         others = compressed(factors)
         factor = others.pop(mode)

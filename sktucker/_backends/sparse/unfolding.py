@@ -1,124 +1,114 @@
-"""Products with one unfolding of a sparse tensor, in the column order of `protocol`."""
+"""Products by an ascent of one tree, in the column order of `protocol`."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from sktucker._backends.sparse.kernel_calls import KernelCalls
+from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers
-from sktucker._linalg.multilinear import compressed, core_shape, fold
+from sktucker._linalg.multilinear import core_shape, fold
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-
-
-def row_modes_for(factors: Sequence[object], mode: int | None) -> tuple[int, ...]:
-    """The modes that a tree must leave uncontracted: `mode`, then those with None."""
-    whole = [m for m, factor in enumerate(factors) if factor is None and m != mode]
-    return (*([] if mode is None else [mode]), *whole)
-
-
-def row_modes_of_sweep(ranks: Ranks) -> list[tuple[int, ...]]:
-    """Those of each tree that a fit uses."""
-    updates = [row_modes_for(ranks, mode) for mode, rank in enumerate(ranks) if rank is not None]
-    return updates + [row_modes_for(ranks, None)] * (None in ranks)
+from sktucker._runtime.typing import Array, Factors, Shape
 
 
 class Unfolding:
-    """One tree's share of Y. Tall matrices have one row for each of `self.rows`."""
+    """One tree's share of Y. Tall matrices have one row for each of `self.rows`.
 
-    def __init__(self, tree: Tree, shape: Shape, team: Team) -> None:
-        self.tree, self.shape, self.team = tree, shape, team
+    The kernel takes the tree's heavy rows as zeros. They are few, so they are summed from
+    their pieces and then multiplied here.
+    """
+
+    def __init__(
+        self, tree: Tree, shape: Shape, team: Team, shared: SharedFibres | None = None
+    ) -> None:
+        self.tree, self.shape, self.team, self.shared = tree, shape, team, shared
         self.dtype = tree.values.dtype
         self.rows = tree.rows[0]
+        self.is_leading = int(self.rows[-1]) == len(self.rows) - 1  # No gaps before the last.
         self._calls: dict[Shape, KernelCalls] = {}
-        self._natural = np.argsort(tree.modes).tolist()
-        if len(tree.row_modes) > 1:
-            self._index_slices()
+        if tree.pieces is not None:
+            self._pieces = Unfolding(tree.pieces, shape, team, shared)
+            owners = (tree.pieces.rows[:, :, None] == tree.rows[:, None, tree.heavy]).all(axis=0)
+            self._owners = buffers.as_padded(owners, self.dtype)
 
-    def _index_slices(self) -> None:
-        """Each row of the tree is now a pair: a row of Y, and a slice of the core."""
-        tree = self.tree
-        starts = np.diff(self.rows, prepend=-1) != 0
-        self._targets = buffers.allocate(len(starts), np.int64)
-        self._targets[:] = np.cumsum(starts) - 1
-        self._slices = buffers.allocate(len(starts), np.int64)
-        lengths = [self.shape[mode] for mode in tree.row_modes[1:]]
-        self._slices[:] = np.ravel_multi_index(tuple(tree.rows[1:]), lengths)
-        self.rows = self.rows[starts]
-
-    def _calls_for(self, factors: Factors) -> tuple[KernelCalls, Shape]:
-        given = compressed(factors)
-        ranks = tuple(given[mode].shape[1] for mode in self.tree.modes)
+    def calls_for(self, factors: Factors) -> KernelCalls:
+        ranks = tuple([factors[mode].shape[1] for mode in self.tree.modes])  # type: ignore[union-attr]
         if ranks not in self._calls:
-            self._calls[ranks] = KernelCalls(self.tree, ranks, self.team)
-        return self._calls[ranks], ranks
+            leaf_rows = self.shared.vectors if self.shared else None
+            self._calls[ranks] = KernelCalls(self.tree, ranks, self.team, leaf_rows)
+        return self._calls[ranks]
 
-    def _basis_in_tree_order(self, factors: Factors, basis: Array) -> Array:
-        first = self.tree.row_modes[0]
-        order = [*self.tree.row_modes[1:], *self.tree.modes]
-        if order == sorted(order):
-            return basis
-        lengths = core_shape(self.shape, factors)
-        stacked = basis.reshape(*lengths[:first], 1, *lengths[first + 1 :], -1)
-        return stacked.transpose(first, *order, len(lengths)).reshape(basis.shape)
-
-    def _columns_in_natural_order(self, matrix: Array, ranks: Shape) -> Array:
-        stacked = matrix.reshape(len(matrix), *ranks)
-        axes = [1 + axis for axis in self._natural]
-        return stacked.transpose(0, *axes).reshape(matrix.shape)
+    def _heavy_rows(self, factors: Factors) -> Array:
+        return self._pieces.calls_for(factors).contract(factors, self._owners)
 
     def empty_product(self, rank: int, spare_rows: int = 0) -> Array:
-        """Room for `multiply` or `project`, with rows of zeros below."""
+        """Room for `multiply` or `contract`, with rows of zeros below."""
         out = buffers.empty_padded(len(self.rows) + spare_rows, rank, self.dtype)
-        out[len(self.rows) :] = 0
+        if spare_rows:
+            out[len(self.rows) :] = 0
         return out
 
     def multiply(self, factors: Factors, basis: Array, out: Array) -> None:
         """Overwrite `out` with Y @ basis."""
-        calls, _ = self._calls_for(factors)
-        basis = self._basis_in_tree_order(factors, basis)
-        if len(self.tree.row_modes) == 1:
-            calls.multiply(factors, basis, out)
-        else:
-            out[:] = 0
-            calls.multiply_slices(factors, basis, self._slices, self._targets, out)
+        self.calls_for(factors).multiply(factors, basis, out)
+        if self.tree.pieces is not None:
+            out[self.tree.heavy] = self._heavy_rows(factors) @ basis
 
     def contract(self, factors: Factors, tall: Array, basis: Array | None = None) -> Array:
-        """tall.T @ Y, for one row mode. With `basis`, `multiply` into `tall` first."""
-        calls, ranks = self._calls_for(factors)
+        """tall.T @ Y. With `basis`, `multiply` into `tall` first."""
         if basis is None:
             tall = buffers.as_padded(tall, self.dtype)
-        else:
-            basis = self._basis_in_tree_order(factors, basis)
-        return self._columns_in_natural_order(calls.contract(factors, tall, basis), ranks)
+        total = self.calls_for(factors).contract(factors, tall, basis)
+        if self.tree.pieces is not None:
+            rows = self._heavy_rows(factors)
+            if basis is not None:
+                tall[self.tree.heavy] = rows @ basis
+            total += tall[self.tree.heavy].T @ rows
+        return total
 
     def gram(self, factors: Factors) -> Array:
-        """Y.T @ Y, for one row mode."""
-        calls, ranks = self._calls_for(factors)
-        half = self._columns_in_natural_order(calls.gram(factors), ranks)
-        return self._columns_in_natural_order(half.T, ranks)
+        """Y.T @ Y."""
+        total = self.calls_for(factors).gram(factors)
+        if self.tree.pieces is not None:
+            rows = self._heavy_rows(factors)
+            total += rows.T @ rows
+        return total
 
-    def dense_rows(self, factors: Factors) -> Array:
-        """One row of products with the contracted modes for each of `tree.rows`."""
-        calls, ranks = self._calls_for(factors)
-        return self._columns_in_natural_order(calls.dense(factors), ranks)
+    def write_rows(self, factors: Factors, out: Array, rows: Array) -> None:
+        """Put the rows of Y at the coordinates `rows` of the first axes of `out`.
 
-    def core(self, factors: Factors) -> Array:
+        Its other axes are the contracted modes, in rising order. Any strides will do.
+        """
+        self.calls_for(factors).write_rows(factors, out, rows)
+        if self.tree.pieces is not None:
+            heavy = self._heavy_rows(factors).reshape(-1, *out.shape[len(rows) :])
+            out[tuple(rows[:, self.tree.heavy])] = heavy
+
+    def dense_rows(self, factors: Factors, with_empty: bool = False) -> Array:
+        """The rows of Y, for one row mode."""
+        lengths = core_shape(self.shape, factors)
+        ranks = [lengths[mode] for mode in sorted(self.tree.modes)]
+        rows = self.rows if with_empty else np.arange(len(self.rows))
+        length = self.shape[self.tree.row_modes[0]] if with_empty else len(rows)
+        make = buffers.zeros if length > len(rows) else buffers.allocate
+        out = make(length * math.prod(ranks), self.dtype).reshape(length, *ranks)
+        self.write_rows(factors, out, rows[None])
+        return out.reshape(length, -1)
+
+    def core(self, factors: Factors, spent: Array | None = None) -> Array:
         """The core, where either the row modes or no modes are uncompressed."""
         row_modes = self.tree.row_modes
         shape = core_shape(self.shape, factors)
         factor = factors[row_modes[0]]
         if factor is not None:
-            leading = self.rows[-1] == len(self.rows) - 1
-            tall = factor[: len(self.rows)] if leading else factor[self.rows]
+            tall = factor[: len(self.rows)] if self.is_leading else factor[self.rows]
             return fold(self.contract(factors, tall), row_modes[0], shape)
-        axes = [*row_modes, *sorted(self.tree.modes)]
-        lengths = [shape[mode] for mode in axes]
-        rows = self.dense_rows(factors)
-        if rows.size < math.prod(shape):
-            filled = rows
-            rows = np.zeros((*lengths[: len(row_modes)], rows.shape[1]), self.dtype)
-            rows[tuple(self.tree.rows)] = filled
-        return rows.reshape(lengths).transpose(np.argsort(axes))
+        core = spent  # Its empty slices are zero already.
+        if core is None or core.dtype != self.dtype:
+            core = buffers.zeros(math.prod(shape), self.dtype).reshape(shape)
+        self.write_rows(
+            factors, core.transpose(*row_modes, *sorted(self.tree.modes)), self.tree.rows
+        )
+        return core

@@ -1,0 +1,141 @@
+"""Calls of the descending kernel: the product of a tree's leaf mode with the core."""
+
+import itertools
+import math
+
+import numpy as np
+
+from sktucker._backends.sparse.tree import Tree
+from sktucker._kernels import buffers, descending
+from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
+from sktucker._linalg.multilinear import compressed, replaced
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Factors
+
+_FLOAT64 = np.dtype(np.float64)
+_TASK_WORK = 1_000_000  # Multiply-adds.
+_MAX_TASKS = 16
+_PARTIAL_SUM_BYTES = 8 << 20
+_NARROWEST_PANEL = 48
+_BLOCK_BYTES, _BATCH_NODES = 512 << 10, 24
+
+
+def _power_of_two(*limits: float) -> int:
+    return 1 << int(math.log2(max(min(limits), 1)))
+
+
+class Descent:
+    """Y @ G.T for the leaf mode of `tree`, where G is `core` unfolded along that mode.
+
+    Any row of the result may get a term from any row of the tree, so each task has a sum
+    of its own. Tasks split the tree into *parts*, or the result into *panels* of columns,
+    which need no adding up. They depend on the data alone, not on the threads.
+    """
+
+    def __init__(self, tree: Tree, factors: Factors, core: Array, length: int) -> None:
+        *upper, leaf = tree.modes
+        self.tree, self.length, self.dtype = tree, length, tree.values.dtype
+        self.rank = core.shape[leaf]
+        given = compressed(replaced(factors, leaf, None))
+        self._row_factor = given.get(tree.row_modes[0])
+        inner = [given[mode] for mode in reversed(upper)] or [np.ones((1, 1))]
+        self._factors = [as_padded(factor, self.dtype) for factor in inner]  # From level 1 up.
+        self._ranks = [factor.shape[1] for factor in inner]
+        self._core = core.transpose(*tree.row_modes, *tree.modes)
+        if not upper:
+            self._core = self._core[..., None, :]
+        # A narrow leaf would leave most of each vector register empty.
+        self._transposed = self._ranks[0] >= 8 * self.rank
+
+    def product(self, team: Team) -> Array:
+        n_parts, n_panels = self._split()
+        trees = [self.tree] + ([self.tree.pieces] if self.tree.pieces else [])
+        parts = [(tree, *ends) for tree in trees for ends in _parts(tree, n_parts)]
+        edges = np.linspace(0, self.rank, n_panels + 1).astype(int).tolist()
+        panels = [*itertools.starmap(slice, itertools.pairwise(edges))]
+        if len(panels) == 1:
+            first, *others = team.map(lambda part: self._sum([part], panels[0]), parts)
+            for other in others:
+                first += other
+            return as_padded(first[:, : self.rank], self.dtype)
+        out = empty_padded(self.length, self.rank, self.dtype)
+
+        def fill(panel: slice) -> None:
+            out[:, panel] = self._sum(parts, panel)[:, : panel.stop - panel.start]
+
+        team.map(fill, panels)
+        return out
+
+    def _split(self) -> tuple[int, int]:
+        """The numbers of parts and of panels, one of which is 1."""
+        widths = np.cumprod([1, self.rank, *self._ranks], dtype=float)[1:]
+        row_rank = 1 if self._row_factor is None else self._row_factor.shape[1]
+        work = float(self.tree.n_nodes() @ (np.append(widths, widths[-1] * row_rank) + 20))
+        wanted, size = _power_of_two(work / _TASK_WORK, _MAX_TASKS), self.length * self.rank
+        room = max(_PARTIAL_SUM_BYTES, self.tree.values.nbytes) / (8 * size)
+        parts = _power_of_two(wanted, room, work / (20 * size))
+        # Each panel reads an uncompressed core anew, so those are wider.
+        narrowest = _NARROWEST_PANEL * (2 if self._row_factor is None else 1)
+        panels = _power_of_two(wanted, self.rank / narrowest)
+        return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
+
+    def _padded(self, matrices: Array, out: Array | None = None) -> Array:
+        """A row for each index of the first axis, as the kernel takes a vector."""
+        if self._transposed:
+            matrices = matrices.swapaxes(-1, -2)
+        inner = matrices.shape[-2 if self._transposed else -1 :]
+        size, outer = math.prod(inner), matrices.shape[: -len(inner)]
+        width = math.prod(outer[1:]) * padded_width(size, self.dtype)
+        if out is None:
+            out = buffers.zeros(len(matrices) * width, self.dtype)
+        rows = out[: len(matrices) * width].reshape(*outer, -1)
+        rows[..., :size].reshape(matrices.shape)[...] = matrices
+        return rows.reshape(-1, width)
+
+    def _table(self, rank: int, total: Array) -> tuple[Array, list[Array]]:
+        """The level records that do not depend on the tree, and their batches."""
+        dtype, widths = self.dtype, [padded_width(rank, self.dtype)]
+        for height, size in enumerate(self._ranks):
+            inner = rank if self._transposed and height == 0 else widths[-1]
+            widths.append(padded_width(inner * size, dtype))
+        counts = [max(_BLOCK_BYTES // (width * dtype.itemsize), 4) for width in widths]
+        counts[:-1] = [min(count, _BATCH_NODES) for count in counts[:-1]]
+        counts[-1] = min(counts[-1], max(self.tree.rows.shape[1], 4))
+        batches = [buffers.zeros(n * width, dtype) for n, width in zip(counts, widths, strict=True)]
+        levels = np.zeros(len(widths) + 1, descending.LEVEL)
+        levels["factor"][:-1] = [*map(address, [total, *self._factors])]
+        levels["rank"][:-1] = rank, *self._ranks
+        levels["factor_stride"][:-1] = [m.strides[0] // m.itemsize for m in (total, *self._factors)]
+        levels["width"][1:], levels["capacity"][1:] = widths, counts
+        levels["batch"][1:] = [*map(address, batches)]
+        levels["transposed"][1] = self._transposed
+        return levels, batches
+
+    def _sum(self, parts: list[tuple[Tree, Array, Array]], panel: slice) -> Array:
+        """The share of some parts, each given by the nodes where it starts and stops."""
+        rank, core = panel.stop - panel.start, self._core[..., panel]
+        total = buffers.zeros(self.length * padded_width(rank, _FLOAT64), _FLOAT64)
+        total = total.reshape(self.length, -1)
+        levels, batches = self._table(rank, total)
+        scratch = buffers.allocate(_BATCH_NODES * max(self._ranks), self.dtype)
+        step, width = int(levels["capacity"][-1]), int(levels["width"][-1])
+        if self._row_factor is not None:
+            core = self._padded(core)
+        for tree, first, stop in parts:
+            levels["index"][:-1] = [*map(address, tree.indices)]
+            levels["sizes"][2:] = [*map(address, tree.sizes)]
+            levels["next"], values = first, buffers.frozen(tree.values)
+            for start in range(first[-1], stop[-1], step):
+                rows = tree.rows[:, start : min(start + step, stop[-1])]
+                if self._row_factor is None:
+                    self._padded(core[tuple(rows)], batches[-1])
+                else:
+                    vectors = batches[-1].reshape(-1, width)[: rows.shape[1]]
+                    np.matmul(self._row_factor[rows[0]], core, out=vectors)
+                descending.descend(values, levels, rows.shape[1], scratch)
+        return total
+
+
+def _parts(tree: Tree, count: int) -> list[tuple[Array, Array]]:
+    chosen = np.linspace(0, len(tree.cuts) - 1, min(count, len(tree.cuts) - 1) + 1)
+    return [*itertools.pairwise(tree.cuts[chosen.round().astype(int)])]

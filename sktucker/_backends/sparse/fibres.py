@@ -1,0 +1,37 @@
+"""The unfolding of a sparse tensor as a sparse matrix, for products with its Gram matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._kernels import buffers
+from sktucker._kernels.fibre_gram import add_gram_times
+from sktucker._runtime.typing import Array
+
+PANEL_WIDTH = 24  # Columns whose rows, and those of their product, tend to stay in cache.
+_FLOAT64 = np.dtype(np.float64)
+
+
+class Fibres(NamedTuple):
+    """X_(mode) in CSC form, without its empty columns, of which there may be over 2**63."""
+
+    starts: Array
+    rows: Array
+    values: Array
+
+    def gram_times(self, block: Array) -> Array:
+        """X_(mode) @ X_(mode).T @ block, in float64."""
+        length, width = len(block), buffers.padded_width(block.shape[1], _FLOAT64)
+        padded = buffers.as_padded(block, _FLOAT64)
+        out = buffers.zeros(length * width, _FLOAT64).reshape(length, width)
+        scratch = buffers.allocate(width, _FLOAT64)
+        add_gram_times(*map(buffers.frozen, self), buffers.address(padded), out, scratch)
+        return out[:, : block.shape[1]]
+
+
+def find_fibres(coords: Array, values: Array, mode: int) -> Fibres:
+    others = np.delete(coords, mode, axis=0)
+    order = np.lexsort(others[::-1])
+    changes = np.diff(others[:, order], axis=1, prepend=-1).any(axis=0)
+    starts = np.append(np.flatnonzero(changes), len(values))
+    return Fibres(starts, coords[mode, order].astype(np.int32), values[order].astype(np.float64))
