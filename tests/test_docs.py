@@ -81,7 +81,10 @@ def test_no_example_is_left_out():
 
 @pytest.mark.slow
 def test_the_benchmark_runs(tag_file, tmp_path):
-    run_python("-m", "examples.benchmarks", "--quick", "--lastfm", tag_file, "--out", tmp_path)
+    sequences = np.random.default_rng(0).integers(40, size=(300, 6))
+    np.savetxt(tmp_path / "beauty.txt", np.c_[np.arange(300), sequences], "%d")
+    given = "--lastfm", tag_file, "--beauty", tmp_path / "beauty.txt", "--earlier", ROOT
+    run_python("-m", "examples.benchmarks", "--quick", *given, "--out", tmp_path)
     report = (tmp_path / "results.md").read_text("utf-8")
     assert "not given" in report
     assert "failed" not in report

@@ -8,12 +8,24 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from examples.benchmarks import against_peers, cluster, missing, paper, ranks, resources, tables
+from examples.benchmarks import (
+    against_peers,
+    cluster,
+    high_ranks,
+    missing,
+    paper,
+    ranks,
+    resources,
+    tables,
+)
 from examples.benchmarks.bench import Bench
 
 SECTIONS = {
     "sweeps": against_peers.sweeps,
     "fits": against_peers.whole_fits,
+    "matrices": high_ranks.matrices,
+    "high-ranks": high_ranks.tensors,
+    "heavy-slice": high_ranks.heavy_slice,
     "dense": against_peers.dense,
     "ranks": ranks.choosing,
     "threads": resources.threads_and_precision,
@@ -35,6 +47,8 @@ if __name__ == "__main__":
     parser.add_argument("--paper", type=Path, help="a binary of the HOQRI paper's C++ code")
     parser.add_argument("--ptucker", type=Path, help="a binary of P-Tucker")
     parser.add_argument("--lastfm", type=Path, help="HetRec 2011's user_taggedartists.dat")
+    parser.add_argument("--beauty", type=Path, help="the Amazon Beauty sequences, a user a line")
+    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier sktucker")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--timeout", type=float, default=60, help="seconds for a slower peer")

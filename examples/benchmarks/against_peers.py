@@ -32,12 +32,12 @@ WORK = [
 
 
 def sweep_flops(X, rank):
-    """The arithmetic of the fibre trees and the two products with each row, unpadded."""
+    """The arithmetic of an ascent for each mode and the two products with each row, unpadded."""
     ranks = (rank,) * X.ndim
     tensor = SparseTensor(check_tensor(X), Team(), ranks)
-    tensor.prepare(ranks)
+    tensor.prepare(ranks, needs_rows=True)
     weights = 2.0 * rank ** np.arange(1, X.ndim + 1) * ([1] * (X.ndim - 1) + [2])
-    return sum(unfolding.tree.cuts[-1] @ weights for unfolding in tensor._unfoldings.values())
+    return sum(u.tree.n_nodes() @ weights for u in tensor.forest.unfoldings.values())
 
 
 def python_peer(bench, package, name, rank):
@@ -151,13 +151,13 @@ def dense(bench):
     for options in ({}, {"svd": "randomized_svd"}, {"init": "random"}):
         fit = partial(tucker, X, [10] * 3, random_state=0, **options)
         error = np.linalg.norm(X - tensorly.tucker_to_tensor(fit()))
-        errors = fit_sweeps(X, sweeps=200, momentum=True).history_["relative_error"]
-        sweeps = 1 + int(np.argmax(errors <= max(error / np.linalg.norm(X), errors.min())))
-        theirs = median_time(fit, 5)
-        ours = median_time(partial(fit_sweeps, X, sweeps=sweeps, momentum=True), 5)
-        reached = f"{error / np.linalg.norm(X):.5f}", f"{errors[sweeps - 1]:.5f}"
-        rows.append(
-            [options or "default", seconds(theirs), seconds(ours), *reached, ratio(theirs, ours)]
-        )
-    header = ["tensorly's options", "tensorly", "HOQRI", "Its error", "Ours", "Ratio"]
+        error, theirs = error / np.linalg.norm(X), median_time(fit, 5)
+        rows.append([options or "default", f"{error:.5f}", seconds(theirs)])
+        for solver in ("hoqri", "hooi"):
+            own = partial(fit_sweeps, X, momentum=True, solver=solver)
+            errors = own(sweeps=100).history_["relative_error"]
+            sweeps = 1 + int(np.argmax(errors <= max(error, errors.min())))
+            ours = median_time(partial(own, sweeps=sweeps), 5)
+            rows[-1] += [seconds(ours), ratio(theirs, ours)]
+    header = ["tensorly's options", "Its error", "tensorly", "HOQRI", "Ratio", "Our HOOI", "Ratio"]
     bench.table("Dense Indian Pines, to the same relative error", header, rows)

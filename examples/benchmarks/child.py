@@ -18,8 +18,8 @@ from sklearn.model_selection import GridSearchCV
 import sktucker
 from examples.benchmarks.processes import RESULT_MARK, timed, watching_memory
 from sktucker import TuckerHOQRI
-from sktucker._backends.sparse import kernel_calls
-from sktucker._backends.sparse import tensor as sparse_backend
+from sktucker._backends.sparse.forest import Forest
+from sktucker._backends.sparse.kernel_calls import KernelCalls
 
 
 def load(path):
@@ -92,8 +92,9 @@ def search(path, split_by):
 
         return call
 
-    kernel_calls.KernelCalls._run = clocked(kernel_calls.KernelCalls._run)
-    sparse_backend.build_trees = clocked(sparse_backend.build_trees)
+    bind = KernelCalls._bind
+    KernelCalls._bind = lambda *arguments, **arrays: clocked(bind(*arguments, **arrays))
+    Forest._build = clocked(Forest._build)
     grid = {"rank": list(itertools.product((10, 20), repeat=3))}
     search = GridSearchCV(TuckerHOQRI(random_state=0), grid, cv=3)
     total = timed(lambda: search.fit(sktucker.as_tensor(X) if split_by == "as_tensor" else X))
