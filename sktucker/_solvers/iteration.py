@@ -8,9 +8,9 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Factors, Ranks
-from sktucker._solvers.alternating import Alternating, Iterate
-from sktucker._solvers.in_place import InPlace
-from sktucker._solvers.matrices import MatrixIterate, filtered_mode
+from sktucker._solvers.alternating_sweeps import Alternating, Iterate
+from sktucker._solvers.filtered_sweeps import MatrixIterate, filtered_mode
+from sktucker._solvers.in_place_sweeps import InPlace
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Step
 

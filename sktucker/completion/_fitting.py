@@ -9,12 +9,12 @@ import numpy as np
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._completion.embeddings import mean_embeddings
-from sktucker._completion.fold_in import with_samples
-from sktucker._completion.posterior import Posterior
-from sktucker._completion.recording import Chain, draw_bytes, draws_to_keep
-from sktucker._completion.sampler import Observations, Sampler
-from sktucker._completion.units import learn_units
+from sktucker._gibbs.chain import Chain, draw_bytes, draws_to_keep
+from sktucker._gibbs.embeddings import mean_embeddings
+from sktucker._gibbs.fold_in import with_samples
+from sktucker._gibbs.posterior import Posterior
+from sktucker._gibbs.sampler import Observations, Sampler
+from sktucker._gibbs.units import learn_units
 from sktucker._input import entries, parameters
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import thread_team

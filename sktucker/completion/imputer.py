@@ -11,9 +11,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from sktucker._completion.fold_in import with_samples
-from sktucker._completion.posterior import Posterior
-from sktucker._completion.sampler import Observations
+from sktucker._gibbs.fold_in import with_samples
+from sktucker._gibbs.posterior import Posterior
+from sktucker._gibbs.sampler import Observations
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.observed import Observed, check_observed
 from sktucker._linalg.scaling import in_callers_units

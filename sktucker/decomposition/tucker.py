@@ -23,7 +23,7 @@ from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.alternating import UPDATES
+from sktucker._solvers.alternating_sweeps import UPDATES
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.warm_up import load_kernels
 from sktucker.decomposition._attributes import fitted_attributes

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from sklearn.base import clone
 
-from sktucker._completion.sampler import Observations
+from sktucker._gibbs.sampler import Observations
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import UNKNOWN, IdMapping, to_entries
 from sktucker.decomposition import TuckerHOQRI

@@ -6,7 +6,7 @@ from typing import Any, Self
 from sklearn.base import RegressorMixin
 from sklearn.callback import with_callbacks
 
-from sktucker._completion.sampler import Observations
+from sktucker._gibbs.sampler import Observations
 from sktucker._runtime.typing import Array
 from sktucker._tables import (
     IdMapping,

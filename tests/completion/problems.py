@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktucker._completion.sorted_entries import SortedEntries, with_ones
+from sktucker._gibbs.sorted_entries import SortedEntries, with_ones
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from tests.reference import assert_close, random_factors, rebuild

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from sktucker import TuckerHOQRI, TuckerImputer
-from sktucker._completion import recording
+from sktucker._gibbs import recording
 from tests.completion.problems import planted, rmse
 from tests.helpers import StopAtSweep, raw_coo
 from tests.reference import assert_close

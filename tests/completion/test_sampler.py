@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from sktucker._completion import core_draw, sorted_entries
-from sktucker._completion.priors import NoisePrior, Regression, RowPrior
-from sktucker._completion.sorted_entries import SortedEntries
+from sktucker._gibbs import core_draw, sorted_entries
+from sktucker._gibbs.priors import NoisePrior, Regression, RowPrior
+from sktucker._gibbs.sorted_entries import SortedEntries
 from sktucker._runtime.threads import Team, thread_team
 from tests.completion.problems import check_kernels, design, random_state, weights_of
 from tests.reference import assert_close

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._completion.posterior import ModeDraws, Posterior
-from sktucker._completion.sampler import Sampler
-from sktucker._completion.units import Units
+from sktucker._gibbs.posterior import ModeDraws, Posterior
+from sktucker._gibbs.sampler import Sampler
+from sktucker._gibbs.units import Units
 from sktucker._runtime.typing import Array, Shape
 
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAW_BYTES = 20, 100, 400_000_000

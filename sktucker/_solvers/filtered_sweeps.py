@@ -15,7 +15,7 @@ from sktucker._kernels.buffers import as_padded, empty_padded
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.alternating import Alternating, Iterate
+from sktucker._solvers.alternating_sweeps import Alternating, Iterate
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Slope, Step
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sktucker._completion.posterior import Posterior
-from sktucker._completion.sorted_entries import SortedEntries, with_ones
+from sktucker._gibbs.posterior import Posterior
+from sktucker._gibbs.sorted_entries import SortedEntries, with_ones
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 

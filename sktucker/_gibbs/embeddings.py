@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
-from sktucker._completion.posterior import Posterior
+from sktucker._gibbs.posterior import Posterior
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.typing import Array
 

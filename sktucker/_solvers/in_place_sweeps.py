@@ -13,7 +13,7 @@ from sktucker._kernels import buffers, core_algebra
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._runtime.typing import Array
-from sktucker._solvers.alternating import Alternating
+from sktucker._solvers.alternating_sweeps import Alternating
 from sktucker._solvers.updates import (
     SHARE_OF_GAIN,
     Slope,

@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from sktucker._completion.sorted_entries import SortedEntries
+from sktucker._gibbs.sorted_entries import SortedEntries
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array
 

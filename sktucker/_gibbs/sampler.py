@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sktucker._completion.core_draw import draw_core
-from sktucker._completion.patterns import learn_patterns
-from sktucker._completion.priors import CorePrior, NoisePrior, Regression, RowPrior, draw_precisions
-from sktucker._completion.sorted_entries import SortedEntries, cheapest_row_mode, with_ones
+from sktucker._gibbs.core_draw import draw_core
+from sktucker._gibbs.observed_pattern import learn_patterns
+from sktucker._gibbs.priors import CorePrior, NoisePrior, Regression, RowPrior, draw_precisions
+from sktucker._gibbs.sorted_entries import SortedEntries, cheapest_row_mode, with_ones
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape

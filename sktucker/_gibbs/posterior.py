@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktucker._completion.patterns import PatternFeatures
-from sktucker._completion.sampler import product_at
-from sktucker._completion.sorted_entries import SortedEntries, cheapest_row_mode, with_ones
-from sktucker._completion.units import Units
+from sktucker._gibbs.observed_pattern import PatternFeatures
+from sktucker._gibbs.sampler import product_at
+from sktucker._gibbs.sorted_entries import SortedEntries, cheapest_row_mode, with_ones
+from sktucker._gibbs.units import Units
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
