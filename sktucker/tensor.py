@@ -1,5 +1,6 @@
 """Sparse tensors that scikit-learn can split into samples quickly."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import sparse
 
 from sktucker._backends.protocol import Entries
 from sktucker._input.entries import select_samples
-from sktucker._input.formats import check_as_entries, comes_from
+from sktucker._input.formats import check_as_entries, comes_from, is_stored_sparsely
 from sktucker._runtime.typing import Array
 
 __all__ = ["SampleCOO", "as_tensor"]
@@ -35,18 +36,21 @@ class SampleCOO(sparse.COO):
     sample_name: Any = None
     sample_zone: str | None = None
     _is_selection = False
+    _has_lost_entries = False  # Zeros or repeats, which count where absent means missing.
 
     def __getstate__(self) -> Any:
         state = super().__getstate__()
-        if self.sample_ids is None:
+        if self.sample_ids is None and not self._has_lost_entries:
             return state
         samples = (self.sample_ids, self.sample_name, self.sample_zone)
-        return {"tensor": state, "samples": samples, "is_selection": self._is_selection}
+        flags = {"is_selection": self._is_selection, "has_lost_entries": self._has_lost_entries}
+        return {"tensor": state, "samples": samples, **flags}
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict) and "samples" in state:
             self.sample_ids, self.sample_name, self.sample_zone = state["samples"]
             self._is_selection = state.get("is_selection", False)
+            self._has_lost_entries = state.get("has_lost_entries", False)
             state = state["tensor"]
         super().__setstate__(state)
 
@@ -85,6 +89,7 @@ class SampleCOO(sparse.COO):
 
 
 def _with_ids_of(source: Any, tensor: SampleCOO, samples: Array | slice) -> SampleCOO:
+    tensor._has_lost_entries |= getattr(source, "_has_lost_entries", False)
     if isinstance(source, SampleCOO) and source.sample_ids is not None:
         tensor.sample_ids = source.sample_ids[samples]
         tensor.sample_name, tensor.sample_zone = source.sample_name, source.sample_zone
@@ -129,4 +134,8 @@ def as_tensor(X: Any) -> SampleCOO:
             "as_tensor would load this Dask array into one process. Pass it to "
             "TuckerHOQRI as it is, or call X.compute() first."
         )
-    return _with_ids_of(X, from_entries(check_as_entries(X)), slice(None))
+    tensor = from_entries(check_as_entries(X))
+    tensor._has_lost_entries = tensor.nnz < (
+        X.nnz if is_stored_sparsely(X) else math.prod(tensor.shape)
+    )
+    return _with_ids_of(X, tensor, slice(None))

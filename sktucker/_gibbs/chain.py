@@ -44,6 +44,9 @@ class Recorder:
     def record(self, rng: np.random.Generator) -> None:
         sampler = self._sampler
         self._store("cores", sampler.core, np.float32)
+        self._stacks["cores"][self.n_draws].flat[0] += (
+            sampler.shortfall
+        )  # So that totals are right.
         self._store("linear", sampler.linear.coefficients[:, 0])
         self._add("variance", 1 / sampler.precision)
         for mode, factor in enumerate(sampler.factors):

@@ -74,10 +74,10 @@ class Posterior:
             cells, side = coords[:, block], {m: x[block] for m, x in (of_ids or {}).items()}
             linear = None if of_entries is None else of_entries[block]
             mean, variance = self._moments(cells, side, linear, team, with_std)
-            result[0, block] = self.units.values(mean, cells)
+            result[0, block] = self.units.values(mean, cells, side, linear)
             if with_std:
                 variance += self.variance * product_at([m.variances for m in self.modes], cells)
-                result[1, block] = self.units.differences(np.sqrt(variance), cells)
+                result[1, block] = self.units.deviations(np.sqrt(variance), cells)
         return result
 
     def _moments(

@@ -92,29 +92,33 @@ class NoisePrior:
     """
 
     def __init__(self, counts: Array) -> None:
-        self.counts, self.freedom, self.weights = counts, 50.0, np.ones(len(counts))
-        self._errors = counts
+        self._all_counts, self.freedom, self.weights = counts, 50.0, np.ones(len(counts))
+        self._errors = self._counts = counts
         self._distinct, self._repeats = np.unique(counts, return_counts=True)
 
-    def _log_likelihood(self, freedom: float, errors: Array) -> float:
+    def _log_likelihood(self, freedom: float, errors: Array, worth: float) -> float:
         half = freedom / 2
-        gammas = gammaln(half + self._distinct / 2) - gammaln(half) + half * np.log(half)
-        logs = (half + self.counts / 2) @ np.log(half + errors / 2)
+        gammas = gammaln(half + worth * self._distinct / 2) - gammaln(half) + half * np.log(half)
+        logs = (half + self._counts / 2) @ np.log(half + errors / 2)
         return float(self._repeats @ gammas - logs)
 
-    def update(self, errors: Array, rng: np.random.Generator) -> None:
-        """From each id's squared errors, weighted by all but its own weight."""
+    def update(self, errors: Array, worth: float, rng: np.random.Generator) -> None:
+        """From each id's squared errors, weighted by all but its own weight.
+
+        An entry tells as much about its id's noise as `worth` Gaussian ones would.
+        """
+        errors, self._counts = worth * errors, worth * self._all_counts
         proposal = self.freedom * np.exp(0.4 * rng.standard_normal())
         if _UNEVEN_NOISE < proposal < _EVEN_NOISE:
-            odds = self._log_likelihood(proposal, errors)
-            if odds - self._log_likelihood(self.freedom, errors) > -rng.exponential():
+            odds = self._log_likelihood(proposal, errors, worth)
+            if odds - self._log_likelihood(self.freedom, errors, worth) > -rng.exponential():
                 self.freedom = proposal
-        self.weights = rng.standard_gamma((self.freedom + self.counts) / 2)
+        self.weights = rng.standard_gamma((self.freedom + self._counts) / 2)
         self.weights *= 2 / (self.freedom + errors)
         self._errors = errors
 
     def variances(self) -> Array:
         """The expected inverse of each id's weight, and last that of a new id."""
-        errors, counts = np.append(self._errors, 0), np.append(self.counts, 0)
+        errors, counts = np.append(self._errors, 0), np.append(self._counts, 0)
         variances: Array = (self.freedom + errors) / (self.freedom + counts - 2)
         return variances

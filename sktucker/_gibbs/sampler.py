@@ -19,6 +19,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
 _FIXED_SWEEPS = 3  # Priors learnt from the start itself would shut out what it lacks.
+_TAIL_INTERVAL = 10  # Sweeps.
 _LEAST_NOISE = 1e-8  # A variance.
 
 
@@ -60,6 +61,8 @@ class Sampler:
             self.patterns.append(pattern)
             self.row_priors.append(_row_prior(features, pattern.groups, side, ranks[mode]))
         self.core_prior, self.noise_priors = CorePrior(widths), [*map(NoisePrior, self.counts)]
+        self.shortfall = 0.0  # The mean residual, which the ids' weights can keep from zero.
+        self._worth = 1.0
         self.precision = 2.0  # Of the noise, before the ids' weights.
         groups = np.empty(0, int) if data.of_entries is None else data.of_entries.groups
         self.linear = Regression(groups, 1)
@@ -89,9 +92,23 @@ class Sampler:
         self.precision = draw_precisions(rng, n_entries, squares, _LEAST_NOISE * n_entries)
         self.n_sweeps += 1
         model = Tucker(self.core, self.factors)
-        if self.data.of_entries is None:
-            return self._for_core.error(model)
-        return self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(model))
+        if self.data.of_entries is not None:
+            self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(model))
+        residuals = self._for_core.residuals(model)
+        self.shortfall, error = float(residuals.mean()), float(residuals @ residuals) / n_entries
+        if self.n_sweeps % _TAIL_INTERVAL == _FIXED_SWEEPS:
+            self._measure_tails(residuals)
+        return error**0.5
+
+    def _measure_tails(self, residuals: Array) -> None:
+        """With heavy tails, a large error says little about an id's other entries.
+
+        Distrusting that id would lower the predictions of skewed values, such as delays.
+        """
+        residuals *= product_at(self._roots(), self.data.coords)[self._for_core.order]
+        residuals *= residuals
+        relative_variance = residuals.var() / max(residuals.mean() ** 2, 1e-300)
+        self._worth = 2 / max(float(relative_variance), 2)
 
     def _draw_factor(self, mode: int, learning: bool) -> float:
         """Returns the sum of squared errors, weighted by the ids' weights."""
@@ -106,17 +123,16 @@ class Sampler:
         if not mode:  # Its own weights, which the errors leave out, carry the precision.
             errors *= self.precision
         if learning:
-            noise.update(errors, self.rng)
+            noise.update(errors, self._worth, self.rng)
         return float(errors @ noise.weights) / self.precision
 
-    def _draw_linear(self, matrix: Any, predictions: Array) -> float:
+    def _draw_linear(self, matrix: Any, predictions: Array) -> None:
         residuals = self.data.values - predictions
         weighted = matrix.T * product_at(self._roots(), self.data.coords) ** 2
         gram, moments = (weighted @ matrix).toarray(), weighted @ residuals[:, None]
         self.linear.update(gram, moments, np.ones((1, 1)), self.rng)
         effects = matrix @ self.linear.coefficients[:, 0]
         self._set_values(self.data.values - effects)
-        return float(np.sqrt(np.mean((residuals - effects) ** 2)))
 
 
 def product_at(by_mode: Sequence[Array], coords: Array) -> Array:

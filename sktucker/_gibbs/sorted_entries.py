@@ -133,11 +133,10 @@ class SortedEntries:
         result[self.order] = self._sorted_predictions(model)
         return result
 
-    def error(self, model: Tucker) -> float:
-        """The root mean square of the residuals."""
-        residuals = self._sorted_predictions(model)
-        residuals -= self.values
-        return float(residuals @ residuals / len(residuals)) ** 0.5
+    def residuals(self, model: Tucker) -> Array:
+        """In this mode's `order`."""
+        predictions = self._sorted_predictions(model)
+        return np.subtract(self.values, predictions, out=predictions)
 
     def gram_times(self, core: Array, factors: Sequence[Array], roots: Sequence[Array]) -> Array:
         """Z.T W Z core, where Z has the Kronecker product of each entry's factor rows."""

@@ -18,6 +18,12 @@ def check_observed(X: Any) -> Observed:
     """The stored entries of a sparse X, or the cells of a dense one. NaN and masked are not."""
     if formats.comes_from(X, "dask"):
         raise TypeError("Missing values are handled in memory only. Call X.compute() first.")
+    if getattr(X, "_has_lost_entries", False):
+        raise ValueError(
+            "as_tensor or TensorEncoder dropped zeros or summed repeats when it made X, but here "
+            "those are observations. Pass the original array, as a sparse.COO if a search must "
+            "split it, or use TuckerRegressor on the table."
+        )
     if formats.is_stored_sparsely(X):
         fill = getattr(X, "fill_value", 0)
         if fill != 0 and not np.isnan(fill):

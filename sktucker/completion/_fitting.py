@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Shape
 
 _FULL_ORDER = 4
+_OUTLYING = 8  # Times as far out as the value that a thousandth of them exceed.
 
 
 def check_ranks(rank: Any, shape: Shape) -> Shape:
@@ -57,6 +59,25 @@ def _require_memory(shape: Shape, n_entries: int, ranks: Shape, folds_in: bool) 
     entries.check_index_range(shape)
 
 
+def _warn_of_outliers(standardised: Observations, values: Array, mode: int | None) -> None:
+    """`mode` is that whose slices have their own units."""
+    sizes = np.abs(standardised.values)
+    worst = int(sizes.argmax())
+    alike = standardised.values
+    if mode is not None:
+        alike = alike[standardised.coords[mode] == standardised.coords[mode, worst]]
+    if len(alike) < 100 or sizes[worst] < _OUTLYING:
+        return
+    sizes, place = np.abs(alike - np.median(alike)), -max(3, len(alike) // 1000)
+    if sizes.max() > _OUTLYING * np.partition(sizes, place)[place]:
+        warnings.warn(
+            f"The value {values[worst]:.6g} lies far beyond all but a few of those like it, and "
+            "may distort the estimates of others. If it is a mistake, leave it out or make it "
+            "NaN. If the values span many orders of magnitude, fit their logarithms.",
+            stacklevel=5,
+        )
+
+
 class ObservedEntriesMixin(CallbackSupportMixin):
     rank: Any
     max_iter: int
@@ -87,14 +108,16 @@ class ObservedEntriesMixin(CallbackSupportMixin):
         verbose = parameters.check_verbose(self.verbose)
         rng = parameters.make_generator(self.random_state)
         _require_memory(data.shape, len(data.values), ranks, folds_in)
-        units = learn_units(data.values, data.coords, data.shape, range(folds_in, len(ranks)))
+        units = learn_units(data, range(folds_in, len(ranks)))
+        side = None if data.of_entries is None else data.of_entries.matrix
+        standardised = data._replace(values=units.standardised(data.values, data.coords, side))
+        _warn_of_outliers(standardised, data.values, units.mode)
         unit = units.spreads[-1] * units.scale if units.mode is None else 1.0
         history: dict[str, list[float]] = {"train_rmse": [], "time": []}
         fit_task = self._init_callback_context(max_subtasks=n_sweeps)
         fit_task.call_on_fit_task_begin(estimator=self, **arguments)
 
         with self._team() as team:
-            standardised = data._replace(values=units.standardised(data.values, data.coords))
             sampler = Sampler(standardised, ranks, rng, team)
             chain = Chain(sampler, units, n_sweeps)
 

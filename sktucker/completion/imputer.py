@@ -46,8 +46,8 @@ class TuckerImputer(
     ----------
     rank : int or sequence of int, default=10
         The number of components, for all modes or for each. A rank that is too high costs
-        time but little accuracy. An integer is lowered where a mode is too short, and with
-        more than four modes, until the core is no larger than it would be with four.
+        time but little accuracy. An integer is capped at each mode's length. With five or more
+        modes, it is lowered until the core has at most ``(rank + 1)**4`` entries.
     max_iter : int, default=150
         The number of sweeps, each of which draws the whole model anew. The first fifth are
         discarded, and predictions are the mean over up to 100 of the others.
@@ -169,7 +169,7 @@ class TuckerImputer(
         return_std : bool, default=False
             Whether to return standard deviations too.
         X : dense or sparse tensor, optional
-            The samples that ``coords[0]`` counts. By default, those of ``fit``.
+            The tensor whose samples ``coords[0]`` indexes. By default, that of ``fit``.
 
         Returns
         -------
@@ -202,7 +202,8 @@ class TuckerImputer(
         Returns
         -------
         float
-            At most 1, and 0 for predicting the mean of the hidden values.
+            At most 1, and 0 for predicting the mean of the hidden values. If the slices of a
+            mode hold different quantities, each is measured from its own mean, in its own units.
         """
         coords, values, shape = self._check_samples(X)
         if len(values) < 10:
@@ -212,8 +213,12 @@ class TuckerImputer(
         with self._team() as team:
             posterior = self._folded_in(Observed(coords[:, given], values[given], shape), team)
             predictions = posterior.predict(coords[:, hidden], team, False)[0]
-        scale = np.float64(posterior.units.scale)
-        return float(r2_score(values[hidden] / scale, predictions / scale))
+        units, cells = posterior.units, coords[:, hidden]
+        if not units.spreads.all():  # All values of fit were equal.
+            units = units._replace(spreads=np.ones(1))
+        return float(
+            r2_score(*(units.standardised(v, cells) for v in (values[hidden], predictions)))
+        )
 
     def _check_samples(self, X: Any) -> Observed:
         shape = self._posterior().shape

@@ -47,8 +47,8 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         default each event counts 1.
     rank : int or sequence of (int or None), default=10
         The length of the embeddings, for all modes or for each, as in ``TuckerHOQRI``.
-        A mode with None is left uncompressed and gets no embedding. "auto" or a share
-        lets ``TuckerHOQRI`` choose, with its defaults.
+        With ``absent="zero"``, a mode with None is left uncompressed and gets no embedding,
+        and "auto" or a share lets ``TuckerHOQRI`` choose, with its defaults.
     use_target : bool, default=False
         Whether to take the events' values from ``y``, with its mean subtracted. ``y``
         must be numeric or binary, and ``value`` must be None.
@@ -62,11 +62,11 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         ``absent="zero"``.
     handle_unknown : {"ignore", "error"}, default="ignore"
         What to do with an id that ``fit`` did not see. "ignore" gives zeros for that id's
-        embedding and for the cell's estimate. "error" raises a ValueError.
+        embedding and, with ``absent="zero"``, for the cell's estimate. "error" raises a ValueError.
     handle_missing : {"error", "drop"}, default="error"
         What to do with an event that lacks an id or a value. "error" raises a ValueError.
         "drop" leaves it out of the fit but still gives it a row of features, with zeros
-        for a missing id's embedding and for the cell's estimate at that id.
+        for a missing id's embedding and an estimate as for an unknown id.
     period : str or dict, optional
         Groups datetime modes into periods, such as "month". ``TensorEncoder`` lists the
         choices.

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
+from sktucker._input.entries import group_cells
 from sktucker._runtime.typing import Array
 from sktucker._tables import (
     AGGREGATES,
@@ -253,6 +254,9 @@ def _has_repeated_samples(events: CompleteRows) -> bool:
 
 def _labelled(entries: Entries, mode: Mode, events: CompleteRows) -> SampleCOO:
     tensor, samples = from_entries(entries), events.samples
+    if events.values.min(initial=1) <= 0 <= events.values.max(initial=0):  # A cell may be zero.
+        cells = group_cells(events.codes(), tuple(len(column.ids) for column in events.columns))[1]
+        tensor._has_lost_entries = tensor.nnz < len(cells)
     # A copy, because the mapping holds the same array.
     tensor.sample_ids, tensor.sample_name = samples.ids.copy(), mode.name
     tensor.sample_zone = None if mode.period else mode.zone

@@ -35,18 +35,20 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         Two or more columns of ids.
     rank : int or sequence of int, default=10
         The number of components, for all modes or for each. A rank that is too high costs
-        time but little accuracy. An integer is lowered where a mode is too short, and with
-        more than four modes, until the core is no larger than it would be with four.
+        time but little accuracy. An integer is capped at each mode's length. With five or more
+        modes, it is lowered until the core has at most ``(rank + 1)**4`` entries.
     features : str or sequence of str, default=()
         Further columns, of numbers or strings. One that is constant for each id of a mode,
-        such as a film's genre, describes those ids: it helps with rare and unknown ones.
-        Any other has a linear effect on the prediction. Strings are categories, of which the
-        200 most common are used. Missing values are allowed.
+        such as a film's genre, describes those ids: it helps with rare and unknown ones,
+        and ``predict`` reads it only for unknown ones. Any other has a linear effect on the
+        prediction. Strings are categories, of which the 200 most common are used. Numbers are
+        amounts, even in a categorical column. Missing values are allowed.
     period : str or dict, optional
         Groups datetime modes into periods, such as "day". ``TensorEncoder`` lists the choices.
     handle_unknown : {"ignore", "error"}, default="ignore"
         What to do with an id that ``fit`` did not see. "ignore" predicts from the event's other
-        ids and its features, with a larger standard deviation. "error" raises a ValueError.
+        ids and its features, usually with a larger standard deviation.
+        "error" raises a ValueError.
     handle_missing : {"error", "drop"}, default="error"
         What to do with an event that lacks an id. "error" raises a ValueError. "drop" leaves it
         out of the fit, and ``predict`` treats the missing id as an unknown one.

@@ -14,8 +14,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
-from sktucker import TuckerHOQRI, TuckerImputer
-from sktucker._gibbs import recording
+from sktucker import TensorEncoder, TuckerHOQRI, TuckerImputer, as_tensor
+from sktucker._gibbs import chain
 from tests.completion.problems import planted, rmse
 from tests.helpers import StopAtSweep, raw_coo
 from tests.reference import assert_close
@@ -182,7 +182,7 @@ def test_a_huge_sparse_tensor_is_never_densified():
 
 
 def test_stored_draws_are_bounded(monkeypatch):
-    monkeypatch.setattr(recording, "_DRAW_BYTES", 1)
+    monkeypatch.setattr(chain, "_DRAW_BYTES", 1)
     sizes = [len(pickle.dumps(imputer(1, sweeps).fit(GAPPY)._draws)) for sweeps in (40, 80)]
     assert sizes[0] == sizes[1]
 
@@ -283,3 +283,29 @@ def test_searches_and_pipelines():
     pipeline = make_pipeline(imputer(), TuckerHOQRI(3, random_state=0), Ridge())
     y = SIGNAL[:, 0, 0]
     assert pipeline.fit(GAPPY[:22], y[:22]).score(GAPPY[22:], y[22:]) > 0.95
+
+
+def test_a_tensor_that_has_lost_observations_is_refused():
+    cells = np.indices((4, 3)).reshape(2, -1)
+    zeros = scipy.sparse.coo_array((np.arange(12.0), cells))
+    repeats = scipy.sparse.coo_array((np.ones(24), np.tile(cells, 2)))
+    table = pd.DataFrame({"a": cells[0], "b": cells[1], "value": np.arange(12.0)})
+    encoder, model = TensorEncoder(["a", "b"], value="value"), TuckerImputer(1, max_iter=3)
+    for X in (*map(as_tensor, (zeros, repeats, zeros.toarray())), encoder.fit_transform(table)):
+        for copy in (X, as_tensor(X), pickle.loads(pickle.dumps(X[[0, 1]]))):
+            with pytest.raises(ValueError, match="dropped zeros or summed repeats"):
+                model.fit(copy)
+    whole = encoder.fit_transform(table.assign(value=table["value"] - 0.5))
+    assert model.fit_transform(as_tensor(whole))[0, 0] == -0.5
+
+
+def test_a_wild_value_is_named():
+    X = np.random.default_rng(0).standard_normal((200, 4)) + np.array([0, 50, 100, 1000])
+    X[7, 0] = 300
+    with pytest.warns(UserWarning, match="The value 300 lies far"):
+        TuckerImputer(1, max_iter=2).fit(X)
+
+
+def test_the_levels_of_columns_earn_no_score():
+    X = np.random.default_rng(0).standard_normal((400, 4)) + np.array([0, 50, 100, 1000])
+    assert abs(TuckerImputer(2, max_iter=30, random_state=0).fit(X[:300]).score(X[300:])) < 0.15

@@ -83,5 +83,5 @@ def test_the_prior_of_noise_finds_how_much_ids_differ(freedom):
     rng, prior = np.random.default_rng(0), NoisePrior(np.full(3000, 50))
     errors = rng.chisquare(50, 3000) / rng.gamma(freedom / 2, 2 / freedom, 3000)
     for _ in range(100):
-        prior.update(errors, rng)
+        prior.update(errors, 1.0, rng)
     assert prior.freedom == pytest.approx(freedom, rel=0.2)

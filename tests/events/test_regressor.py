@@ -263,3 +263,36 @@ def test_nothing_leaks_from_pure_noise_into_the_embedder():
     y = np.random.default_rng(0).standard_normal(len(TRAIN))
     features = embedder(use_target=True).fit_transform(TRAIN, y)
     assert cross_val_score(Ridge(1e-6), features, y, cv=KFold(3)).mean() < 0.01
+
+
+def test_a_feature_that_ids_nearly_determine_reaches_unknown_ids():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"user": rng.integers(12, size=3000), "item": rng.integers(40, size=3000)})
+    table["distance"] = 50 * table["item"] + rng.integers(3, size=3000)
+    y, new = 0.1 * table["distance"] + 8 * rng.standard_normal(3000), table["item"] % 39 == 0
+    model = TuckerRegressor(MODES, 3, features="distance", max_iter=40, random_state=0)
+    assert rmse(model.fit(table[~new], y[~new]).predict(table[new]), y[new]) < 10
+
+
+@pytest.mark.parametrize("jitter", [0, 0.01], ids=["of ids", "of events"])
+def test_features_place_unknown_ids_that_differ_in_level(jitter):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"user": rng.integers(30, size=2000), "item": rng.integers(40, size=2000)})
+    table["size"] = table["item"] + jitter * rng.random(2000)
+    levels = 100 * table["item"] + 100 * rng.standard_normal(40)[table["item"]]
+    y, new = levels + table["user"] / 10 + rng.standard_normal(2000), table["item"] % 39 == 0
+    model = TuckerRegressor(MODES, 3, features="size", max_iter=40, random_state=0)
+    mean, std = model.fit(table[~new], y[~new]).predict(table[new], return_std=True)
+    assert rmse(mean, y[new]) < 200
+    assert 60 < std.min() <= std.max() < 200
+
+
+def test_skewed_values_are_not_underestimated():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers((1500, 30), size=(24_000, 2)), columns=MODES)
+    truth = 1 + table["item"] / 10
+    y = truth * rng.exponential(4, 24_000) * (rng.random(24_000) < 0.25)
+    model = TuckerRegressor(MODES, 3, max_iter=60, random_state=0).fit(table[::2], y[::2])
+    predictions = model.predict(table[1::2])
+    assert predictions.mean() == pytest.approx(y[::2].mean(), rel=0.03)
+    assert rmse(predictions, truth[1::2]) < truth.std()
