@@ -10,7 +10,7 @@ import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels import buffers
+from sktucker._kernels import buffers, jit
 from sktucker._kernels.slabs import contract_slabs
 from sktucker._linalg.eigen import gram_times
 from sktucker._linalg.long_sums import matmul, sum_of_squares
@@ -25,7 +25,11 @@ _NARROWEST_SLAB = 256
 _COMPILED_ELEMENTS, _COMPILED_RANK, _COMPILED_LENGTH, _COMPILED_COLUMNS = 1 << 17, 32, 4096, 16
 
 
-def _contract_compiled(source: Array, factor: Array, team: Team) -> Array:
+def may_use_kernel(size: int) -> bool:
+    return size >= _COMPILED_ELEMENTS and jit.IS_ENABLED
+
+
+def contract_compiled(source: Array, factor: Array, team: Team) -> Array:
     (before, _, after), rank, dtype = source.shape, factor.shape[1], source.dtype
     factor, counter = buffers.zero_padded(factor, dtype), np.zeros(1, np.int64)
     width = factor.shape[1] if after == 1 else rank
@@ -45,8 +49,8 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     source = tensor.reshape(before, shape[mode], after)
     new_shape = *shape[:mode], rank, *shape[mode + 1 :]
     suits_kernel = rank <= _COMPILED_RANK and shape[mode] <= _COMPILED_LENGTH
-    if tensor.size >= _COMPILED_ELEMENTS and suits_kernel and not 1 < after < _COMPILED_COLUMNS:
-        compiled = _contract_compiled(np.ascontiguousarray(source), factor, team)
+    if may_use_kernel(tensor.size) and suits_kernel and not 1 < after < _COMPILED_COLUMNS:
+        compiled = contract_compiled(np.ascontiguousarray(source), factor, team)
         return np.ascontiguousarray(compiled).reshape(new_shape)
     out = np.empty((before, rank, after), tensor.dtype)
     length = after if before == 1 else before
@@ -91,7 +95,7 @@ class DenseTensor(Tensor):
             product = _contract(self._array, pending[mode], mode, self.team)
             self._first = mode, pending[mode], product
         del pending[self._first[0]]
-        result = self._first[2]
+        result = self._first[2] if pending else self._first[2].copy()  # The caller may change it.
         for mode in sorted(pending, key=lambda m: pending[m].shape[1] / self.shape[m]):
             result = _contract(result, pending[mode], mode, self.team)
         return result

@@ -38,7 +38,7 @@ class BoundProjection(NamedTuple):
 
 
 class Products(ABC):
-    """Products of a tensor with factors. No method changes its arguments.
+    """Products of a tensor with factors. No method changes its arguments unless it says so.
 
     Results may be cached by the identity of a factor, so never change one in place.
     """

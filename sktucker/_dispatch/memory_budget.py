@@ -63,6 +63,7 @@ def _fit_bytes(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> int:
         _data_bytes(data, len(ranks))
         + max(2 * _first_product_bytes(data, ranks, True), hosvd * _unfolding_bytes(data, ranks))
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
+        + 2 * (8 - data.dtype.itemsize) * largest  # Descents and filtered sweeps sum in float64.
         + core_bytes
         + 8 * _KRYLOV_COPIES * krylov
     )

@@ -19,7 +19,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
 _FIXED_SWEEPS = 3  # Priors learnt from the start itself would shut out what it lacks.
-_TAIL_INTERVAL = 10  # Sweeps.
+_TAIL_INTERVAL, _TAIL_ENTRIES = 10, 1 << 20  # In sweeps, and the most entries looked at.
 _LEAST_NOISE = 1e-8  # A variance.
 
 
@@ -105,9 +105,10 @@ class Sampler:
 
         Distrusting that id would lower the predictions of skewed values, such as delays.
         """
-        residuals *= product_at(self._roots(), self.data.coords)[self._for_core.order]
-        residuals *= residuals
-        relative_variance = residuals.var() / max(residuals.mean() ** 2, 1e-300)
+        some = slice(None, None, 1 + len(residuals) // _TAIL_ENTRIES)
+        cells = self.data.coords[:, self._for_core.order[some]]
+        squares = (residuals[some] * product_at(self._roots(), cells)) ** 2
+        relative_variance = squares.var() / max(squares.mean() ** 2, 1e-300)
         self._worth = 2 / max(float(relative_variance), 2)
 
     def _draw_factor(self, mode: int, learning: bool) -> float:

@@ -102,7 +102,7 @@ def find_basis(
 
 @helper
 def _extrapolate(small: Array, tall: Array, weight: float, enough: float) -> bool:
-    """Work out a step with momentum, and whether its objective is `enough`."""
+    """Work out a step with momentum. If its objective is `enough`, `_INVERSE` becomes its mix."""
     overlap, gram, mix = small[_OVERLAP], small[_GRAM], small[_MIX]
     slices, new, far, unscaled = tall[_SLICES], tall[_NEW], tall[_FAR], tall[_BASIS]
     _transposed_times(small[COEFFICIENTS], small[_INVERSE], overlap)

@@ -24,6 +24,7 @@ def _source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
+IS_ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 _DIGEST = _source_digest()
 _njit: Callable[..., Compiled] = numba.njit
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -54,7 +55,7 @@ def _interpreted(function: Compiled) -> Compiled:
 
 def kernel(function: Compiled) -> Compiled:
     """Compile an entry point on its first call: GIL-free, and cached where possible."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if not IS_ENABLED:
         return _interpreted(function)
     # numba's cache watches only the function's own file. With the digest in the
     # name, a change to a helper in another file cannot leave stale code behind.

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from sktucker._kernels import buffers, matmul
 from sktucker._kernels.buffers import address, as_padded
-from sktucker._runtime.threads import Team
+from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array
 
 _THREADED_WORK, _THREADED_COMBINATION = 3_000_000, 800_000  # Multiply-adds.
@@ -67,8 +67,7 @@ def bind_combination(
 
 def _row_ranges(rows: int, work_per_row: int) -> list[range]:
     """Even tasks, whose number does not depend on the threads."""
-    count = max(min(rows * work_per_row // _THREADED_WORK, rows // 256, _MAX_TASKS), 1)
-    count = 1 << count.bit_length() - 1
+    count = power_of_two(rows * work_per_row / _THREADED_WORK, rows / 256, _MAX_TASKS)
     return [range(rows * task // count, rows * (task + 1) // count) for task in range(count)]
 
 

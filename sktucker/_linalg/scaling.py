@@ -36,9 +36,11 @@ def rescaled(values: Array, scale: float) -> Array:
     return values if scale == 1 else np.ldexp(values, 1 - int(np.frexp(scale)[1]))
 
 
-def in_callers_units(array: Array, dtype: np.dtype[Any], *scales: float) -> Array:
+def in_callers_units(
+    array: Array, dtype: np.dtype[Any], *scales: float, overwrite: bool = False
+) -> Array:
     """A C-ordered copy times some powers of two. One that overflows is refused."""
-    out = np.empty(array.shape, dtype)
+    out = array if overwrite and array.dtype == dtype else np.empty(array.shape, dtype)
     exponent = sum(int(np.frexp(scale)[1]) - 1 for scale in scales)
     with np.errstate(over="ignore", under="ignore"):
         if abs(exponent) < 100:  # Far quicker, where the factor itself is in range.

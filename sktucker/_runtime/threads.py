@@ -122,6 +122,11 @@ class Team:
                 helper.join()
 
 
+def power_of_two(*limits: float) -> int:
+    """The largest within all the limits, or 1. So many tasks split evenly among threads."""
+    return 1 << (int(max(min(limits), 1)).bit_length() - 1)
+
+
 def team_size(n_threads: int | None) -> int:
     """The threads to use: never more than the cores that this process may run on.
 

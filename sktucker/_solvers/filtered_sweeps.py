@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import as_padded, empty_padded
+from sktucker._kernels.buffers import as_padded
 from sktucker._linalg import qr
-from sktucker._linalg.multilinear import Tucker, replaced
+from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.alternating_sweeps import Alternating, Iterate
 from sktucker._solvers.starts import starting_factors
@@ -31,11 +31,11 @@ def _width(rank: int) -> int:
 
 
 def filtered_mode(shape: Shape, ranks: Ranks) -> int | None:
-    """The mode of V, if these sweeps suit the problem."""
+    """The mode of V, which is the shorter one, if these sweeps suit the problem."""
     given = {rank for rank in ranks if rank}
     if len(shape) != 2 or len(given) != 1 or not (rank := given.pop()) >= LEAST_RANK:
         return None
-    mode = min((m for m in (1, 0) if ranks[m]), key=shape.__getitem__)
+    mode = min((1, 0), key=shape.__getitem__)
     return mode if 2 * _width(rank) <= min(shape) else None
 
 
@@ -46,15 +46,20 @@ class MatrixIterate:
         self, tensor: Tensor, ranks: Ranks, mode: int, init: str | Factors, rng: np.random.Generator
     ) -> None:
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
-        self._rank, self._operator = ranks[mode] or 0, tensor.unfolding_gram(mode)
+        self._rank, self._operator = ranks[0] or ranks[1] or 0, tensor.unfolding_gram(mode)
         columns = rng.random((tensor.full_shape[mode], _width(self._rank))) - 0.5
         self._vectors = as_padded(columns[tensor.support.get(mode, slice(None))], _FLOAT64)
         del columns
         if init not in ("auto", "random"):
-            only_v = tuple(replaced([None, None], mode, ranks[mode]))  # type: ignore[arg-type]
-            self._vectors[:, : self._rank] = starting_factors(tensor, only_v, init, rng)[mode]  # type: ignore[arg-type]
+            self._vectors[:, : self._rank] = self._start_from(init, rng)
         self._values, self._total_degree = np.zeros(self._vectors.shape[1]), 0
         self._filter(1, 0.0)
+
+    def _start_from(self, init: str | Factors, rng: np.random.Generator) -> Array:
+        tensor, mode = self._tensor, self._mode
+        factors = starting_factors(tensor, self._ranks, init, rng)
+        given = factors[mode]
+        return tensor.ttmc(factors, mode) if given is None else given
 
     def sweep(self, step: Step) -> tuple[Iterate, Slope]:
         values = self._values[: self._rank]
@@ -67,15 +72,15 @@ class MatrixIterate:
 
     def _filter(self, degree: int, limit: float) -> Array:
         """Damp the eigenvalues up to `limit`. Returns each old vector's squared residual."""
-        tensor, vectors, centre = self._tensor, self._vectors, limit / 2
-        images = empty_padded(len(vectors), vectors.shape[1], _FLOAT64)
-        step = tensor.panel_width or vectors.shape[1]
+        vectors, centre = self._vectors, limit / 2
 
-        def filter_panel(start: int) -> Array:
-            panel = slice(start, start + step)
-            previous = as_padded(vectors[:, panel], _FLOAT64)
+        def filter_panel(panel: slice) -> Array:
+            previous = vectors[:, panel]
             current = self._operator(previous)
-            residual = current - previous * self._values[panel]
+            residual = previous * self._values[panel]
+            residual -= current
+            squares: Array = np.einsum("ij,ij->j", residual, residual)
+            del residual
             if centre:
                 current /= centre
                 current -= previous
@@ -86,31 +91,42 @@ class MatrixIterate:
                 following *= 2
                 following -= previous
                 previous, current = current, following
-            vectors[:, panel], images[:, panel] = current, self._operator(current)
-            squares: Array = np.einsum("ij,ij->j", residual, residual)
+            vectors[:, panel] = current
             return squares
 
-        squares = np.hstack(tensor.team.map(filter_panel, range(0, vectors.shape[1], step)))
+        squares = np.hstack(self._tensor.team.map(filter_panel, self._panels()))
         self._total_degree += degree
-        self._find_ritz_pairs(vectors, images)
+        self._find_ritz_pairs()
         return squares
 
-    def _find_ritz_pairs(self, vectors: Array, images: Array) -> None:
+    def _panels(self) -> list[slice]:
+        """Each needs three more of its size, so at low ranks they are narrow."""
+        width, most = self._vectors.shape[1], self._tensor.panel_width
+        size = width if most is None else min(most, 8 * max(width // 48, 1))
+        return [slice(start, min(start + size, width)) for start in range(0, width, size)]
+
+    def _find_ritz_pairs(self) -> None:
         team = self._tensor.team
-        pair = qr.cholesky_pair(qr.gram(team, vectors), _FLOAT64, slack=1e3)
+        pair = qr.cholesky_pair(qr.gram(team, self._vectors), _FLOAT64, slack=1e3)
         if pair is None:
-            vectors, inverse = qr.thin_qr(team, vectors)[0], np.eye(min(vectors.shape))
-            images = self._operator(vectors)
-        else:
-            inverse = pair[1]
-        values, axes = np.linalg.eigh(inverse.T @ qr.inner(team, vectors, images) @ inverse)
-        self._values, self._vectors = (
-            values[::-1],
-            qr.combine(team, vectors, inverse @ axes[:, ::-1]),
-        )
+            self._vectors = qr.thin_qr(team, self._vectors)[0]
+        vectors = self._vectors
+        inverse = np.eye(vectors.shape[1]) if pair is None else pair[1]
+        lower = np.zeros(inverse.shape)
+
+        def project_panel(panel: slice) -> None:
+            image = self._operator(vectors[:, panel])
+            lower[panel, : panel.stop] = image.T @ vectors[:, : panel.stop]
+
+        team.map(project_panel, self._panels()[::-1])
+        projected = np.tril(lower) + np.tril(lower, -1).T
+        values, axes = np.linalg.eigh(inverse.T @ projected @ inverse)
+        self._values = values[::-1]
+        self._vectors = qr.combine(team, vectors, inverse @ axes[:, ::-1])
         self.objective = float(self._values[: self._rank].sum())
 
     def or_alternating(self) -> Iterate:
+        """Itself, or where squaring X loses too much, ordinary sweeps on prepared trees."""
         if self._values[self._rank - 1] > _LEAST_SHARE * self._values[0]:
             return self
         self._tensor.prepare(self._ranks)
@@ -118,10 +134,13 @@ class MatrixIterate:
 
     def alternating(self) -> Alternating:
         tensor, mode, team = self._tensor, self._mode, self._tensor.team
-        found = qr.thin_qr(team, self._vectors[:, : self._rank].copy())[0]
-        factors = replaced([None, None], mode, as_padded(found, tensor.dtype))
+        found = qr.thin_qr(team, np.array(self._vectors[:, : self._rank], tensor.dtype))[0]
+        factors = replaced([None, None], mode, found)
         core = tensor.core(factors)
         if self._ranks[1 - mode]:
-            factors[1 - mode], upper = qr.thin_qr(team, core if mode else core.T)
+            factors[1 - mode], upper = qr.thin_qr(team, unfold(core, 1 - mode))
             core = upper if mode else upper.T
+        if not self._ranks[mode]:
+            factors[mode] = None
+            core = tensor.core(factors)
         return Alternating(tensor, Tucker(core, factors), "hoqri")

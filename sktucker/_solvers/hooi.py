@@ -23,7 +23,7 @@ from sktucker._solvers.updates import (
 # The largest Gram matrix, and the most of Y that is stored.
 GRAM_SIDE = 1024
 STORED_ELEMENTS = 1 << 22
-_CACHED_ELEMENTS = 1 << 18
+_CACHED_ELEMENTS = 1 << 18  # Where one pass gives the Gram matrix, only this much is stored.
 _SIDE_PER_RANK = 40  # Up to here, a Gram matrix costs less than the passes of an iteration.
 
 
@@ -50,7 +50,7 @@ def _eigenvector_update(
     old, slices = compressed(factors)[mode], unfold(core, mode).astype(np.float64, copy=False)
     (rank, width), length = slices.shape, len(old)
     narrow = width <= min(length, _longest_side(rank))
-    if length * width <= min(STORED_ELEMENTS, _CACHED_ELEMENTS if narrow else STORED_ELEMENTS):
+    if length * width <= (_CACHED_ELEMENTS if narrow else STORED_ELEMENTS):
         rows = tensor.ttmc(factors, mode).astype(np.float64, copy=False)
         ttmctc = qr.times(tensor.team, rows, slices.T)
         total = sum_of_squares(ttmctc)

@@ -29,7 +29,7 @@ def fitted_attributes(
     norms = [slice_norms(core, mode) for mode in range(core.ndim)]
     singular_values = [in_callers_units(a, tensor.dtype, tensor.scale) for a in norms]
     if tensor.scale != 1 or core.dtype != tensor.dtype:
-        core = in_callers_units(core, tensor.dtype, tensor.scale)
+        core = in_callers_units(core, tensor.dtype, tensor.scale, overwrite=True)
     squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
     return {
         **inputs,

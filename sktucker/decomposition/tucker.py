@@ -15,7 +15,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktucker._backends.protocol import Tensor
-from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
@@ -237,8 +236,7 @@ class TuckerHOQRI(
             tensor = open_tensor(data, team, self.kernel, ranks=highest)
             if not tensor.has_nonzeros:
                 raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
-            if type(tensor) is SparseTensor:
-                load_kernels(tensor.dtype)
+            load_kernels(tensor)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
                 settings = replace(settings, ranks=choice.ranks, init=choice.start)

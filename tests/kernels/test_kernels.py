@@ -57,6 +57,15 @@ def test_a_new_rank_order_or_solver_compiles_nothing():
     assert recorder.buffer == []
 
 
+def test_a_new_rank_compiles_nothing_for_dense_input():
+    X = np.random.default_rng(0).random((600, 520), np.float32)
+    fixed_sweeps(300, 1).fit(X)
+    with event.install_recorder("numba:compile") as recorder:
+        fixed_sweeps(5, 1).fit(X)
+        fixed_sweeps(40, 1).fit(X)
+    assert recorder.buffer == []
+
+
 def test_a_later_process_compiles_nothing():
     script = """
 from numba.core import event

@@ -44,6 +44,12 @@ def test_the_gradient_is_that_before_the_sweep():
     assert after.history_["grad_norm"][1] == pytest.approx(expected, rel=1e-7)
 
 
+def test_ordinary_sweeps_take_over_from_the_right_core(backend):
+    array = 1000 + np.random.default_rng(0).standard_normal((300, 120))
+    model, expected = (fixed_sweeps(RANK, 1).fit(X) for X in (backend(array), to_coo(array)))
+    assert_close(model.history_["grad_norm"], expected.history_["grad_norm"], 1e-2)
+
+
 def test_they_save_most_sweeps():
     X = make_random_tensor((900, 700), 9000, random_state=0)
     fast = TuckerHOQRI(40, random_state=0).fit(X)
@@ -86,8 +92,9 @@ def test_float32_stays_float32():
     assert_close(model.singular_values_[0], np.linalg.svd(ARRAY)[1][:RANK], 1e-5)
 
 
-def test_a_warm_start_and_callbacks():
-    model = TuckerHOQRI(RANK, tol=1e-12, warm_start=True, random_state=0).fit(ARRAY)
+@pytest.mark.parametrize("ranks", [RANK, (RANK, None)])
+def test_a_warm_start_and_callbacks(ranks):
+    model = TuckerHOQRI(ranks, tol=1e-12, warm_start=True, random_state=0).fit(ARRAY)
     assert model.n_iter_ > 2
     assert model.fit(ARRAY).n_iter_ == 1
     watched = fixed_sweeps(RANK).set_callbacks(stop := StopAtSweep(2)).fit(to_coo(ARRAY))

@@ -9,7 +9,7 @@ from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers, descending
 from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
 from sktucker._linalg.multilinear import compressed, replaced
-from sktucker._runtime.threads import Team
+from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
 
 _FLOAT64 = np.dtype(np.float64)
@@ -18,10 +18,6 @@ _MAX_TASKS = 16
 _PARTIAL_SUM_BYTES = 8 << 20
 _NARROWEST_PANEL = 48
 _BLOCK_BYTES, _BATCH_NODES = 512 << 10, 24
-
-
-def _power_of_two(*limits: float) -> int:
-    return 1 << int(math.log2(max(min(limits), 1)))
 
 
 class Descent:
@@ -49,12 +45,14 @@ class Descent:
 
     def product(self, team: Team) -> Array:
         n_parts, n_panels = self._split()
-        trees = [self.tree] + ([self.tree.pieces] if self.tree.pieces else [])
-        parts = [(tree, *ends) for tree in trees for ends in _parts(tree, n_parts)]
+        parts = _parts(self.tree, n_parts)
+        if self.tree.pieces:
+            parts += _parts(self.tree.pieces, n_parts)
         edges = np.linspace(0, self.rank, n_panels + 1).astype(int).tolist()
         panels = [*itertools.starmap(slice, itertools.pairwise(edges))]
         if len(panels) == 1:
-            first, *others = team.map(lambda part: self._sum([part], panels[0]), parts)
+            tasks = [parts[task::n_parts] for task in range(min(n_parts, len(parts)))]
+            first, *others = team.map(lambda task: self._sum(task, panels[0]), tasks)
             for other in others:
                 first += other
             return as_padded(first[:, : self.rank], self.dtype)
@@ -71,12 +69,14 @@ class Descent:
         widths = np.cumprod([1, self.rank, *self._ranks], dtype=float)[1:]
         row_rank = 1 if self._row_factor is None else self._row_factor.shape[1]
         work = float(self.tree.n_nodes() @ (np.append(widths, widths[-1] * row_rank) + 20))
-        wanted, size = _power_of_two(work / _TASK_WORK, _MAX_TASKS), self.length * self.rank
+        wanted, size = power_of_two(work / _TASK_WORK, _MAX_TASKS), self.length * self.rank
         room = max(_PARTIAL_SUM_BYTES, self.tree.values.nbytes) / (8 * size)
-        parts = _power_of_two(wanted, room, work / (20 * size))
+        parts = power_of_two(wanted, room, work / (20 * size))
         # Each panel reads an uncompressed core anew, so those are wider.
         narrowest = _NARROWEST_PANEL * (2 if self._row_factor is None else 1)
-        panels = _power_of_two(wanted, self.rank / narrowest)
+        panels = power_of_two(wanted, self.rank / narrowest)
+        if parts == panels == 1:  # Two threads should still have work, in the least memory.
+            panels = power_of_two(wanted, self.rank / 8, 4)
         return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
 
     def _padded(self, matrices: Array, out: Array | None = None) -> Array:
@@ -136,6 +136,6 @@ class Descent:
         return total
 
 
-def _parts(tree: Tree, count: int) -> list[tuple[Array, Array]]:
+def _parts(tree: Tree, count: int) -> list[tuple[Tree, Array, Array]]:
     chosen = np.linspace(0, len(tree.cuts) - 1, min(count, len(tree.cuts) - 1) + 1)
-    return [*itertools.pairwise(tree.cuts[chosen.round().astype(int)])]
+    return [(tree, *ends) for ends in itertools.pairwise(tree.cuts[chosen.round().astype(int)])]

@@ -10,7 +10,7 @@ from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers
 from sktucker._kernels.buffers import address, as_padded, padded_width
 from sktucker._kernels.carrying import SINGLE_TERMS
-from sktucker._runtime.threads import Team
+from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
 
 # Multiply-adds in an average task at least, and in the smallest pass that gains from threads.
@@ -142,7 +142,7 @@ class KernelCalls:
                 work / max(_TASK_WORK, 100 * sum_size),
                 max(_PARTIAL_SUM_BYTES / (sum_size * self.dtype.itemsize), 2),
             )
-            n_tasks = min(1 << int(math.log2(max(wanted, 1))), len(cuts) - 1)
+            n_tasks = min(power_of_two(wanted), len(cuts) - 1)
             # Shrinking tasks let the threads finish together.
             shares = 1 - np.linspace(1, 0, n_tasks + 1) ** (2 if n_tasks > 2 else 1)
             chosen = np.unique((shares * (len(cuts) - 1)).round().astype(int))
