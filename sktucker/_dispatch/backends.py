@@ -20,7 +20,7 @@ from sktucker._runtime.typing import Array, Ranks
 
 Checked: TypeAlias = Entries | Array | Chunks
 
-# The blocked kernel is the fastest on all but toy tensors.
+# The blocked kernel is the fastest.
 KERNELS: dict[str, type[SparseTensor]] = {
     "auto": SparseTensor,
     "blocked": SparseTensor,
