@@ -1,6 +1,6 @@
 """Fast Tucker decomposition of large sparse tensors, native to scikit-learn."""
 
-from sktucker import datasets, distributed, io, metrics, ops, plot
+from sktucker import datasets, distributed, io, metrics, model_selection, ops, plot
 from sktucker.completion import TuckerImputer
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
@@ -19,6 +19,7 @@ __all__ = [
     "distributed",
     "io",
     "metrics",
+    "model_selection",
     "ops",
     "plot",
 ]

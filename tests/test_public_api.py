@@ -7,11 +7,17 @@ from tests.helpers import ROOT
 from tests.public_api import broken_calls, broken_promises, describe, parse_signature
 
 RELEASES = ["0.1.0"]
+# The data now decides these. Any value that is given means what it did.
+NEW_DEFAULTS = {
+    f"class sktucker.TuckerRecommender: {name} has another default"
+    for name in ("rank", "shrinkage")
+}
 
 
 def faults(version):
     lines = (ROOT / "tests" / "stored" / f"api-{version}.txt").read_text("utf-8").splitlines()
-    return {f"{line.split('(')[0]}: {fault}" for line in lines for fault in broken_promises(line)}
+    found = {f"{line.split('(')[0]}: {fault}" for line in lines for fault in broken_promises(line)}
+    return found - NEW_DEFAULTS
 
 
 @pytest.mark.parametrize("version", RELEASES)

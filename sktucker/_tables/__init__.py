@@ -26,6 +26,7 @@ from sktucker._tables.columns import (
     read_numbers,
 )
 from sktucker._tables.complete_rows import CompleteRows
+from sktucker._tables.event_order import count_later, read_clock, read_column
 from sktucker._tables.mapping import IdMapping, as_names
 from sktucker._tables.modes import UNKNOWN, Mode, check_handle_unknown
 from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order, index_of
@@ -46,11 +47,14 @@ __all__ = [
     "check_id_order",
     "check_paired",
     "check_sample_order",
+    "count_later",
     "find_ids",
     "get_column",
     "index_of",
     "is_collection",
     "last_events",
+    "read_clock",
+    "read_column",
     "read_ids",
     "read_numbers",
     "target_by_row",

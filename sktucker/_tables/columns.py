@@ -204,6 +204,10 @@ def find_ids(known: Array, ids: Array, name: Any) -> Array:
         converted = ids.astype(known.dtype)
         same = converted.astype(ids.dtype) == ids
         return np.where(same, find_ids(known, converted, name), -1)
+    if ids.dtype != known.dtype and ids.dtype.kind in "iu" and known.dtype.kind in "iu":
+        limits = np.iinfo(known.dtype)
+        fits = (ids >= limits.min) & (ids <= limits.max)
+        return np.where(fits, find_ids(known, ids.astype(known.dtype), name), -1)
     if ids.dtype != known.dtype:
         # NumPy would compare these as floats, and confuse large integers.
         position = {value: index for index, value in enumerate(known.tolist())}

@@ -41,7 +41,7 @@ class IdMapping:
         if not set(ordinal) <= set(names[1:]):
             raise ValueError(f"ordinal must name modes other than the first; got {ordinal}.")
         periods = _periods(frame, names, period)
-        blank = [_mode_without_ids(frame, n, periods.get(n), n in ordinal) for n in names]
+        blank = [mode_without_ids(frame, n, periods.get(n), n in ordinal) for n in names]
         rows = read_complete_rows(blank, frame, value, handle_missing)
         if not len(rows.values):
             raise ValueError("There are no complete events to fit.")
@@ -122,7 +122,7 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
     return dict(period)
 
 
-def _mode_without_ids(frame: Frame, name: Any, period: str | None, ordinal: bool) -> Mode:
+def mode_without_ids(frame: Frame, name: Any, period: str | None, ordinal: bool) -> Mode:
     zone = times.time_zone(columns.get_column(frame, name))
     if zone and period is None:
         zone = "UTC"  # A local clock shows some times twice.

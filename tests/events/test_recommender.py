@@ -168,7 +168,8 @@ def test_metrics_match_their_definitions():
     scorers = metrics.ndcg_scorer, metrics.recall_scorer, metrics.map_scorer
     assert_close([scorer(model, test, n=3) for scorer in scorers], np.mean(rows, axis=0))
     assert model.score(test) == metrics.ndcg_scorer(model, test)
-    assert model.score(test[test["stars"] < 4]) == model.score(test[:0]) == 0
+    with pytest.warns(UserWarning, match="No list can find"):
+        assert model.score(test[test["stars"] < 4]) == model.score(test[:0]) == 0
 
 
 @pytest.mark.parametrize("cv", [KFold(4, shuffle=True, random_state=0), GroupKFold(5)], ids=repr)

@@ -136,6 +136,11 @@ MODELS = {
         ZONED,
         lambda model: _lists(model.recommend([1, 99], context={"time": 3, "paid": True}, n=2)),
     ),
+    "recommender_in_order": (
+        lambda: TuckerRecommender(3, time="time", weight="stars", random_state=0),
+        EVENTS,
+        lambda model: [model.recommend(["u1", "new"], events=EVENTS[:3], n=3)[["item", "score"]]],
+    ),
     "imputer": (
         lambda: TuckerImputer(2, max_iter=5, random_state=0),
         GAPPY,

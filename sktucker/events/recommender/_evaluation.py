@@ -6,8 +6,9 @@ import numpy as np
 
 from sktucker._input.entries import group_cells
 from sktucker._runtime.typing import Array
+from sktucker._tables import count_later
 from sktucker.events.recommender._events import Events
-from sktucker.events.recommender._queries import Queries
+from sktucker.events.recommender._queries import Queries, seen_events
 from sktucker.events.recommender._ranking import Lists, places_within
 
 HIDDEN_SHARE = 0.2
@@ -31,8 +32,12 @@ def _number_cells(coords: Array) -> tuple[Array, Array]:
 def choose_hidden(events: Events, seen_in: str) -> Array:
     """Mask a fifth of each user's distinct items (or items in context), and at least one.
 
+    With times, it is the last fifth of the events instead, and all that tie with those.
     The choice is the same for every model, so that a search compares like with like.
     """
+    if events.time is not None:
+        quota = np.maximum(1, np.round(HIDDEN_SHARE * np.bincount(events.user)))
+        return count_later(events.user, events.time)[0] < quota[events.user]  # type: ignore[no-any-return]
     contexts = events.contexts if seen_in == "context" else ()
     (users, *_), numbers = _number_cells(np.array([events.user, events.item, *contexts]))
     order = np.lexsort((np.random.default_rng(0).random(len(users)), users))
@@ -56,11 +61,32 @@ def make_queries(as_read: Events, encoded: Events) -> tuple[Queries, Targets]:
     return Queries(examples.user, examples.contexts), Targets(*pairs)
 
 
-def ranking_metrics(lists: Lists, targets: Targets, item_codes: Array, n: int) -> dict[str, float]:
-    """Means over the lists. `item_codes` maps the targets' items to the model's, or to -1."""
+def before(history: Events, targets: Events) -> Events:
+    """The history without what came after its user's first target, if there are times."""
+    if history.time is None or targets.time is None or not len(targets):
+        return history
+    order = np.lexsort((targets.time, targets.user))
+    users, first = np.unique(targets.user[order], return_index=True)
+    found = np.searchsorted(users, history.user).clip(max=len(users) - 1)
+    is_later = history.time > targets.time[order[first]][found]
+    return history.where(~(is_later & (users[found] == history.user)))
+
+
+def any_findable(
+    history: Events, queries: Queries, targets: Targets, codes: Array, seen_in: str
+) -> bool:
+    seen = seen_events(history.of_users(queries.user), queries.contexts, seen_in)
+    items = codes[targets.items]
+    base = max(items.max(initial=0), seen.item.max(initial=0)) + np.int64(1)
+    is_seen = np.isin(targets.rows * base + items, seen.user * base + seen.item)
+    return bool(((items >= 0) & ~is_seen).any())
+
+
+def list_metrics(lists: Lists, targets: Targets, item_codes: Array, n: int) -> dict[str, Array]:
+    """One value for each list. `item_codes` maps the targets' items to the model's, or to -1."""
     n_wanted = np.bincount(targets.rows)
     if not len(n_wanted):
-        return dict.fromkeys(("ndcg", "recall", "map"), 0.0)
+        return dict.fromkeys(("ndcg", "recall", "map"), np.empty(0))
     base = max(item_codes.max(), lists.items.max(initial=0)) + 2
     wanted = targets.rows * base + item_codes[targets.items] + 1
     hits = np.isin(lists.rows * base + lists.items + 1, wanted)
@@ -72,4 +98,4 @@ def ranking_metrics(lists: Lists, targets: Targets, item_codes: Array, n: int) -
         "recall": 1 / n_wanted[rows],
         "map": (places_within(rows) + 1) / places / possible[rows],
     }
-    return {name: float(gain.sum()) / len(n_wanted) for name, gain in gains.items()}
+    return {name: np.bincount(rows, gain, len(n_wanted)) for name, gain in gains.items()}

@@ -1,6 +1,6 @@
 """Events and their modes, by name. Only this file knows the order of the tensor's axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
@@ -39,6 +39,26 @@ class Events:
     item: Array
     contexts: Array  # Of shape (n_contexts, n_events).
     level: Array | None  # Of the rating; None without ratings.
+    time: Array | None = None  # Numbers or datetime64.
+    weight: Array | None = None  # As multiples of a typical one.
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The parts that hold events must have the same fields."""
+        first, *others = [part for part in parts if len(part)] or parts[:1]
+        return (
+            first._each(
+                lambda name, array: np.concatenate([array, *(getattr(p, name) for p in others)], -1)
+            )
+            if others
+            else first
+        )
+
+    def _each(self, change: Callable[[str, Array], Array]) -> Self:
+        return replace(self, **{k: change(k, v) for k, v in vars(self).items() if v is not None})
+
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.weight is None else self.weight
 
     @classmethod
     def from_coords(cls, coords: Array, mapping: IdMapping) -> Self:
@@ -55,9 +75,7 @@ class Events:
         return len(self.user)
 
     def take(self, positions: Array) -> Self:
-        level = None if self.level is None else self.level.take(positions)
-        contexts = self.contexts.take(positions, axis=1)
-        return type(self)(self.user.take(positions), self.item.take(positions), contexts, level)
+        return self._each(lambda _, array: array.take(positions, axis=-1))
 
     def where(self, mask: Array) -> Self:
         return self.take(np.flatnonzero(mask))

@@ -1,23 +1,47 @@
 """Histories: the events that count for each user, sorted by user."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from sktucker._tables import UNKNOWN, IdMapping, last_events
+from sktucker._runtime.typing import Array
+from sktucker._tables import UNKNOWN, last_events
 from sktucker.events.recommender._events import Events
 
 
-def make_history(parts: list[Events], mapping: IdMapping, aggregate: str) -> Events:
-    """Join `parts`, oldest first. Unknown items go; unknown contexts stay, as `UNKNOWN`."""
-    coords = np.hstack([part.to_coords() for part in parts])
-    coords = coords.compress(Events.from_coords(coords, mapping).item != UNKNOWN, axis=1)
-    users = Events.from_coords(coords, mapping).user
+def counted(events: Events, aggregate: str) -> Array:
+    """The positions of the events that `aggregate` keeps, sorted by user.
+
+    With times, neither the choice nor the order depends on the order of the rows.
+    """
+    order = np.arange(len(events))
+    cells = np.array([events.user, events.item, *events.contexts]) - UNKNOWN  # None is negative.
+    if events.time is not None:
+        keys = [key for key in (events.weight, events.level, events.time) if key is not None]
+        order = np.lexsort(keys if aggregate == "last" else [*cells[:0:-1], *keys])
+        cells = cells[:, order]
     if aggregate == "last":
-        _, *lengths = mapping.shape  # New users may outnumber the fitted ones.
-        shape = (int(users.max(initial=0)) + 1, *lengths)
-        # Shifted, because coordinates cannot be negative.
-        order = last_events(
-            coords - UNKNOWN, tuple(n - UNKNOWN for n in shape), mapping.ordinal_axes
+        return order[last_events(cells, tuple((cells.max(axis=1, initial=0) + 1).tolist()), ())]
+    return order[np.argsort(cells[0], kind="stable")]
+
+
+def make_history(parts: list[Events], aggregate: str) -> Events:
+    """Join `parts`, oldest first. Unknown items go; unknown contexts stay, as `UNKNOWN`."""
+    events = Events.joined(parts)
+    if (events.item == UNKNOWN).any():
+        events = events.where(events.item != UNKNOWN)
+    events = events.take(counted(events, aggregate))
+    codes = {name: getattr(events, name) for name in ("user", "item", "contexts", "level")}
+    return replace(events, **{k: v.astype(np.int32) for k, v in codes.items() if v is not None})
+
+
+def folded_in(fitted: Events, codes: Array, new: Events, aggregate: str) -> Events:
+    """The history of the users with these fitted `codes`, numbered by position as in `new`."""
+    earlier = fitted.of_users(codes)
+    if earlier.time is not None and new.time is None:  # They all happened just now.
+        ranks = np.unique(earlier.time, return_inverse=True)[1]
+        earlier, new = (
+            replace(earlier, time=ranks),
+            replace(new, time=np.full(len(new), len(ranks))),
         )
-    else:
-        order = np.argsort(users, kind="stable")
-    return Events.from_coords(coords.take(order, axis=1).astype(np.int32), mapping)
+    return make_history([earlier, new], aggregate)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sktucker._runtime.typing import Array
 from sktucker._tables import Column, Mode, as_frame, as_series, is_collection
+from sktucker.events.recommender._events import Events
 
 ANY_CONTEXT = -2
 
@@ -16,6 +17,27 @@ ANY_CONTEXT = -2
 class Queries:
     user: Array  # Of shape (n_lists,), numbered as in the history that goes with them.
     contexts: Array  # Of shape (n_contexts, n_lists): a code, `UNKNOWN` or `ANY_CONTEXT`.
+
+
+def seen_events(events: Events, contexts: Array, seen_in: str) -> Events:
+    """Those that keep their item off their list. Each list is a user of its own in `events`."""
+    if seen_in == "any":
+        return events
+    asked = contexts[:, events.user]
+    return events.where(((asked == events.contexts) | (asked == ANY_CONTEXT)).all(axis=0))
+
+
+def barred_items(
+    mode: Mode, items: Any, exclude: Any, library: str, handle_unknown: str
+) -> Array | None:
+    """A mask of the items that are not among `items`, or are among `exclude`."""
+    if items is None and exclude is None:
+        return None
+    barred = np.full(len(mode.ids) + 1, items is not None)  # The last is for unknown ids.
+    for ids, is_barred, policy in (items, False, handle_unknown), (exclude, True, "ignore"):
+        if ids is not None:
+            barred[mode.encode(read_given_ids(mode, ids, library), policy)] = is_barred
+    return barred[:-1]
 
 
 def read_given_ids(mode: Mode, values: Any, library: str) -> Column:

@@ -1,0 +1,147 @@
+"""The recommender's fitted state: making it, storing it, and opening it for lists."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+from sklearn.utils.validation import check_is_fitted
+
+from sktucker._input import parameters
+from sktucker._runtime.threads import thread_team
+from sktucker._runtime.typing import Ranks
+from sktucker._tables import (
+    IdMapping,
+    Mode,
+    TableEstimator,
+    check_handle_unknown,
+)
+from sktucker.decomposition import TuckerHOQRI
+from sktucker.events.recommender._assessment import Assessment
+from sktucker.events.recommender._events import ByRole, Events, by_role
+from sktucker.events.recommender._fitting import Fitted, Fitter, liked_events
+from sktucker.events.recommender._hidden_order import later_column
+from sktucker.events.recommender._reading import Reader
+from sktucker.events.recommender._recipe import Recipe
+from sktucker.events.recommender._scoring import Catalogue, Scorer
+from sktucker.events.recommender._tuning import choose_held_out, starting_recipe, tune
+
+
+class RecommenderState(TableEstimator):
+    damping: float
+    shrinkage: float | str
+    context_weight: float
+    popularity: float | None
+    seen_in: str
+    aggregate: str
+    handle_unknown: str
+    handle_missing: str
+    n_threads: int | None
+
+    def _fitter(self, mapping: IdMapping, min_liked: float | None, ranks: Ranks) -> Fitter:
+        solver = {k: getattr(self, k) for k in ("max_iter", "tol", "n_threads", "random_state")}
+        return Fitter(mapping, min_liked, ranks, self.damping, partial(TuckerHOQRI, **solver))
+
+    def _keep(self, fitted: Fitted, reader: Reader, ranges: dict[Any, Any]) -> Self:
+        """The last step of a fit. All but the cache is plain data, for the sake of pickles."""
+        history, cache = fitted.history, {"catalogue": Catalogue(fitted)}
+        self._history, self._crowds = history.to_coords(), fitted.crowds
+        self._times, self._weights = history.time, history.weight
+        self._columns, self._time_ranges, self._cache = reader.to_plain(), ranges, cache
+        self.tucker_, self.sequence_tucker_ = fitted.tucker, fitted.sequence
+        self.min_liked_, self.settings_ = fitted.min_liked, dict(vars(fitted.recipe))
+        self._set_mapping(fitted.mapping)
+        return self
+
+    def _fit_and_tune(self, fitter: Fitter, history: Events) -> Fitted:
+        has_contexts, has_times = len(history.contexts) > 0, history.time is not None
+        recipe = starting_recipe(self.shrinkage == "auto", has_contexts, has_times)
+        fixed = set() if has_times else {"recency", "sequence_weight"}
+        fixed |= set() if recipe.item_damping else {"shrinkage", "item_boost"}
+        liked = liked_events(history, fitter.mapping, fitter.min_liked)
+        hidden = choose_held_out(history, liked) if has_times or recipe.item_damping else None
+        if hidden is None:
+            return fitter.fit(history, recipe)
+        trial = fitter.fit(history.where(~hidden), recipe)
+        with self._team() as team:
+            scorer, wanted = self._scorer(Catalogue(trial)), history.where(hidden & liked)
+            recipe = tune(scorer, wanted, fixed, self.seen_in, team)
+        return fitter.fit(history, recipe, trial.as_start())
+
+    def _check_options(self) -> None:
+        if isinstance(self.shrinkage, str):
+            parameters.check_option("shrinkage", self.shrinkage, ("auto",))
+        else:
+            parameters.check_non_negative("shrinkage", self.shrinkage)
+        for name in ("damping", "context_weight"):
+            parameters.check_non_negative(name, getattr(self, name))
+        if self.popularity is not None:
+            parameters.check_non_negative("popularity", self.popularity)
+        if self.context_weight > 1:
+            raise ValueError(f"context_weight must be at most 1; got {self.context_weight!r}.")
+        parameters.check_option("seen_in", self.seen_in, ("any", "context"))
+        parameters.check_option("aggregate", self.aggregate, ("last", "sum"))
+        check_handle_unknown(self.handle_unknown)
+
+    def _modes(self) -> ByRole[Mode]:
+        return by_role(self._mapping.modes, self._mapping)
+
+    def _team(self) -> Any:
+        return thread_team(parameters.check_threads(self.n_threads))
+
+    def _reader(self) -> Reader:
+        return Reader.from_plain(self._columns)
+
+    def _catalogue(self) -> Catalogue:
+        if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.
+            history = Events.from_coords(self._history, self._mapping)
+            history = replace(history, time=self._times, weight=self._weights)
+            models = self.tucker_, self.sequence_tucker_, self._crowds
+            fitted = Fitted(
+                self._mapping, history, self.min_liked_, Recipe(**self.settings_), *models
+            )
+            self._cache["catalogue"] = Catalogue(fitted)
+        return self._cache["catalogue"]
+
+    def _scorer(self, catalogue: Catalogue | None = None) -> Scorer:
+        catalogue = catalogue or self._catalogue()
+        recipe, has_contexts = catalogue.fitted.recipe, bool(catalogue.modes.contexts)
+        if not isinstance(self.shrinkage, str):
+            recipe = replace(recipe, shrinkage=float(self.shrinkage))
+        popularity = 0.5 * has_contexts if self.popularity is None else self.popularity
+        return Scorer(catalogue, recipe, self.context_weight, popularity)
+
+    def _assess(self, X: Any, n: int) -> Assessment:
+        check_is_fitted(self)
+        self._check_options()
+        table = self._reader().read(X, self._mapping, self.handle_missing, "ignore")
+        n = parameters.check_integer("n", n, 1)
+        assessment = Assessment(self._scorer(), table, n, self.seen_in, self.aggregate)
+        if not assessment.can_succeed:
+            warnings.warn(
+                "No list can find anything, so all scores are 0. X must hold liked events, of "
+                "items that fit saw and that their users have not seen yet.",
+                stacklevel=3,
+            )
+        if assessment.is_new.any() and (name := later_column(self._time_ranges, X)) is not None:
+            warnings.warn(
+                f"By the column {name!r}, X comes after the events of fit. Its new users are "
+                "judged on a random fifth of their events, given the others, later ones "
+                f"included. That flatters the lists: fit with time={name!r}.",
+                stacklevel=3,
+            )
+        return assessment
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_cache", None)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "tucker_" in state:
+            self._cache = {}
+        if "tucker_" in state and "settings_" not in state:  # Format 1.
+            self._times = self._weights = self.sequence_tucker_ = None
+            self._columns, self._time_ranges = Reader().to_plain(), {}
+            self.settings_ = dict(vars(Recipe()))

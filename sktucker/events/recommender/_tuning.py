@@ -1,0 +1,76 @@
+"""Choosing a recipe by lists for some held-out events."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array
+from sktucker._tables import count_later
+from sktucker.events.recommender._evaluation import list_metrics, make_queries
+from sktucker.events.recommender._events import Events
+from sktucker.events.recommender._recipe import Recipe
+from sktucker.events.recommender._scoring import Scorer
+
+_FEWEST_USERS, _MOST_USERS = 100, 1000
+_HIDDEN_SHARE, _MOST_LAST = 0.1, 3
+_LIST_LENGTH = 30  # Longer than most that are asked for, which makes the scores less noisy.
+_CANDIDATES = {
+    "recency": (0.0, 0.5, 1.0),
+    "sequence_weight": (0.0, 0.4, 1.0),
+    "shrinkage": (0.1, 0.25, 0.6),
+    "item_boost": (0.0, 0.15, 0.3, 0.5),
+}
+
+
+def starting_recipe(is_tuned: bool, has_contexts: bool, has_times: bool) -> Recipe:
+    recipe = Recipe(dislike=0.1, projects_popularity=has_contexts)
+    if has_times:
+        recipe = replace(recipe, recency=1.0, sequence_weight=1.0)
+    if is_tuned and not has_contexts:
+        boost = 0.0 if has_times else 0.15
+        recipe = replace(recipe, shrinkage=0.25, item_damping=0.35, item_boost=boost)
+    return recipe
+
+
+def choose_held_out(history: Events, liked: Array) -> Array | None:
+    """A mask of some users' last or random events; None if they are too few to judge by."""
+    rng, sizes = np.random.default_rng(0), np.bincount(history.user)
+    quota = np.ceil(_HIDDEN_SHARE * sizes)[history.user]
+    if history.time is None:
+        hidden = count_later(history.user, rng.random(len(history)))[0] < quota
+    else:
+        hidden = count_later(history.user, history.time)[0] < quota.clip(max=_MOST_LAST)
+    remaining = np.bincount(history.user, ~hidden & (history.weights() > 0))
+    users = np.flatnonzero((remaining >= 2) & (np.bincount(history.user, hidden & liked) > 0))
+    if len(users) < _FEWEST_USERS:
+        return None
+    chosen = np.zeros(len(sizes), np.bool_)
+    chosen[rng.permutation(users)[:_MOST_USERS]] = True
+    return hidden & chosen[history.user]  # type: ignore[no-any-return]
+
+
+def tune(scorer: Scorer, wanted: Events, fixed: set[str], seen_in: str, team: Team) -> Recipe:
+    """Change one setting at a time, and only for a gain beyond its standard error."""
+    known = scorer.catalogue
+    queries, targets = make_queries(wanted, wanted)
+
+    def quality(recipe: Recipe) -> Array:
+        trial = replace(scorer, recipe=recipe)
+        lists = trial.lists(known.fitted.history, queries, _LIST_LENGTH, seen_in, team)
+        return list_metrics(lists, targets, np.arange(known.n_items), _LIST_LENGTH)["ndcg"]
+
+    recipe, best = scorer.recipe, quality(scorer.recipe)
+    for name in (name for name in _CANDIDATES if name not in fixed):
+        trials = [replace(recipe, **{name: value}) for value in _CANDIDATES[name]]  # type: ignore[arg-type]
+        recipe, best = _clearly_better(recipe, best, [t for t in trials if t != recipe], quality)
+    return recipe
+
+
+def _clearly_better(
+    recipe: Recipe, scores: Array, trials: list[Recipe], quality: Callable[[Recipe], Array]
+) -> tuple[Recipe, Array]:
+    trial, theirs = max(((t, quality(t)) for t in trials), key=lambda pair: pair[1].mean())
+    gains = theirs - scores
+    return (trial, theirs) if gains.mean() > gains.std() / len(gains) ** 0.5 else (recipe, scores)

@@ -1,0 +1,57 @@
+"""A splitter for tables of events, to pass as ``cv`` in scikit-learn."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from sktucker._input import parameters
+from sktucker._runtime.typing import Array
+from sktucker._tables import count_later, read_clock, read_column
+
+__all__ = ["LastEventsSplit"]
+
+
+class LastEventsSplit(BaseCrossValidator):
+    """One split that holds out each user's last events, to test predictions of the next item.
+
+    Events with equal times stay together, so a user may have more than ``n_last`` held out.
+    A user who would be left without any event stays wholly in the training set.
+
+    Parameters
+    ----------
+    n_last : int, default=1
+        The number of events to hold out for each user.
+    user, time : str, default="user" and "time"
+        The columns of user ids, and of datetimes or numbers.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sktucker.model_selection import LastEventsSplit
+    >>> events = pd.DataFrame({"user": list("aabbc"), "time": [2, 1, 1, 3, 5]})
+    >>> next(LastEventsSplit().split(events))
+    (array([1, 2, 4]), array([0, 3]))
+    """
+
+    def __init__(self, n_last: int = 1, *, user: Any = "user", time: Any = "time") -> None:
+        self.n_last = n_last
+        self.user = user
+        self.time = time
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the row numbers of the training and test events of the frame X."""
+        n_last = parameters.check_integer("n_last", self.n_last, 1)
+        users, times = read_column(X, self.user).codes, read_clock(X, self.time, "error").times
+        held_out = count_later(users, times)[0] < n_last
+        held_out &= np.bincount(users, ~held_out)[users] > 0
+        if not held_out.any():
+            raise ValueError(
+                f"No user has an event before their last {n_last}, so none can be held out."
+            )
+        yield np.flatnonzero(~held_out), np.flatnonzero(held_out)
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Always 1."""
+        return 1
