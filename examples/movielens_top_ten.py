@@ -1,7 +1,7 @@
-"""Top-10 lists for new MovieLens users, beside truncated SVD, ALS and popularity.
+"""Top-10 lists for new MovieLens users, beside EASE, truncated SVD, ALS and popularity.
 
 Five folds by user. A held-out user's ratings are split 80:20; the first part is folded
-in, and films rated 4 or more in the second are relevant. In each fold, every model's
+in, and films rated 4 or more in the second are relevant. In each fold, every peer's
 settings are chosen the same way on a quarter of the training users. Needs the
 `benchmarks` extra, for `implicit`.
 """
@@ -66,12 +66,20 @@ def als(train, given, users, settings):
         yield (rank, regularization, alpha), unseen_top_ten(scores, given, users)
 
 
-def tucker(train, given, users, settings):
-    for (rank, damping), group in itertools.groupby(settings, lambda setting: setting[:2]):
-        model = TuckerRecommender(rank, rating="rating", damping=damping, random_state=0).fit(train)
+def ease(train, given, users, settings):
+    """With fewer users than films, its item x item matrix is quickest to apply through the SVD."""
+    for power, group in itertools.groupby(settings, lambda setting: setting[0]):
+        X, profiles = (matrix(t, (t["rating"] / 4) ** power) for t in (train, given))
+        _, values, axes = np.linalg.svd(X.toarray(), full_matrices=False)
         for setting in group:
-            lists = model.set_params(shrinkage=setting[2]).recommend(users, events=given)
-            yield setting, lists["item"].to_numpy().reshape(-1, 10)
+            kept = values**2 / (values**2 + setting[1])
+            scores = profiles[users] @ axes.T * kept @ axes / (1 - kept @ axes**2)
+            yield setting, unseen_top_ten(scores, given, users)
+
+
+def tucker_by_default(train, given, users, settings):
+    model = TuckerRecommender(rating="rating", random_state=0).fit(train)
+    yield (), model.recommend(users, events=given)["item"].to_numpy().reshape(-1, 10)
 
 
 PLAIN = [(rank, 0, 0) for rank in (20, 30, 40, 60, 80)]
@@ -81,8 +89,8 @@ MODELS = {
     "Truncated SVD": (svd, PLAIN),
     "implicit ALS": (als, list(itertools.product((40, 80, 160), (3, 10, 30), (0.1, 0.25, 1.0)))),
     "Truncated SVD, damped and shrunk": (svd, TUNED),
-    "Tucker, plain projection": (tucker, PLAIN),
-    "Tucker, damped and shrunk": (tucker, TUNED),
+    "EASE": (ease, list(itertools.product((0, 1), (100, 200, 300, 500, 1000)))),
+    "TuckerRecommender, defaults": (tucker_by_default, [()]),
 }
 
 
