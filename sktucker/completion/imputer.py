@@ -64,7 +64,7 @@ class TuckerImputer(
         The ranks used.
     embeddings_ : list of ndarray of shape (I_n, K_n)
         A vector for each index of each mode. Indices with similar slices lie close together.
-    history_ : dict of ndarray of shape (n_iter_,)
+    history_ : dict of ndarray of shape (n_sweeps,)
         For each sweep, ``train_rmse`` is that draw's error on the observed values, and ``time``
         is the seconds since the start. The error should level off within the first fifth. If
         the slices of a mode have different units, it is measured in their standard deviations.

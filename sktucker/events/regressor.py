@@ -73,7 +73,7 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         lie close together, and 0 is the average id.
     feature_modes_ : dict
         For each of ``features``, the mode that it describes, or None for a linear effect.
-    history_ : dict of ndarray of shape (n_iter_,)
+    history_ : dict of ndarray of shape (n_sweeps,)
         ``train_rmse`` and ``time`` for each sweep, as in ``TuckerImputer``.
     n_iter_ : int
         The number of sweeps that were run.
