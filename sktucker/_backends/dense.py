@@ -31,7 +31,7 @@ def may_use_kernel(size: int) -> bool:
 
 def contract_compiled(source: Array, factor: Array, team: Team) -> Array:
     (before, _, after), rank, dtype = source.shape, factor.shape[1], source.dtype
-    factor, counter = buffers.zero_padded(factor, dtype), np.zeros(1, np.int64)
+    factor, counter = buffers.copy_with_padding(factor, dtype), np.zeros(1, np.int64)
     width = factor.shape[1] if after == 1 else rank
     out, source = buffers.allocate(before * width * after, dtype), buffers.frozen(source)
     team.run(lambda _: contract_slabs(counter, source, factor, rank, out), team.size)

@@ -11,12 +11,12 @@ import numpy as np
 
 from sktucker._backends.cell_order import stable_order
 from sktucker._kernels import buffers
+from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.segments import multiply_by_owner
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
-_FLOAT = np.dtype(np.float64)
 _TASK_CELLS = 1 << 15
 _BLOCK_ELEMENTS = 1 << 16
 _EFFICIENT_ROWS = 48
@@ -57,9 +57,9 @@ class _Task:
                 self.values[block] = np.einsum("ij,ij->i", rows, vectors)
                 self.squares[block] = squares[own]
                 continue
-            out = buffers.allocate(len(rows) * width, _FLOAT).reshape(-1, width)
+            out = buffers.allocate(len(rows) * width, FLOAT64).reshape(-1, width)
             matrices = parents.reshape(-1, rank, width)
-            multiply_by_owner(np.ascontiguousarray(rows, _FLOAT), own, matrices, out)
+            multiply_by_owner(np.ascontiguousarray(rows, FLOAT64), own, matrices, out)
             self.descend(level + 1, start, out)
 
 
@@ -73,13 +73,13 @@ def evaluate(
     given = compressed(model.factors)
     whole = [mode for mode in range(len(coords)) if mode not in given]
     if not given:
-        values = model.core[tuple(coords)].astype(_FLOAT)
+        values = model.core[tuple(coords)].astype(FLOAT64)
         return values, values**2
     modes = sorted(given, key=lambda mode: (mode == last, len(given[mode])))
     factors = [np.ascontiguousarray(given[mode]) for mode in modes]
     core = model.core.transpose(*whole, *modes)
     if not whole:
-        core = buffers.zero_padded(core, _FLOAT).reshape(1, -1)
+        core = buffers.copy_with_padding(core, FLOAT64).reshape(1, -1)
     order = stable_order(coords, model.shape, [*whole, *modes[:-1]])
     values, squares = np.empty((2, len(order)))
 
@@ -90,7 +90,7 @@ def evaluate(
         step = max(1, _BLOCK_ELEMENTS // math.prod(core.shape[len(whole) :]))
         for first in range(0, task.roots.shape[1], step):
             cut = tuple(task.roots[:, first : first + step])
-            roots = buffers.zero_padded(core[cut], _FLOAT) if whole else core
+            roots = buffers.copy_with_padding(core[cut], FLOAT64) if whole else core
             task.descend(0, first, roots.reshape(len(roots), -1))
         values[chosen], squares[chosen] = task.values, task.squares
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from sktucker._backends.cell_order import stable_order
 from sktucker._kernels import buffers, observed
+from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.row_draws import LANES, draw_rows
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
-_FLOAT = np.dtype(np.float64)
 _TASK_WORK = 6_000_000  # Multiply-adds.
 _ENTRY_OVERHEAD = 200
 _MAX_TASKS, _SUM_ELEMENTS, _GRAM_ELEMENTS = 32, 1 << 22, 1 << 16
@@ -33,8 +33,8 @@ class RowPosteriors(NamedTuple):
 def with_ones(rows: Array) -> Array:
     """A factor as the kernels take it: a column of ones, the rows, and zeros as padding."""
     width = rows.shape[1] + 1
-    stride = buffers.padded_width(width, _FLOAT)
-    factor = buffers.allocate(len(rows) * stride, _FLOAT).reshape(-1, stride)
+    stride = buffers.padded_width(width, FLOAT64)
+    factor = buffers.allocate(len(rows) * stride, FLOAT64).reshape(-1, stride)
     factor[:, 0], factor[:, 1:width], factor[:, width:] = 1, rows, 0
     return factor[:, :width]
 
@@ -74,14 +74,14 @@ class SortedEntries:
 
     def _table(self, core: Array, factors: Sequence[Array], modes: Array) -> Array:
         """The core times the factors of the shortest modes, as far as entries share the result."""
-        table = buffers.zero_padded(core.transpose(*self.others, self.mode), _FLOAT)
+        table = buffers.copy_with_padding(core.transpose(*self.others, self.mode), FLOAT64)
         table, n_entries = table.reshape(1, -1), len(self.order)
         for position, other in enumerate(self.others):
             length, width = factors[other].shape
             n_rows, size = len(table) * length, table.shape[1] // width
             if n_rows > n_entries or n_rows * size > _TABLE_ELEMENTS + _TABLE_PER_ENTRY * n_entries:
                 break
-            out = buffers.allocate(n_rows * size, _FLOAT).reshape(-1, length, size)
+            out = buffers.allocate(n_rows * size, FLOAT64).reshape(-1, length, size)
             table = np.matmul(factors[other], table.reshape(-1, width, size), out=out)
             table = table.reshape(n_rows, size)
             modes["step"][:position] //= width
@@ -100,7 +100,7 @@ class SortedEntries:
     ) -> RowPosteriors:
         """Each row's posterior given all else. `noise` is standard normal, and is destroyed."""
         modes, width = self._records(factors, roots)[1:], core.shape[self.mode]
-        table, stride = self._table(core, factors, modes), buffers.padded_width(width, _FLOAT)
+        table, stride = self._table(core, factors, modes), buffers.padded_width(width, FLOAT64)
         weights, precision = roots[self.mode] ** 2, np.ascontiguousarray(precision)
         result = RowPosteriors(prior_means @ precision, noise, np.empty(len(noise)))
         entry_work = table.shape[1] + width * stride + _ENTRY_OVERHEAD
@@ -111,10 +111,10 @@ class SortedEntries:
         room = max(observed.BATCH * (stride + 2) + 2 * table.shape[1], LANES * width * width)
 
         def run(task: int, _alive: object = (factors, roots)) -> None:
-            scratch = buffers.allocate(room, _FLOAT)
+            scratch = buffers.allocate(room, FLOAT64)
             for first in range(cuts[task], cuts[task + 1], step):
                 rows = slice(first, min(first + step, cuts[task + 1]))
-                grams = buffers.allocate((rows.stop - first) * width * stride, _FLOAT)
+                grams = buffers.allocate((rows.stop - first) * width * stride, FLOAT64)
                 grams, starts = grams.reshape(-1, width, stride), self.starts[first:]
                 observed.sum_row_grams(starts, self.values, modes, table, grams, scratch)
                 draw_rows(grams, weights[rows], precision, *(a[rows] for a in result), scratch)
@@ -158,21 +158,21 @@ class SortedEntries:
         predictions: Array,
     ) -> Array:
         axes, n_entries = [self.mode, *self.others], len(self.order)
-        padded = buffers.zero_padded(core.transpose(axes), _FLOAT)
+        padded = buffers.copy_with_padding(core.transpose(axes), FLOAT64)
         stack = padded.reshape(len(padded), -1, padded.shape[-1])
         _, depth, stride = stack.shape
         work = n_entries * (2 * depth * stride + _ENTRY_OVERHEAD // 4)
         n_tasks = min(work // _TASK_WORK, _MAX_TASKS // 4, max(_SUM_ELEMENTS // stack.size, 2))
         n_tasks = 1 << int(math.log2(max(min(n_tasks, n_entries), 1)))
         cuts = np.arange(n_tasks + 1) * n_entries // n_tasks
-        sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, _FLOAT)
+        sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, FLOAT64)
         own, counter = self._records(factors, roots), np.zeros(1, np.int64)
-        left_stride = buffers.padded_width(depth + 1, _FLOAT) + buffers.padded_width(1, _FLOAT)
+        left_stride = buffers.padded_width(depth + 1, FLOAT64) + buffers.padded_width(1, FLOAT64)
         room = 2 * (depth + observed.BATCH) * stride + (observed.BATCH + 1) * (left_stride + 2)
         entries = self.starts, values, own[1:], own[:1]
 
         def run(_member: int, _alive: object = (factors, roots)) -> None:
-            scratch = buffers.allocate(room, _FLOAT)
+            scratch = buffers.allocate(room, FLOAT64)
             observed.apply_core(counter, cuts, *entries, stack, seed, predictions, sums, scratch)
 
         self.team.run(run, n_tasks)

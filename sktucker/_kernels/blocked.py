@@ -10,14 +10,15 @@ That sum is a small matrix product L.T @ R, with the children's factor rows in L
 their vectors in R. Each level keeps one batch of vectors per thread.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sktucker._kernels.carrying import BATCHED_TERMS, carry
 from sktucker._kernels.jit import helper, inlined, kernel
-from sktucker._kernels.matmul import count_vectors, multiply, multiply_inline
-from sktucker._kernels.registers import STRIP_WIDTH, TILE_WIDTH, sum_fibre_strip
+from sktucker._kernels.matmul import count_vectors, multiply_inline
+from sktucker._kernels.records import Record, record
+from sktucker._kernels.registers import LOOKAHEAD, STRIP_WIDTH, prefetch, sum_fibre_strip
+from sktucker._kernels.row_products import use_rows
+from sktucker._kernels.short_rows import scale_row
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -28,13 +29,6 @@ from sktucker._kernels.simd import (
     restore_float_mode,
 )
 from sktucker._runtime.typing import Array
-
-Record = Any
-
-
-def record(*fields: str) -> np.dtype[Any]:
-    return np.dtype([(field, np.int64) for field in fields], align=True)
-
 
 # One record a level. Each thread has its own table.
 LEVEL = record(
@@ -51,19 +45,6 @@ LEVEL = record(
     "seen",  # and how many of its children are.
     "filled",  # Vectors in the batch.
     "total",  # Address of `width` float64 zeros, for the sum of a node with many children.
-)
-
-# What to do with the rows. An address of 0 leaves its step out.
-JOB = record(
-    "basis",  # W, padded. With it, `tall` is overwritten with Y @ W.
-    "tall",  # A padded matrix with one row for each row of Y.
-    "rank",  # Columns of `basis` and `tall`.
-    "tall_stride",
-    "contraction",  # Overwritten with tall.T @ Y: one padded matrix a task.
-    "gram",  # Overwritten with the upper triangle of Y.T @ Y, likewise.
-    "dense",  # Gets Y: its entry (r, c) goes to the sum of the next two int64 offsets.
-    "row_offsets",
-    "column_offsets",
 )
 
 
@@ -102,19 +83,29 @@ def _fold(
 ) -> None:
     """Add `count` children, from node `first` and batch `slot` on, to their parent."""
     own = advance(pointer(parent["batch"], like), parent["filled"] * parent["stride"])
-    # Unpadded rows cannot be added to in place, so later parts go to the next slot.
-    out = advance(own, parent["stride"]) if parent["seen"] else own
-    multiply_inline(
-        (out, children["width"]),
-        (pointer(children["factor"], like), 1, children["factor_stride"]),
-        (advance(pointer(children["batch"], like), slot * children["stride"]), children["stride"]),
-        (children["rank"], children["width"], count),
-        False,
-        advance(pointer(children["index"], np.int32), first),
-    )
-    if parent["seen"]:
-        for column in range(parent["width"]):
-            own[column] += out[column]
+    width, stride = children["width"], children["factor_stride"]
+    factor, index = pointer(children["factor"], like), pointer(children["index"], np.int32)
+    vectors = advance(pointer(children["batch"], like), slot * children["stride"])
+    if count == 1 and not parent["seen"]:  # Most nodes of a very sparse tensor.
+        prefetch(advance(factor, index[first + LOOKAHEAD] * stride))
+        scales = advance(factor, index[first] * stride)
+        for row in range(children["rank"]):
+            scale_row(advance(own, row * width), vectors, scales[row], width)
+    else:
+        # Unpadded rows cannot be added to in place, so later parts go to the next slot.
+        aside = parent["seen"] > 0 and width != children["stride"]
+        out = advance(own, parent["stride"]) if aside else own
+        multiply_inline(
+            (out, width),
+            (factor, 1, stride),
+            (vectors, children["stride"]),
+            (children["rank"], width, count),
+            parent["seen"] > 0 and not aside,
+            advance(index, first),
+        )
+        if aside:
+            for column in range(parent["width"]):
+                own[column] += out[column]
     parent["seen"] += count
     if parent["seen"] >= BATCHED_TERMS:
         due, last = parent["seen"] % BATCHED_TERMS < count, not _missing_children(parent)
@@ -158,44 +149,15 @@ def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) ->
             _finish_node(above)
 
 
-@inlined
-def _use_rows(job: Record, rows: Record, first: int, task: int, add: bool, like: Pointer) -> None:
-    """Do the job's other steps on the batch of rows that starts at row `first`."""
-    block, count = pointer(rows["batch"], like), rows["filled"]
-    width, stride = rows["width"], rows["stride"]
-    rank, tall_stride = job["rank"], job["tall_stride"]
-    tall = advance(pointer(job["tall"], like), first * tall_stride)
-    if job["basis"]:
-        left, right = (block, stride, 1), (pointer(job["basis"], like), tall_stride)
-        multiply((tall, tall_stride), left, right, (count, rank, width), False)
-    if job["contraction"]:
-        out = advance(pointer(job["contraction"], like), task * rank * stride)
-        left, right = (tall, 1, tall_stride), (block, stride)
-        multiply((out, stride), left, right, (rank, width, count), add)
-    if job["gram"]:
-        for column in range(0, width, TILE_WIDTH * lanes(like)):
-            stop = min(column + TILE_WIDTH * lanes(like), width)
-            out = advance(pointer(job["gram"], like), task * width * stride + column)
-            left, right = (block, 1, stride), (advance(block, column), stride)
-            multiply((out, stride), left, right, (stop, stop - column, count), add)
-    if job["dense"]:
-        starts = pointer(job["row_offsets"], np.int64)
-        offsets = pointer(job["column_offsets"], np.int64)
-        for row in range(count):
-            out = advance(pointer(job["dense"], like), starts[first + row])
-            for column in range(width):
-                out[offsets[column]] = block[row * stride + column]
-
-
 @kernel
 def process_rows(
     counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array, total: Array
 ) -> None:
     """Claim tasks through `counter` and do `jobs[0]` on their rows, until none is left.
 
-    `tasks[t, level]` is the first node of task t; the last row holds the totals.
-    `total` is float64 zeros for `carry`, the size of one task's sum over rows. If it is
-    empty, that sum is not carried.
+    The job is a `row_products.JOB`. `tasks[t, level]` is the first node of task t; the last row
+    holds the totals. `total` is float64 zeros for `carry`, the size of one task's sum over rows.
+    If it is empty, that sum is not carried.
     """
     mode = flush_denormals()
     top, job = len(levels) - 1, jobs[0]
@@ -212,7 +174,8 @@ def process_rows(
         for first in range(start, stop, rows["capacity"]):
             count = min(rows["capacity"], stop - first)
             _build_rows(levels, data, count, tasks[task + 1, 1])
-            _use_rows(job, rows, first, task, first > start, data)
+            batch = pointer(rows["batch"], data), rows["stride"]
+            use_rows(job, batch, (first, count, rows["width"]), task, first > start)
             done = first + count - start
             if done >= BATCHED_TERMS:
                 sums = pointer(job["contraction"] or job["gram"], data)

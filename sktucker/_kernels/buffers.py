@@ -15,6 +15,8 @@ from numpy.typing import DTypeLike
 from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
 
+FLOAT64 = np.dtype(np.float64)
+
 
 def address(array: Array) -> int:
     return array.ctypes.data
@@ -79,7 +81,7 @@ def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:
     return buffer[:, :columns]
 
 
-def zero_padded(array: Array, dtype: np.dtype[Any]) -> Array:
+def copy_with_padding(array: Array, dtype: np.dtype[Any]) -> Array:
     """A C-ordered copy, with zeros that make its last axis a whole number of vectors."""
     shape = (*array.shape[:-1], padded_width(array.shape[-1], dtype))
     padded = zeros(math.prod(shape), dtype).reshape(shape)

@@ -7,9 +7,9 @@ times its fibre's vector to one row of the result.
 
 import numpy as np
 
-from sktucker._kernels.blocked import Record, record
 from sktucker._kernels.jit import inlined, kernel, summing
 from sktucker._kernels.matmul import multiply
+from sktucker._kernels.records import Record, record
 from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD
 from sktucker._kernels.short_rows import add_scaled_row
 from sktucker._kernels.simd import Pointer, advance, flush_denormals, pointer, restore_float_mode

@@ -87,14 +87,19 @@ def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> 
 
 @kernel
 def combine_rows(
-    counter: Array, rows: int, rank: int, addresses: tuple[int, int, int, int, int], block: Array
+    counter: Array,
+    sizes: tuple[int, int, int],
+    addresses: tuple[int, int, int, int, int],
+    block: Array,
 ) -> None:
     """Overwrite `out` with first @ first_mix + second @ second_mix. It may be either term.
 
     `addresses` holds those five padded matrices in that order, with 0 for the last
     two if there is no second term. `block` is scratch for `COMBINE_BLOCK` rows.
+    `sizes` holds the rows, the rank, and how many columns are made at a time. With fewer than
+    the rank, the mixes must be upper triangular, and their zeros are skipped.
     """
-    mode = flush_denormals()
+    mode, (rows, rank, strip) = flush_denormals(), sizes
     stride, total = len(block) // COMBINE_BLOCK, pointer(block.ctypes.data, block)
     while True:
         start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
@@ -105,8 +110,11 @@ def combine_rows(
             for term in range(2 if addresses[3] else 1):
                 source = advance(pointer(addresses[2 * term + 1], block), row * stride)
                 mix = pointer(addresses[2 * term + 2], block)
-                sizes = count, rank, rank
-                multiply((total, stride), (source, stride, 1), (mix, stride), sizes, term > 0)
+                for column in range(0, rank, strip):
+                    stop = min(column + strip, rank)
+                    target, right = (advance(total, column), stride), (advance(mix, column), stride)
+                    part = count, stop - column, stop
+                    multiply(target, (source, stride, 1), right, part, term > 0)
             out = advance(pointer(addresses[0], block), row * stride)
             for position in range(count * stride):
                 out[position] = total[position]

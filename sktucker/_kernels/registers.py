@@ -164,7 +164,7 @@ def sum_fibre_strip(
         for n_vectors in _cases(builder, width, range(1, STRIP_WIDTH + 1)):
             sums = [cgutils.alloca_once_value(builder, vectors.zero) for _ in range(n_vectors)]
             ended = cgutils.alloca_once_value(builder, I64(1))
-            with until(builder, counter, n_fibres) as fibre:
+            with until(builder, counter, builder.mul(n_fibres, stride)) as offset:
                 here = builder.load(position)
                 upcoming = _indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
                 prefetch_row(builder, upcoming, -(-((n_vectors + 1) * VECTOR_BYTES) // CACHE_LINE))
@@ -173,7 +173,7 @@ def sum_fibre_strip(
                 value = vectors.broadcast(builder.load(builder.gep(values, [here])))
                 flag = builder.gep(keep_flags, [I64(0), builder.load(ended)])
                 keep = vectors.broadcast(builder.load(flag))
-                target = builder.gep(out, [builder.mul(fibre, stride)])
+                target = builder.gep(out, [offset])
                 for j, slot in enumerate(sums):
                     term = builder.fmul(value, vectors.load(source, j))
                     total = vectors.multiply_add(keep, builder.load(slot), term)
@@ -181,7 +181,8 @@ def sum_fibre_strip(
                     vectors.store(total, target, j)
                 is_last = builder.zext(builder.lshr(entry, I32(31)), I64)
                 builder.store(is_last, ended)
-                builder.store(builder.add(fibre, is_last), counter)
+                step = builder.and_(stride, builder.neg(is_last))
+                builder.store(builder.add(offset, step), counter)
                 builder.store(builder.add(here, I64(1)), position)
         return builder.load(position)
 

@@ -26,6 +26,13 @@ def _each_vector(vectors: Vectors, width: Any, *rows: Any) -> Iterator[list[Any]
         builder.store(builder.add(column, I64(vectors.lanes)), counter)
 
 
+def sum_lanes(vectors: Vectors, vector: Any) -> Any:
+    terms = [vectors.builder.extract_element(vector, I32(lane)) for lane in range(vectors.lanes)]
+    while len(terms) > 1:
+        terms = [*map(vectors.builder.fadd, terms[::2], terms[1::2])]
+    return terms[0]
+
+
 @intrinsic
 def scale_row(_typing: Any, out: Any, source: Any, factor: Any, width: Any) -> Any:
     """out = source * factor, for a scalar factor."""
@@ -85,10 +92,6 @@ def dot_rows(_typing: Any, left: Any, right: Any, width: Any) -> Any:
         with _each_vector(vectors, width, left, right) as rows:
             first, second = (vectors.load(row, 0) for row in rows)
             builder.store(vectors.multiply_add(first, second, builder.load(total)), total)
-        sums = builder.load(total)
-        terms = [builder.extract_element(sums, I32(lane)) for lane in range(vectors.lanes)]
-        while len(terms) > 1:
-            terms = [*map(builder.fadd, terms[::2], terms[1::2])]
-        return terms[0]
+        return sum_lanes(vectors, builder.load(total))
 
     return emit(dtype, (left, right, width), body)

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
+from sktucker._kernels import buffers, jit, tridiagonal
+from sktucker._kernels.buffers import FLOAT64
 from sktucker._linalg import qr
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
+# Smaller matrices take LAPACK no time, and larger ones need its blocks to stay in cache.
+COMPILED_SIZES = range(48, 1025) if jit.IS_ENABLED else range(0)
+_LEAST_GAP = 1e-12  # Between eigenvalues, as a share of the trace.
 MAX_BLOCKS = 6
 _KEPT_BLOCKS = 3
 _ANGLE = 1e-8
@@ -17,16 +23,37 @@ _SLAB_ELEMENTS = 1 << 16
 _PARTS, _PART_WORK = 4, 2_000_000
 
 
-def leading_eigenvectors(matrix: Array, count: int) -> Array:
-    """Up to `count` of them, largest first."""
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Up to `count` eigenvalues, largest first, and their vectors as columns."""
     size = len(matrix)
     count = min(count, size)
-    _, vectors = scipy.linalg.eigh(
+    pairs = _compiled_eigenpairs(matrix, count) if size in COMPILED_SIZES else None
+    values, vectors = pairs or scipy.linalg.eigh(
         matrix, subset_by_index=(size - count, size - 1), check_finite=False
     )
     if vectors.shape[1] < count:  # LAPACK can drop vectors when eigenvalues repeat.
-        vectors = np.linalg.eigh(matrix)[1][:, size - count :]
-    return np.ascontiguousarray(vectors[:, ::-1])
+        values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def _compiled_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array] | None:
+    """In rising order. None where eigenvalues repeat, which inverse iteration bears badly."""
+    size, trace = len(matrix), matrix.trace()
+    if not trace > 0:
+        return None
+    side = buffers.padded_width(size, FLOAT64)
+    padded = buffers.zeros((side + 4) * side, FLOAT64).reshape(-1, side)
+    np.divide(matrix, trace, out=padded[:size, :size])
+    reflectors, bands = np.zeros((size, size - 1)), np.zeros((3, size))
+    values = np.zeros((3, -(-count // 16) * 16))  # Whole rounds of the compiler's vector loop.
+    tridiagonal.reduce_and_bisect(padded[:side], padded[side:], reflectors, bands, values)
+    values = values[0, -count:]
+    if np.diff(values, prepend=0).min() < _LEAST_GAP:
+        return None
+    one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
+    vectors, failed = lapack.dstein(bands[0], bands[1, :-1], values, *one_block)
+    vectors[1:] = lapack.dormqr("L", "N", reflectors[:-1].T, bands[2, :-1], vectors[1:], count)[0]
+    return None if failed else (values * trace, vectors)
 
 
 def gram_times(team: Team, matrix: Array, block: Array) -> Array:

@@ -10,12 +10,13 @@ from scipy.linalg import lapack
 
 from sktucker._kernels import buffers, matmul
 from sktucker._kernels.buffers import address, as_padded
+from sktucker._kernels.registers import TILE_WIDTH
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array
 
 _THREADED_WORK, _THREADED_COMBINATION = 3_000_000, 800_000  # Multiply-adds.
 _COMPILED_ROWS = 512
-_BLOCK_ROWS = 1 << 14
+_BLOCK_ROWS, _CACHED_ELEMENTS = 1 << 14, 1 << 15
 _MAX_TASKS = 8
 
 
@@ -36,27 +37,30 @@ def combine(
         return first
     first = as_padded(first, dtype)
     terms = [(first, first_mix), (second, second_mix)][: 1 + (second is not None)]
-    bind_combination(team, first, terms)()  # type: ignore[arg-type]
+    is_upper = second is None and not np.tril(first_mix, -1).any()
+    bind_combination(team, first, terms, is_upper)()  # type: ignore[arg-type]
     return first
 
 
 def bind_combination(
-    team: Team, out: Array, terms: Sequence[tuple[Array, Array]]
+    team: Team, out: Array, terms: Sequence[tuple[Array, Array]], is_upper: bool = False
 ) -> Callable[[], None]:
     """A call that overwrites the padded `out` with a sum of one or two products tall @ mix.
 
     `out` may be one of the terms. Those that are padded are read anew at each call.
+    `is_upper` says that the mixes are upper triangular.
     """
     dtype, (rows, rank) = out.dtype, out.shape
     matrices = [out, *(as_padded(matrix, dtype) for term in terms for matrix in term)]
     addresses, counter = (*map(address, matrices), 0, 0)[:5], np.zeros(1, np.int64)
     threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION
     n_threads = min(-(-rows // matmul.COMBINE_TASK), team.size) if threaded else 1
+    strip = TILE_WIDTH * buffers.padded_width(1, dtype) if is_upper else rank
     block_size = matmul.COMBINE_BLOCK * buffers.padded_width(rank, dtype)
     blocks = [buffers.allocate(block_size, dtype) for _ in range(n_threads)]
 
     def work(member: int, _alive: object = matrices) -> None:
-        matmul.combine_rows(counter, rows, rank, addresses, blocks[member])
+        matmul.combine_rows(counter, (rows, rank, strip), addresses, blocks[member])
 
     def run() -> None:
         counter[0] = 0
@@ -65,18 +69,20 @@ def bind_combination(
     return run
 
 
-def _row_ranges(rows: int, work_per_row: int) -> list[range]:
+def row_ranges(rows: int, work_per_row: int) -> list[range]:
     """Even tasks, whose number does not depend on the threads."""
     count = power_of_two(rows * work_per_row / _THREADED_WORK, rows / 256, _MAX_TASKS)
     return [range(rows * task // count, rows * (task + 1) // count) for task in range(count)]
 
 
-def times(team: Team, tall: Array, matrix: Array) -> Array:
-    """tall @ matrix, in float64."""
-    out = np.empty((len(tall), matrix.shape[1]))
-    tasks = [slice(rows.start, rows.stop) for rows in _row_ranges(len(tall), matrix.size)]
-    team.map(lambda rows: np.matmul(tall[rows], matrix, out=out[rows]), tasks)
-    return out
+def subtract_multiple(team: Team, tall: Array, weight: float, other: Array) -> None:
+    """tall -= weight * other, in blocks that stay in cache."""
+    step = max(_CACHED_ELEMENTS // tall.shape[1], 1)
+
+    def subtract(start: int) -> None:
+        tall[start : start + step] -= weight * other[start : start + step]
+
+    team.map(subtract, range(0, len(tall), step))
 
 
 def inner(team: Team, left: Array, right: Array) -> Array:
@@ -90,7 +96,7 @@ def inner(team: Team, left: Array, right: Array) -> Array:
         blocks = (slice(at, min(at + _BLOCK_ROWS, rows.stop)) for at in rows[::_BLOCK_ROWS])
         return reduce(operator.iadd, map(part, blocks))
 
-    tasks = _row_ranges(len(left), left.shape[1] * right.shape[1])
+    tasks = row_ranges(len(left), left.shape[1] * right.shape[1])
     return reduce(operator.iadd, team.map(task, tasks)) if len(tasks) > 1 else task(tasks[0])
 
 
@@ -124,12 +130,15 @@ def cholesky_pair(
     return (upper, inverse) if loss < slack * most_loss else None
 
 
-def thin_qr(team: Team, tall: Array, keep: bool = False) -> tuple[Array, Array]:
+def thin_qr(
+    team: Team, tall: Array, keep: bool = False, known: Array | None = None
+) -> tuple[Array, Array]:
     """Q and R, by Cholesky where that is accurate. May destroy `tall`, unless told to `keep` it.
 
     Otherwise Householder QR, whose Q is orthonormal even if `tall` lacks full rank.
+    `known` is the Gram matrix of `tall`, if the caller has it.
     """
-    pair = cholesky_pair(gram(team, tall), tall.dtype)
+    pair = cholesky_pair(gram(team, tall) if known is None else known, tall.dtype)
     if pair is None:
         basis, upper = np.linalg.qr(tall)
         return basis, upper.astype(np.float64)

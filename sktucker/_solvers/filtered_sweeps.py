@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import as_padded
+from sktucker._kernels.buffers import FLOAT64, as_padded
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
@@ -23,7 +23,6 @@ LEAST_RANK = 32
 _MAX_DEGREE = 8
 _MAX_GROWTH = 1e13  # Of the first eigenvector against the last. More would lift rounding errors.
 _LEAST_SHARE = 1e-7  # Of the first eigenvalue. Below it, squaring X loses too many digits.
-_FLOAT64 = np.dtype(np.float64)
 
 
 def _width(rank: int) -> int:
@@ -48,7 +47,7 @@ class MatrixIterate:
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
         self._rank, self._operator = ranks[0] or ranks[1] or 0, tensor.unfolding_gram(mode)
         columns = rng.random((tensor.full_shape[mode], _width(self._rank))) - 0.5
-        self._vectors = as_padded(columns[tensor.support.get(mode, slice(None))], _FLOAT64)
+        self._vectors = as_padded(columns[tensor.support.get(mode, slice(None))], FLOAT64)
         del columns
         if init not in ("auto", "random"):
             self._vectors[:, : self._rank] = self._start_from(init, rng)
@@ -107,7 +106,7 @@ class MatrixIterate:
 
     def _find_ritz_pairs(self) -> None:
         team = self._tensor.team
-        pair = qr.cholesky_pair(qr.gram(team, self._vectors), _FLOAT64, slack=1e3)
+        pair = qr.cholesky_pair(qr.gram(team, self._vectors), FLOAT64, slack=1e3)
         if pair is None:
             self._vectors = qr.thin_qr(team, self._vectors)[0]
         vectors = self._vectors

@@ -6,10 +6,10 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
-from sktucker._linalg.eigen import gram_times, leading_eigenvectors, leading_of_operator
+from sktucker._linalg.eigen import gram_times, leading_eigenpairs, leading_of_operator
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import compressed, fold, replaced, unfold
-from sktucker._runtime.threads import Team
+from sktucker._linalg.stored_rows import StoredRows
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.updates import (
     Step,
@@ -43,58 +43,68 @@ def _longest_side(rank: int) -> int:
     return min(GRAM_SIDE, _SIDE_PER_RANK * max(rank, 4))
 
 
+class _ImplicitRows:
+    """Y as `StoredRows` offers it, but each product is a pass over the data."""
+
+    def __init__(self, tensor: Tensor, factors: Factors, mode: int) -> None:
+        self.gram = partial(tensor.gram, factors, mode)
+        self.multiply = partial(tensor.multiply, factors, mode)
+        self.project = partial(tensor.project, factors, mode)
+
+
 def _eigenvector_update(
     tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
 ) -> Update:
     """Work with Y.T @ Y or Y @ Y.T, whichever is smaller; implicitly if both are large."""
     old, slices = compressed(factors)[mode], unfold(core, mode).astype(np.float64, copy=False)
     (rank, width), length = slices.shape, len(old)
-    narrow = width <= min(length, _longest_side(rank))
-    if length * width <= (_CACHED_ELEMENTS if narrow else STORED_ELEMENTS):
-        rows = tensor.ttmc(factors, mode).astype(np.float64, copy=False)
-        ttmctc = qr.times(tensor.team, rows, slices.T)
-        total = sum_of_squares(ttmctc)
-        slope = measure_slope(old, slices @ slices.T, total, ttmctc.__getitem__, bound_gain)
-        factor = _left_singular_vectors(tensor.team, rows, old, slices)
-        new_core = fold(qr.inner(tensor.team, factor, rows), mode, core.shape)
-        return Update(factor.astype(tensor.dtype), new_core, slope)
-
-    gram = tensor.gram(factors, mode) if narrow else None
-    product = cache(lambda: tensor.multiply_core(factors, mode, core))
-    total = 0.0 if gram is None else float(np.vdot(slices, slices @ gram))
+    is_narrow = width <= min(length, _longest_side(rank))
+    is_stored = length * width <= (_CACHED_ELEMENTS if is_narrow else STORED_ELEMENTS)
+    if is_stored and width > length:
+        return _update_of_wide(tensor, factors, mode, core, bound_gain)
+    rows = (
+        StoredRows(tensor.team, tensor.ttmc(factors, mode))
+        if is_stored
+        else _ImplicitRows(tensor, factors, mode)
+    )
+    gram = rows.gram() if is_narrow else None
+    product = cache(lambda: rows.multiply(slices.T))
+    total = sum_of_squares(product()) if gram is None else float(np.vdot(slices, slices @ gram))
     slope = measure_slope(old, slices @ slices.T, total, lambda at: product()[at], bound_gain)
     product.cache_clear()
 
-    if gram is not None:
-        basis = leading_eigenvectors(gram, rank)
-    elif width <= length:
-        basis = leading_of_operator(
-            lambda block: tensor.project(factors, mode, block)[1].T, slices.T, tensor.dtype
-        )
-    else:
+    if width > length:
         factor = leading_of_operator(
             lambda block: tensor.ttmctc(replaced(factors, mode, block), mode), old, tensor.dtype
         )
         return Update(*with_factor(tensor, factors, mode, factor), slope)
+    if gram is None:
+        basis = leading_of_operator(lambda block: rows.project(block)[1].T, slices.T, tensor.dtype)
+    else:
+        values, basis = leading_eigenpairs(gram, rank)
+        # The factor loses orthogonality by the ratio of these.
+        if width >= rank and values[0] < values[-1] * qr.cholesky_limits(tensor.dtype)[1]:
+            factor = rows.multiply(basis / values**0.5).astype(tensor.dtype, copy=False)
+            return Update(factor, fold((basis * values**0.5).T, mode, core.shape), slope)
 
-    tall, contraction = tensor.project(factors, mode, basis)
+    tall, contraction = rows.project(basis)
     pair = qr.cholesky_pair(matmul(contraction, basis).T, tensor.dtype, indirect=True)
     if pair is None or width < rank:
         return Update(*orthonormalise(tensor, factors, mode, tall, rank), slope)
-    factor = qr.combine(tensor.team, tall, pair[1])
+    factor = qr.combine(tensor.team, tall, pair[1]).astype(tensor.dtype, copy=False)
     return Update(factor, fold(pair[1].T @ contraction, mode, core.shape), slope)
 
 
-def _left_singular_vectors(team: Team, rows: Array, old: Array, slices: Array) -> Array:
-    """Of a stored Y. The old factor and core slices are the first guess."""
-    rank, is_wide = len(slices), len(rows) < rows.shape[1]
-    tall, guess = (rows.T, old) if is_wide else (rows, slices.T)
-    if tall.shape[1] <= _longest_side(rank):
-        vectors = leading_eigenvectors(qr.gram(team, tall), rank)
+def _update_of_wide(
+    tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
+) -> Update:
+    """For a Y that has more columns than rows, and can be stored."""
+    old, slices = compressed(factors)[mode], unfold(core, mode).astype(np.float64, copy=False)
+    rows, team = tensor.ttmc(factors, mode).astype(np.float64, copy=False), tensor.team
+    if len(rows) <= _longest_side(len(slices)):
+        gram = qr.gram(team, rows.T)
+        factor, total = leading_eigenpairs(gram, len(slices))[1], sum_of_squares(gram @ old)
     else:
-        vectors = leading_of_operator(partial(gram_times, team, tall.T), guess, rows.dtype)
-    if is_wide:
-        return vectors
-    product = np.zeros((len(rows), rank))
-    product[:, : vectors.shape[1]] = qr.times(team, rows, vectors)
-    return qr.thin_qr(team, product)[0]
+        factor, total = leading_of_operator(partial(gram_times, team, rows), old, rows.dtype), 0.0
+    slope = measure_slope(old, slices @ slices.T, total, lambda at: rows[at] @ slices.T, bound_gain)
+    return Update(factor.astype(tensor.dtype), fold(factor.T @ rows, mode, core.shape), slope)

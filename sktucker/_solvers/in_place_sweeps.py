@@ -10,6 +10,7 @@ import numpy as np
 
 from sktucker._backends.protocol import BoundProjection, Tensor
 from sktucker._kernels import buffers, core_algebra
+from sktucker._kernels.buffers import FLOAT64
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._runtime.typing import Array
@@ -24,7 +25,6 @@ from sktucker._solvers.updates import (
 )
 
 _MAX_RANK, _MAX_CORE = 64, 1 << 17  # Beyond these, LAPACK and the memory matter more.
-_FLOAT64 = np.dtype(np.float64)
 
 
 class _Mode:
@@ -37,13 +37,13 @@ class _Mode:
         rank, dtype = core.shape[mode], tensor.dtype
         self.bound, self.small = (
             bound,
-            buffers.zero_padded(np.zeros((core_algebra.N_SMALL, rank, rank)), _FLOAT64),
+            buffers.copy_with_padding(np.zeros((core_algebra.N_SMALL, rank, rank)), FLOAT64),
         )
         places = unfold(np.arange(core.size, dtype=np.uint32).reshape(core.shape), mode)
         places = np.ascontiguousarray(places[:, bound.columns].T)
         shape = core_algebra.N_TALL, len(places), self.small.shape[2]
         self.arrays = core.reshape(-1), places, self.small, tall[: math.prod(shape)].reshape(shape)
-        self.mixes = buffers.zero_padded(np.zeros((2, rank, rank)), dtype)
+        self.mixes = buffers.copy_with_padding(np.zeros((2, rank, rank)), dtype)
         new, old = (bound.product, self.mixes[0, :, :rank]), (self.factor, self.mixes[1, :, :rank])
         self.combinations = [
             qr.bind_combination(tensor.team, self.factor, terms) for terms in ([new], [new, old])
@@ -62,8 +62,8 @@ class InPlace(Alternating):
             factors = [buffers.as_padded(factor, tensor.dtype) for factor in given.values()]
             model = Tucker(np.array(model.core, np.float64, order="C"), factors)
             if projections := tensor.bind_projections(factors):
-                size = max(model.core.size // k * buffers.padded_width(k, _FLOAT64) for k in shape)
-                tall = buffers.allocate(core_algebra.N_TALL * size, _FLOAT64)
+                size = max(model.core.size // k * buffers.padded_width(k, FLOAT64) for k in shape)
+                tall = buffers.allocate(core_algebra.N_TALL * size, FLOAT64)
                 self = cls(tensor, model, "hoqri")
                 self._modes = [_Mode(tensor, model, *pair, tall) for pair in enumerate(projections)]
                 self._limits = np.array([*qr.cholesky_limits(tensor.dtype), SHARE_OF_GAIN])

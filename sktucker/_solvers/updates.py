@@ -83,12 +83,20 @@ def with_factor(tensor: Tensor, factors: Factors, mode: int, factor: Array) -> t
 
 
 def orthonormalise(
-    tensor: Tensor, factors: Factors, mode: int, product: Array, rank: int
+    tensor: Tensor,
+    factors: Factors,
+    mode: int,
+    product: Array,
+    rank: int,
+    gram: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The safe way from an ill-conditioned product: complete it, then find the core anew."""
+    """The safe way from any product: complete it, then find the core anew.
+
+    `gram` is product.T @ product, if that is known.
+    """
     if product.shape[1] < rank:
-        product = np.pad(product, [(0, 0), (0, rank - product.shape[1])])
-    return with_factor(tensor, factors, mode, qr.thin_qr(tensor.team, product)[0])
+        product, gram = np.pad(product, [(0, 0), (0, rank - product.shape[1])]), None
+    return with_factor(tensor, factors, mode, qr.thin_qr(tensor.team, product, known=gram)[0])
 
 
 def _extrapolation(overlap: Array, weight: float) -> tuple[Array, Array]:
@@ -109,13 +117,22 @@ def hoqri_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step:
         lengths = [tensor.full_shape[m] if m in whole else k for m, k in enumerate(core.shape)]
         if math.prod(lengths) > tensor.full_shape[mode] * lengths[mode]:
             return _update_beside_large_core(tensor, factors, mode, core, step)
-    return _update_by_projection(tensor, factors, mode, core, step)
+    if tensor.projects_in_one_pass(factors, mode):
+        return _update_by_projection(tensor, factors, mode, core, step)
+    far = _momentum_in_two_passes(tensor, factors, mode, core, step) if step.momentum else None
+    return far or _plain_in_two_passes(tensor, factors, mode, core, step)
+
+
+def _slope_of_product(old: Array, product: Array, gram: Array, mix: Array, step: Step) -> Slope:
+    """Given A = Y W, A.T @ A and S, where G.T = W S."""
+    total = float(np.vdot(mix, gram @ mix))
+    return measure_slope(old, mix.T @ mix, total, lambda rows: product[rows] @ mix, step.bound_gain)
 
 
 def _update_by_projection(
     tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step
 ) -> Update:
-    """Usually one pass over the data.
+    """One pass over the data.
 
     With G.T = W S, the product A = Y W spans the same space as Y G.T and is far better
     conditioned. The pass also gives A.T @ Y, hence A.T @ A = R.T @ R, the factor
@@ -125,44 +142,61 @@ def _update_by_projection(
     """
     old, team, slices = compressed(factors)[mode], tensor.team, unfold(core, mode)
     basis, coefficients = qr.thin_qr(team, slices.T, keep=True)
-    if tensor.projects_in_one_pass(factors, mode):
-        product, contraction = tensor.project(factors, mode, basis)
-        gram = np.asarray(matmul(contraction, basis), np.float64)
-    else:
-        product, contraction = tensor.multiply(factors, mode, basis), None
-        gram = qr.gram(team, product)
-    slope = measure_slope(
-        old,
-        coefficients.T @ coefficients,
-        float(np.vdot(coefficients, gram @ coefficients)),
-        lambda rows: product[rows] @ coefficients,
-        step.bound_gain,
-    )
+    product, contraction = tensor.project(factors, mode, basis)
+    gram = np.asarray(matmul(contraction, basis), np.float64)
+    slope = _slope_of_product(old, product, gram, coefficients, step)
     pair = qr.cholesky_pair(gram.T, tensor.dtype, indirect=True)
     if pair is None or len(gram) < len(slices):
         return Update(*orthonormalise(tensor, factors, mode, product, len(slices)), slope)
-    new_mix, old_mix = pair[1], None
     if step.momentum:
-        new_mix, old_mix = _extrapolation(coefficients.T @ new_mix, step.momentum)
-        new_mix = pair[1] @ new_mix
-    before = sum_of_squares(slices)
-    enough = before + SHARE_OF_GAIN * abs(gram.trace() - before)
-
-    if contraction is None:
-        factor = qr.combine(team, product, new_mix, None if old_mix is None else old, old_mix)
-        new_core = tensor.core(replaced(factors, mode, factor))
-        if old_mix is None or sum_of_squares(new_core) >= enough:
-            return Update(factor, new_core, slope)
-        del factor, product
-        return _update_by_projection(tensor, factors, mode, core, step._replace(momentum=0.0))
-
-    if old_mix is not None:
+        new_mix, old_mix = _extrapolation(coefficients.T @ pair[1], step.momentum)
+        new_mix, before = pair[1] @ new_mix, sum_of_squares(slices)
         far_slices = new_mix.T @ contraction + old_mix.T @ slices
-        if sum_of_squares(far_slices) >= enough:
+        if sum_of_squares(far_slices) >= before + SHARE_OF_GAIN * abs(gram.trace() - before):
             factor = qr.combine(team, product, new_mix, old, old_mix)
             return Update(factor, fold(far_slices, mode, core.shape), slope)
     new_core = fold(pair[1].T @ contraction, mode, core.shape)
     return Update(qr.combine(team, product, pair[1]), new_core, slope)
+
+
+def _plain_in_two_passes(
+    tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step
+) -> Update:
+    basis, coefficients = qr.thin_qr(tensor.team, unfold(core, mode).T, keep=True)
+    product = tensor.multiply(factors, mode, basis)
+    gram = qr.gram(tensor.team, product)
+    slope = _slope_of_product(compressed(factors)[mode], product, gram, coefficients, step)
+    return Update(*orthonormalise(tensor, factors, mode, product, core.shape[mode], gram), slope)
+
+
+def _momentum_in_two_passes(
+    tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step
+) -> Update | None:
+    """None if the step gains too little. It spares a long factor all but one multiplication.
+
+    Y times the pseudo-inverse of G is U + E, with E orthogonal to U. So the step with momentum
+    spans U + (1 + momentum) E, which needs no mixing of columns.
+    """
+    old, team, reach = compressed(factors)[mode], tensor.team, 1 + step.momentum
+    basis, coefficients = qr.thin_qr(team, unfold(core, mode).T, keep=True)
+    rank, core_gram = old.shape[1], coefficients.T @ coefficients
+    sizes = np.abs(coefficients.diagonal())
+    if len(sizes) < rank or sizes.min() <= sizes.max() * np.finfo(tensor.dtype).eps ** 0.5:
+        return None
+    far = tensor.multiply(factors, mode, basis @ (reach * lapack.dtrtri(coefficients)[0].T))
+    qr.subtract_multiple(team, far, step.momentum, old)
+    gram = qr.gram(team, far)
+    gains = core_gram @ (gram - np.eye(rank)) / reach**2  # G G.T E.T E
+    slope = measure_slope(
+        old,
+        core_gram,
+        sum_of_squares(core_gram) + float(np.vdot(gains, core_gram)),
+        lambda rows: (far[rows] + step.momentum * old[rows]) @ (core_gram / reach),
+        step.bound_gain,
+    )
+    factor, core = orthonormalise(tensor, factors, mode, far, rank, gram)
+    enough = core_gram.trace() + SHARE_OF_GAIN * abs(gains.trace())
+    return Update(factor, core, slope) if sum_of_squares(core) >= enough else None
 
 
 def _update_beside_large_core(

@@ -9,18 +9,29 @@ import numpy as np
 from sktucker._backends.dense import DenseTensor, contract_compiled, may_use_kernel
 from sktucker._backends.protocol import Entries, Tensor
 from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._kernels import jit
 from sktucker._kernels.buffers import zeros_padded
 from sktucker._linalg import qr
+from sktucker._linalg.eigen import COMPILED_SIZES, leading_eigenpairs
+from sktucker._linalg.stored_rows import StoredRows
 from sktucker._runtime.threads import Team
 from sktucker._solvers.iteration import Settings, solve
 
 
-def load_kernels(tensor: Tensor) -> None:
+def load_kernels(tensor: Tensor, solver: str) -> None:
     """Run all that a fit of this tensor could use at any rank, on toy data."""
     if type(tensor) is SparseTensor:
         _load_sparse(tensor.dtype)
     elif isinstance(tensor, DenseTensor) and may_use_kernel(math.prod(tensor.shape)):
         _load_dense(tensor.dtype)
+    if solver == "hooi" and jit.IS_ENABLED:
+        _load_eigensolver()
+
+
+@cache
+def _load_eigensolver() -> None:
+    rows = StoredRows(Team(), np.eye(COMPILED_SIZES.start))
+    rows.multiply(leading_eigenpairs(rows.gram(), 1)[1])
 
 
 def _load_combinations(dtype: np.dtype[Any]) -> None:

@@ -236,7 +236,7 @@ class TuckerHOQRI(
             tensor = open_tensor(data, team, self.kernel, ranks=highest)
             if not tensor.has_nonzeros:
                 raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
-            load_kernels(tensor)
+            load_kernels(tensor, self.solver)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
                 settings = replace(settings, ranks=choice.ranks, init=choice.start)

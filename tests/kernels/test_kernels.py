@@ -44,12 +44,13 @@ def test_the_guard_pages_catch_one_index_too_many():
     assert -result.returncode in (signal.SIGSEGV, signal.SIGBUS)
 
 
-def test_a_new_rank_order_or_solver_compiles_nothing():
+def test_a_new_rank_or_order_compiles_nothing():
     X = make_random_tensor((900, 50, 40), 2000, random_state=0)
-    fixed_sweeps(2).fit(X)
+    fixed_sweeps(2, solver="hooi").fit(X)
     with event.install_recorder("numba:compile") as recorder:
         fixed_sweeps((33, 7, 12)).fit(X).score(X)
         fixed_sweeps((None, 7, 1), solver="hooi").fit(X).transform(X)
+        fixed_sweeps((9, 8, 7), solver="hooi").fit(X)
         fixed_sweeps((None, 7, 1)).fit(X)
         fixed_sweeps((70, 9, 9)).fit(X)
         fixed_sweeps(40).fit(make_random_tensor((900, 600), 5000, random_state=0))

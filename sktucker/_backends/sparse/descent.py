@@ -7,12 +7,11 @@ import numpy as np
 
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers, descending
-from sktucker._kernels.buffers import address, as_padded, empty_padded, padded_width
+from sktucker._kernels.buffers import FLOAT64, address, as_padded, empty_padded, padded_width
 from sktucker._linalg.multilinear import compressed, replaced
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
 
-_FLOAT64 = np.dtype(np.float64)
 _TASK_WORK = 1_000_000  # Multiply-adds.
 _MAX_TASKS = 16
 _PARTIAL_SUM_BYTES = 8 << 20
@@ -114,7 +113,7 @@ class Descent:
     def _sum(self, parts: list[tuple[Tree, Array, Array]], panel: slice) -> Array:
         """The share of some parts, each given by the nodes where it starts and stops."""
         rank, core = panel.stop - panel.start, self._core[..., panel]
-        total = buffers.zeros(self.length * padded_width(rank, _FLOAT64), _FLOAT64)
+        total = buffers.zeros(self.length * padded_width(rank, FLOAT64), FLOAT64)
         total = total.reshape(self.length, -1)
         levels, batches = self._table(rank, total)
         scratch = buffers.allocate(_BATCH_NODES * max(self._ranks), self.dtype)

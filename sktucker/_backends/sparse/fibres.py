@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._kernels import buffers
+from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.fibre_gram import add_gram_times
 from sktucker._runtime.typing import Array
 
 PANEL_WIDTH = 24  # Columns whose rows, and those of their product, tend to stay in cache.
-_FLOAT64 = np.dtype(np.float64)
 
 
 class Fibres(NamedTuple):
@@ -21,10 +21,10 @@ class Fibres(NamedTuple):
 
     def gram_times(self, block: Array) -> Array:
         """X_(mode) @ X_(mode).T @ block, in float64."""
-        length, width = len(block), buffers.padded_width(block.shape[1], _FLOAT64)
-        padded = buffers.as_padded(block, _FLOAT64)
-        out = buffers.zeros(length * width, _FLOAT64).reshape(length, width)
-        scratch = buffers.allocate(width, _FLOAT64)
+        length, width = len(block), buffers.padded_width(block.shape[1], FLOAT64)
+        padded = buffers.as_padded(block, FLOAT64)
+        out = buffers.zeros(length * width, FLOAT64).reshape(length, width)
+        scratch = buffers.allocate(width, FLOAT64)
         add_gram_times(*map(buffers.frozen, self), buffers.address(padded), out, scratch)
         return out[:, : block.shape[1]]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sktucker._backends.protocol import BoundProjection
 from sktucker._backends.sparse.tree import Tree
-from sktucker._kernels import blocked, buffers
+from sktucker._kernels import blocked, buffers, row_products
 from sktucker._kernels.buffers import address, as_padded, padded_width
 from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._runtime.threads import Team, power_of_two
@@ -18,9 +18,8 @@ _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
 _PARTIAL_SUM_BYTES = 12 << 20
 _BATCH_BYTES = 256 << 10
-_FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
+_FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 48
 _NO_TOTAL = np.zeros(0)
-_JOB_FIELDS = blocked.JOB.names or ()
 
 
 class KernelCalls:
@@ -126,20 +125,22 @@ class KernelCalls:
         view = self._natural_view(column_offsets[None])[0]
         for axis, step in enumerate(steps[len(rows) :]):
             view.swapaxes(axis, -1)[...] += step * np.arange(view.shape[axis])
-        offsets = {"row_offsets": row_offsets, "column_offsets": column_offsets}
+        offsets = {"row_offsets": row_offsets}
+        if not np.array_equal(column_offsets, np.arange(self.width)):
+            offsets["column_offsets"] = column_offsets
         self._bind(factors, self._split(1, 0), None, 0, dense=out, **offsets)()
 
-    def _split(self, row_products: int, summed_rows: int) -> tuple[Array, int]:
+    def _split(self, n_products: int, summed_rows: int) -> tuple[Array, int]:
         """The tasks, and how many threads they are worth."""
-        key = row_products, summed_rows
+        key = n_products, summed_rows
         if key not in self._tasks:
             cuts = self.tree.cuts
             widths = np.cumprod(self._ranks, dtype=float)
             work = float(cuts[-1, :-1] @ (widths + 20))
-            work += self.n_rows * self.width * row_products
+            work += self.n_rows * self.width * n_products
             sum_size = max(summed_rows * self.width, 1)
             wanted = min(
-                work / max(_TASK_WORK, 100 * sum_size),
+                work / max(_TASK_WORK, 300 * sum_size),
                 max(_PARTIAL_SUM_BYTES / (sum_size * self.dtype.itemsize), 2),
             )
             n_tasks = min(power_of_two(wanted), len(cuts) - 1)
@@ -194,7 +195,7 @@ class KernelCalls:
         if tall is not None:
             stride = padded_width(tall.shape[1], self.dtype)
             fields.update(tall=address(tall), rank=tall.shape[1], tall_stride=stride)
-        job = np.array([tuple([fields.get(name, 0) for name in _JOB_FIELDS])], blocked.JOB)
+        job = row_products.new_job(**fields)
         while len(self._tables) < min(n_threads, self.team.size):
             self._tables.append(self._new_table())
         tables = [levels.copy() for levels, _ in self._tables]
