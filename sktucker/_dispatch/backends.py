@@ -10,7 +10,7 @@ from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._backends.sparse.unblocked_tensors import ElementwiseTensor, MatrixTensor
 from sktucker._dask.array_input import check_chunks
 from sktucker._dask.tensor import ChunkedTensor, Chunks
-from sktucker._input.entries import check_index_range, check_not_empty
+from sktucker._input.entries import check_finite, check_index_range, check_not_empty
 from sktucker._input.formats import check_in_memory, comes_from
 from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.scaling import choose_scale, largest_magnitude
@@ -30,15 +30,18 @@ KERNELS: dict[str, type[SparseTensor]] = {
 
 
 def check_tensor(X: Any) -> Checked:
-    data = check_chunks(X) if comes_from(X, "dask") else check_in_memory(X)
+    """A dense X's values are checked by `open_tensor`, which reads them all anyway."""
+    is_lazy = comes_from(X, "dask")
+    data = check_chunks(X) if is_lazy else check_in_memory(X, check_dense_values=False)
     check_not_empty(data.shape)
     return data
 
 
 def _open_dense(array: Array, team: Team, linear: bool) -> DenseTensor:
     squares = sum_of_squares(array, team)
-    if 2.0**-32 < squares / array.size < 2.0**32:  # Saves two more passes over the array.
+    if 2.0**-32 < squares / array.size < 2.0**32:  # Saves three more passes over the array.
         return DenseTensor(array, team, 1.0, squares)
+    check_finite(array)
     largest = largest_magnitude(array)
     # BLAS does not flush denormals, so lifting ordinary values is not worth a copy.
     ordinary = linear and (not largest or 2.0**-60 < largest < 2.0**60)

@@ -158,12 +158,13 @@ def _float_dtype(array: Array) -> np.dtype[Any]:
     return np.dtype(np.float64) if array.dtype == object else entries.float_dtype(array.dtype)
 
 
-def check_in_memory(X: Any) -> Entries | Array:
-    """A dense X comes back as finite floats in C order."""
+def check_in_memory(X: Any, check_dense_values: bool = True) -> Entries | Array:
+    """A dense X comes back as floats in C order, which are finite if they were checked."""
     data = _read(X)
     if not isinstance(data, Entries):
         data = entries.converted(data, _float_dtype(data))
-        entries.check_finite(data)
+        if check_dense_values:
+            entries.check_finite(data)
     return data
 
 

@@ -1,13 +1,14 @@
 """A large dense array times a narrow factor. BLAS would copy the array to pack it first."""
 
 from sktucker._kernels.jit import inlined, kernel
-from sktucker._kernels.matmul import multiply
+from sktucker._kernels.matmul import Rows, Sizes, multiply
 from sktucker._kernels.registers import TILE_WIDTH, prefetch
 from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
 
 _TILE_ROWS, _TASK_ROWS, _TASK_COLUMNS = 4, 96, 960
-_DEPTH = 16  # Rows that are used together, while the next as many are fetched.
+_DEPTH = 8  # Rows that are used together, while the next as many are fetched.
+_STRETCH = 64  # Elements of a long row that are used between two requests for memory.
 
 
 @inlined
@@ -36,6 +37,19 @@ def _add_rows(
         )
 
 
+@inlined
+def _multiply_rows(out: Pointer, rows: Pointer, factor: Rows, sizes: Sizes) -> None:
+    """A few consecutive rows times the factor, while those after the next few are fetched."""
+    (count, rank, length), (weights, stride) = sizes, factor
+    for start in range(0, length, _STRETCH):
+        depth = min(_STRETCH, length - start)
+        later = advance(rows, _TILE_ROWS * (2 * length + start))
+        for ahead in range(0, _TILE_ROWS * depth, (TILE_WIDTH + 1) * lanes(out)):
+            prefetch(advance(later, ahead))
+        left, right = (advance(rows, start), length, 1), (advance(weights, start * stride), stride)
+        multiply((out, stride), left, right, (count, rank, depth), start > 0)
+
+
 @kernel
 def contract_slabs(counter: Array, source: Array, factor: Array, rank: int, out: Array) -> None:
     """Overwrite each `out[b]` with factor.T @ source[b], where `factor` includes its padding.
@@ -55,10 +69,8 @@ def contract_slabs(counter: Array, source: Array, factor: Array, rank: int, out:
         if after == 1:
             for row in range(slab, min(slab + _TASK_ROWS, before), _TILE_ROWS):
                 target, left = advance(result, row * stride), advance(data, row * length)
-                for ahead in range(0, _TILE_ROWS * length, TILE_WIDTH * lanes(out)):
-                    prefetch(advance(left, 2 * _TILE_ROWS * length + ahead))
-                sizes = min(_TILE_ROWS, before - row), rank, length
-                multiply((target, stride), (left, length, 1), (weights, stride), sizes, False)
+                count = min(_TILE_ROWS, before - row)
+                _multiply_rows(target, left, (weights, stride), (count, rank, length))
             continue
         column, block = task % n_blocks * _TASK_COLUMNS, task % n_blocks + 1
         stop = after if block == n_blocks else block * _TASK_COLUMNS
