@@ -17,7 +17,7 @@ from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_swe
 from sktucker._dask import worker_tasks as tasks
 from sktucker._dask.scheduling import Handle, active_scheduler
 from sktucker._dask.worker_tasks import Window
-from sktucker._kernels.buffers import as_padded
+from sktucker._kernels.buffers import as_padded, zeros_padded
 from sktucker._linalg.multilinear import Tucker, core_shape
 from sktucker._linalg.scaling import choose_scale, safe_scale
 from sktucker._runtime.threads import Team
@@ -104,12 +104,15 @@ class ChunkedTensor(Tensor):
     def release(self) -> None:
         self._chunks, self._shipped = [], {}
 
-    def _sum(self, terms: Sequence[Handle], add: Callable[..., Any]) -> Handle:
-        """Add up on the workers, so that the client receives each result once."""
-        while len(terms) > 1:
+    def _fewer(self, terms: Sequence[Handle], add: Callable[..., Any], most: int) -> list[Handle]:
+        """Add up on the workers, until at `most` terms are left. Each round costs a delay."""
+        while len(terms) > most:
             starts = range(0, len(terms), _FAN_IN)
             terms = [self._dask.task(None, add, *terms[n : n + _FAN_IN]) for n in starts]
-        return terms[0]
+        return list(terms)
+
+    def _sum(self, terms: Sequence[Handle], add: Callable[..., Any]) -> Handle:
+        return self._fewer(terms, add, 1)[0]
 
     def _groups(self, modes: Sequence[int]) -> list[list[_Chunk]]:
         """The chunks, grouped by the indices of `modes` that they cover."""
@@ -119,11 +122,9 @@ class ChunkedTensor(Tensor):
         return list(groups.values())
 
     def _assemble(self, mode: int, rank: int, parts: Sequence[tasks.Rows]) -> Array:
-        product = np.zeros((self.shape[mode], rank), self.dtype)
-        for part in (part for part in parts if len(part.index)):
-            first, last = part.index[0], part.index[-1]
-            unbroken = last - first + 1 == len(part.index)
-            product[slice(first, last + 1) if unbroken else part.index] = part.values
+        product = zeros_padded(self.shape[mode], rank, self.dtype)
+        for part in parts:
+            part.add_to(product)
         return product
 
     def core(self, factors: Factors) -> Array:
@@ -152,36 +153,35 @@ class ChunkedTensor(Tensor):
         if whole_modes(factors, mode):
             return super().project(factors, mode, basis)
         start, basis = self._on_trees(factors, mode), np.ascontiguousarray(basis, self.dtype)
-        results = [
-            start(tasks.project, group[0], mode, basis)
-            if len(group) == 1
-            else self._project_shared_rows(start, group, mode, basis)
-            for group in self._groups([mode])
-        ]
-        products, contractions = zip(*self._dask.gather(results), strict=True)
-        return self._assemble(mode, basis.shape[1], products), tasks.add(*contractions)
+        groups = self._groups([mode])
+        alone = [start(tasks.project, group[0], mode, basis) for group in groups if len(group) == 1]
+        shared = [self._project_shared(start, g, mode, basis) for g in groups if len(g) > 1]
+        results = self._dask.gather([*alone, *shared])
+        rows = [part for parts, _ in results for part in parts]
+        terms = [term for _, own in results for term in own]
+        return self._assemble(mode, basis.shape[1], rows), tasks.add(*terms)
 
-    def _project_shared_rows(
+    def _project_shared(
         self, start: Callable[..., Handle], group: list[_Chunk], mode: int, basis: Array
-    ) -> tuple[Handle, Handle]:
-        """A.T @ Y must wait for the sum A, so each chunk's share of Y is needed twice.
+    ) -> tuple[list[Handle], list[Handle]]:
+        """Terms of A and of A.T @ Y, which must wait for A. So Y's shares are needed twice.
 
-        Shares are kept meanwhile if they are small beside the chunks, else built again.
+        They are kept meanwhile if they are small beside the chunks, else built again.
         """
-        rows = group[0].window[mode]
+        rows, task = group[0].window[mode], self._dask.task
         share_bytes = (rows.stop - rows.start) * len(basis) * self.dtype.itemsize
+        # Two chunks can swap their terms, and move no more data than through a sum.
+        most = 2 if len(group) == 2 else 1
         if len(group) * share_bytes > _KEPT_SHARE * sum(chunk.n_bytes for chunk in group):
-            product = self._sum(
-                [start(tasks.multiply, c, mode, basis) for c in group], tasks.add_rows
-            )
-            terms = [start(tasks.contract, chunk, mode, product) for chunk in group]
+            terms = [start(tasks.multiply, chunk, mode, basis) for chunk in group]
+            product = self._fewer(terms, tasks.add_rows, most)
+            terms = [start(tasks.contract, chunk, mode, *product) for chunk in group]
         else:
-            task = self._dask.task
             shares = [(chunk.home, start(tasks.share_of_y, chunk, mode)) for chunk in group]
             terms = [task(home, tasks.multiply_share, share, basis) for home, share in shares]
-            product = self._sum(terms, tasks.add_rows)
-            terms = [task(home, tasks.contract_share, share, product) for home, share in shares]
-        return product, self._sum(terms, tasks.add)
+            product = self._fewer(terms, tasks.add_rows, most)
+            terms = [task(home, tasks.contract_share, share, *product) for home, share in shares]
+        return product, self._fewer(terms, tasks.add, _FAN_IN)
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         """This needs whole fibres, so chunks that share some exchange their entries once."""

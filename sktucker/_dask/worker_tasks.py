@@ -15,6 +15,7 @@ from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._backends.sparse.tree import build_tree
 from sktucker._backends.sparse.tree_products import TreeProducts
 from sktucker._backends.sparse.unfolding import Unfolding
+from sktucker._kernels.buffers import zeros_padded
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
@@ -52,6 +53,13 @@ class Rows:
 
     def __sizeof__(self) -> int:
         return self.index.nbytes + self.values.nbytes
+
+    def add_to(self, matrix: Array, start: int = 0) -> None:
+        """`matrix` holds the rows from `start` on."""
+        if len(self.index):
+            first, stop = self.index[0] - start, self.index[-1] + 1 - start
+            is_unbroken = stop - first == len(self.index)
+            matrix[slice(first, stop) if is_unbroken else self.index - start] += self.values
 
 
 class _OneTree(TreeProducts):
@@ -128,18 +136,21 @@ def multiply(chunk: Held, factors: Factors, mode: int, basis: Array) -> Rows:
     return _touched(tensor, chunk, mode, tensor.multiply(factors, mode, basis))
 
 
-def project(chunk: Held, factors: Factors, mode: int, basis: Array) -> tuple[Rows, Array]:
-    """For a chunk that has its rows of Y to itself."""
+def project(
+    chunk: Held, factors: Factors, mode: int, basis: Array
+) -> tuple[list[Rows], list[Array]]:
+    """For a chunk that has its rows of Y to itself. Each list has one term."""
     tensor = _open(chunk)
     product, contraction = tensor.project(factors, mode, basis)
-    return _touched(tensor, chunk, mode, product), contraction
+    return [_touched(tensor, chunk, mode, product)], [contraction]
 
 
-def contract(chunk: Held, factors: Factors, mode: int, product: Rows) -> Array:
-    """product.T @ the chunk's share of Y."""
+def contract(chunk: Held, factors: Factors, mode: int, *terms: Rows) -> Array:
+    """A.T @ the chunk's share of Y, where A is the sum of the terms."""
     tensor = _open(chunk)
-    tall = np.zeros((chunk.shape[mode], product.values.shape[1]), tensor.dtype)
-    tall[product.index - chunk.window[mode].start] = product.values
+    tall = zeros_padded(chunk.shape[mode], terms[0].values.shape[1], tensor.dtype)
+    for term in terms:
+        term.add_to(tall, chunk.window[mode].start)
     return unfold(tensor.core(replaced(factors, mode, tall)), mode).astype(np.float64)
 
 
@@ -155,7 +166,8 @@ def multiply_share(share: Rows, basis: Array) -> Rows:
     return Rows(share.index, matmul(share.values, basis))
 
 
-def contract_share(share: Rows, product: Rows) -> Array:
+def contract_share(share: Rows, *terms: Rows) -> Array:
+    product = add_rows(*terms)
     tall = product.values
     if len(tall) > len(share.index):
         tall = tall[np.searchsorted(product.index, share.index)]
@@ -167,6 +179,8 @@ def add(first: Array, *others: Array) -> Array:
 
 
 def add_rows(*parts: Rows) -> Rows:
+    if all(np.array_equal(part.index, parts[0].index) for part in parts):
+        return Rows(parts[0].index, add(*(part.values for part in parts)))
     present = np.zeros(max(part.index.max(initial=0) for part in parts) + 1, np.bool_)
     for part in parts:
         present[part.index] = True
