@@ -3,7 +3,6 @@
 Tasks depend on the data alone, so results do not depend on the number of threads.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from sktucker._kernels import buffers, observed
 from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.row_draws import LANES, draw_rows
 from sktucker._linalg.multilinear import Tucker, compressed
-from sktucker._runtime.threads import Team
+from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Shape
 
 _TASK_WORK = 6_000_000  # Multiply-adds.
@@ -163,7 +162,7 @@ class SortedEntries:
         _, depth, stride = stack.shape
         work = n_entries * (2 * depth * stride + _ENTRY_OVERHEAD // 4)
         n_tasks = min(work // _TASK_WORK, _MAX_TASKS // 4, max(_SUM_ELEMENTS // stack.size, 2))
-        n_tasks = 1 << int(math.log2(max(min(n_tasks, n_entries), 1)))
+        n_tasks = power_of_two(n_tasks, n_entries)
         cuts = np.arange(n_tasks + 1) * n_entries // n_tasks
         sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, FLOAT64)
         own, counter = self._records(factors, roots), np.zeros(1, np.int64)

@@ -31,6 +31,14 @@ def choose_scale(largest: float, dtype: np.dtype[Any], linear: bool) -> float:
     return _lifting_scale(largest, dtype) if linear else safe_scale(largest)
 
 
+def scale_for_nonzeros(values: Array, linear: bool) -> float:
+    """`choose_scale`, but values of ordinary sizes are not worth the copy that lifts them."""
+    largest = largest_magnitude(values)
+    if linear and largest < 2.0**16 and np.abs(values).min(initial=1) > 2.0**-24:
+        return 1.0
+    return choose_scale(largest, values.dtype, linear)
+
+
 def rescaled(values: Array, scale: float) -> Array:
     """`values / scale`, exactly, even where `1 / scale` would overflow."""
     return values if scale == 1 else np.ldexp(values, 1 - int(np.frexp(scale)[1]))

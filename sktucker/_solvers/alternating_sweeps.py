@@ -19,8 +19,8 @@ class Iterate(Protocol):
     def sweep(self, step: Step) -> tuple["Iterate", Slope]:
         """What stands after one more sweep, and the sum of its updates' slopes."""
 
-    def alternating(self) -> "Alternating":
-        """The same, as a core and factors."""
+    def alternating(self, is_last: bool = False) -> "Alternating":
+        """The same, as a core and factors. The last call may free what sweeps need."""
 
 
 class Alternating:
@@ -43,5 +43,5 @@ class Alternating:
         self.model = Tucker(core, replaced(factors, mode, factor))
         return slope
 
-    def alternating(self) -> "Alternating":
+    def alternating(self, is_last: bool = False) -> "Alternating":
         return self

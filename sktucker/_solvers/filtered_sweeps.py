@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import FLOAT64, as_padded
+from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
@@ -46,8 +46,10 @@ class MatrixIterate:
     ) -> None:
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
         self._rank, self._operator = ranks[0] or ranks[1] or 0, tensor.unfolding_gram(mode)
-        columns = rng.random((tensor.full_shape[mode], _width(self._rank))) - 0.5
-        self._vectors = as_padded(columns[tensor.support.get(mode, slice(None))], FLOAT64)
+        columns = rng.random((tensor.full_shape[mode], _width(self._rank)))
+        columns -= 0.5
+        columns = columns[tensor.support.get(mode, slice(None))]
+        self._vectors = as_padded(columns, FLOAT64)
         del columns
         if init not in ("auto", "random"):
             self._vectors[:, : self._rank] = self._start_from(init, rng)
@@ -129,11 +131,15 @@ class MatrixIterate:
         if self._values[self._rank - 1] > _LEAST_SHARE * self._values[0]:
             return self
         self._tensor.prepare(self._ranks)
-        return self.alternating()
+        return self.alternating(is_last=True)
 
-    def alternating(self) -> Alternating:
+    def alternating(self, is_last: bool = False) -> Alternating:
         tensor, mode, team = self._tensor, self._mode, self._tensor.team
-        found = qr.thin_qr(team, np.array(self._vectors[:, : self._rank], tensor.dtype))[0]
+        found = zeros_padded(len(self._vectors), self._rank, tensor.dtype)
+        found[...] = self._vectors[:, : self._rank]
+        if is_last:
+            del self._vectors, self._operator
+        found = qr.thin_qr(team, found)[0]
         factors = replaced([None, None], mode, found)
         core = tensor.core(factors)
         if self._ranks[1 - mode]:

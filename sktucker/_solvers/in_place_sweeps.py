@@ -97,5 +97,5 @@ class InPlace(Alternating):
             own.factor, upper.T @ upper, 0.0, lambda rows: product[rows] @ upper, step.bound_gain
         )
 
-    def alternating(self) -> Alternating:
+    def alternating(self, is_last: bool = False) -> Alternating:
         return Alternating(self._tensor, self.model, "hoqri")  # Without the workspace.

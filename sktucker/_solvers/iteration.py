@@ -136,7 +136,7 @@ def solve(
             run.interrupted = monitor.end_sweep(run)
             if run.converged or run.interrupted:
                 break
-        run.iterate = run.iterate.alternating()
+        run.iterate = run.iterate.alternating(is_last=True)
         runs = [max([*runs, run], key=lambda candidate: candidate.objectives[-1])]
         if monitor.end_start(run):
             break

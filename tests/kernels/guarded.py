@@ -15,6 +15,7 @@ from sktucker._backends import dense
 from sktucker._backends.sparse import layouts, tree
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._kernels import buffers
+from sktucker._linalg import eigen
 from tests import reference
 from tests.completion.problems import check_kernels
 from tests.helpers import fixed_sweeps, to_coo
@@ -67,6 +68,10 @@ def check(array, ranks, dtype, tolerance):
     block, unfolded = np.ones((len(array), 5)), reference.unfold(array, 0)
     product = find_fibres(X.coords, X.data, 0).gram_times(block)
     reference.assert_close(product, unfolded @ (unfolded.T @ block), tolerance)
+    if 50 < len(array) < 100:
+        gram = unfolded @ unfolded.T + np.diag(np.arange(len(array)))
+        values, vectors = eigen.leading_eigenpairs(gram[1:, 1:], 5)
+        reference.assert_close(gram[1:, 1:] @ vectors, vectors * values)
     for solver, sweeps in (("hoqri", 4), ("hooi", 1)):
         model = fixed_sweeps(ranks, sweeps, solver=solver).fit(X)
         reference.assert_orthonormal(model.factors_, tolerance)

@@ -16,7 +16,7 @@ from sktucker._runtime.typing import Array, Factors
 # Multiply-adds in an average task at least, and in the smallest pass that gains from threads.
 _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
-_PARTIAL_SUM_BYTES = 12 << 20
+_PARTIAL_SUM_BYTES = 4 << 20
 _BATCH_BYTES = 256 << 10
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 48
 _NO_TOTAL = np.zeros(0)

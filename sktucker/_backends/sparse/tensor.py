@@ -16,7 +16,7 @@ from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.multilinear import Tucker
-from sktucker._linalg.scaling import choose_scale, largest_magnitude, rescaled
+from sktucker._linalg.scaling import rescaled, scale_for_nonzeros
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
 
@@ -41,8 +41,7 @@ class SparseTensor(TreeProducts, Tensor):
         linear: bool = False,
     ) -> None:
         self.dtype, self.team = entries.dtype, team
-        largest = largest_magnitude(entries.values)
-        self.scale = scale or choose_scale(largest, self.dtype, linear)
+        self.scale = scale or scale_for_nonzeros(entries.values, linear)
         self.values = rescaled(entries.values, self.scale)
         self.has_nonzeros = len(self.values) > 0
         self.squared_norm = sum_of_squares(self.values)
