@@ -69,7 +69,8 @@ class Products(ABC):
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         """A = Y @ basis, and A.T @ Y."""
         product = self.multiply(factors, mode, basis)
-        return product, unfold(self.core(replaced(factors, mode, product)), mode)
+        # The caller may change the product, so a cache must know it as another object.
+        return product, unfold(self.core(replaced(factors, mode, product.view())), mode)
 
     def ttmctc(self, factors: Factors, mode: int) -> Array:
         """Y @ G_(mode).T, for the core G of these factors."""

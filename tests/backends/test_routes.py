@@ -135,3 +135,12 @@ def test_the_dense_kernel(shape, dtype, tolerance):
         factors = random_factors(shape, [min(length, 11) if m == mode else None for m in range(3)])
         expected = reference.ttmc(array, factors)
         assert_close(ops.core(array.astype(dtype), factors), expected, tolerance)
+
+
+@pytest.mark.parametrize("length", [60, 600])
+def test_a_product_that_becomes_the_factor_is_not_cached(backend, solver, length, monkeypatch):
+    monkeypatch.setattr("sktucker._solvers.hooi._CACHED_ELEMENTS", 0)
+    monkeypatch.setattr("sktucker._solvers.hooi.STORED_ELEMENTS", 0)
+    array = random_dense((length, 50, 9))
+    model = fixed_sweeps((6, 4, None), 2, solver=solver).fit(backend(array))
+    assert_close(model.core_, reference.ttmc(array, model.factors_))
