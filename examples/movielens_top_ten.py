@@ -89,7 +89,7 @@ MODELS = {
     "Truncated SVD": (svd, PLAIN),
     "implicit ALS": (als, list(itertools.product((40, 80, 160), (3, 10, 30), (0.1, 0.25, 1.0)))),
     "Truncated SVD, damped and shrunk": (svd, TUNED),
-    "EASE": (ease, list(itertools.product((0, 1), (100, 200, 300, 500, 1000)))),
+    "EASE": (ease, list(itertools.product((0, 1), (30, 100, 200, 300, 500, 1000)))),
     "TuckerRecommender, defaults": (tucker_by_default, [()]),
 }
 

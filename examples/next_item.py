@@ -2,7 +2,8 @@
 
 Each user's last event is the test set, and the one before it validation; equal times are put
 in a random order for that. All unseen items are ranked. The peers' settings are chosen on
-validation, and they get recency weights too. TuckerRecommender gets only `time=`.
+validation, and they get recency weights too. TuckerRecommender gets only `time=`, and then a
+rank of 400 too.
 """
 
 import argparse
@@ -35,9 +36,13 @@ def matrix(table, values=1.0):
     return count_matrix(table["user"], table["item"], SHAPE, values).astype(np.float32)
 
 
+def recent_first(table, recency):
+    """An event weighs (1 + its user's later events) to minus this power."""
+    return matrix(table, table.groupby("user")["time"].rank(ascending=False) ** -recency)
+
+
 def lists_from(score, train, users, recency):
-    later = train.groupby("user")["time"].rank(ascending=False) - 1
-    profiles, seen, lists = matrix(train, (1 + later) ** -recency), matrix(train), []
+    profiles, seen, lists = recent_first(train, recency), matrix(train), []
     for block in np.array_split(users, 1 + len(users) // 2000):
         scores = np.array(score(profiles[block]))
         scores[seen[block].nonzero()] = -np.inf
@@ -74,13 +79,13 @@ def ease_weights(X, penalty):
     return weights
 
 
-def ease(train, penalty):
-    weights = ease_weights(matrix(train), penalty)
+def ease(train, penalty, recency_in_fit):
+    weights = ease_weights(recent_first(train, recency_in_fit), penalty)
     return lambda profiles: profiles @ weights
 
 
-def tucker(train):
-    return TuckerRecommender(time="time", random_state=0).fit(train)
+def tucker(train, rank="auto"):
+    return TuckerRecommender(rank, time="time", random_state=0).fit(train)
 
 
 def quality(lists, users, held_out):
@@ -100,7 +105,20 @@ def measured(fit, *settings):
 PEERS = {
     "Most popular": (popular, [()]),
     "Scaled SVD": (scaled_svd, list(itertools.product((40, 150, 400), (0.15, 0.3)))),
-    "EASE": (ease, [(30,), (100,), (300,), (1000,)]),
+    "EASE": (
+        ease,
+        [
+            (30, 0),
+            (100, 0),
+            (300, 0),
+            (1000, 0),
+            (10, 0.25),
+            (30, 0.25),
+            (100, 0.25),
+            (10, 0.5),
+            (30, 0.5),
+        ],
+    ),
 }
 users, test = np.arange(SHAPE[0]), events[from_end == 0]
 inner, validation, some = (
@@ -125,6 +143,8 @@ for name, (fit, grid) in PEERS.items():
     )
 
 tucker(events[:2000])  # Compiles.
-model, cost = measured(tucker)
-lists = model.recommend(users)["item"].to_numpy().reshape(-1, 10)
-print(f"{'TuckerRecommender':18} {quality(lists, users, test):.4f}   {cost}  {model.tucker_.rank_}")
+for rank in "auto", 20 if arguments.quick else 400:
+    model, cost = measured(tucker, rank)
+    lists = model.recommend(users)["item"].to_numpy().reshape(-1, 10)
+    found = quality(lists, users, test)
+    print(f"{'TuckerRecommender':18} {found:.4f}   {cost}  rank {rank}: {model.tucker_.rank_}")

@@ -58,6 +58,7 @@ EXAMPLES = {
     "quickstart": ([], r"32 +0\.5\d+  <- best\n +64 (.*\n)+  5\. \w+"),
     "movielens_top_ten": (["--quick"], r"TuckerRecommender, defaults +0\.3"),
     "next_item": (["--quick"], r"EASE +0\.\d.*\nTuckerRecommender +0\.\d"),
+    "daily_updates": (["--quick"], r"Ten updates: NDCG@10 0\.\d"),
     "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
     "movielens_ratings": (["--quick"], r"day +RMSE.*\nmyfm.*\nTuckerRegressor +0\.\d"),
     "hangzhou_gaps": (["--quick", "tensor.mat"], r"TuckerImputer, rank 2 +\d.*%\ntensorly"),

@@ -36,6 +36,7 @@ SECTIONS = {
     "missing": missing.sweeps,
     "missing-at-scale": missing.scaling,
     "tables": tables.event_tables,
+    "serving": tables.serving,
     "files": tables.files,
     "cluster": cluster.sweeps,
     "spill": cluster.larger_than_memory,

@@ -7,6 +7,7 @@ import os
 import sys
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -120,6 +121,23 @@ def recommend(n_users, n_items):
     before = psutil.Process().memory_info().rss
     duration, extra = time_and_memory(model.recommend)
     return duration, before + extra
+
+
+def serve(n_events, n_items):
+    """A default fit with times: its seconds and peak memory, a list's seconds, and an update's."""
+    n_events, n_items, rng = int(n_events), int(n_items), np.random.default_rng(0)
+    users = (n_events // 20 * rng.random(n_events) ** 1.5).astype(np.int32)
+    # Each user keeps to one of 100 groups of items. In a group, some are far more popular.
+    items = users % 100 + 100 * (n_items // 100 * rng.random(n_events) ** 2).astype(np.int32)
+    events = pd.DataFrame({"user": users, "item": items, "time": np.arange(n_events)})
+    model = sktucker.TuckerRecommender(time="time", random_state=0)
+    n_old = n_events - n_events // 100
+    with watching_memory(os.getpid()) as peaks:
+        fit = timed(partial(model.fit, events[:n_old]))
+        update = timed(partial(model.partial_fit, events[n_old:]))
+    model.set_params(n_threads=1)
+    lists = [timed(partial(model.recommend, user)) for user in rng.choice(users, 200).tolist()]
+    return fit, peaks[0], update, *np.quantile(lists, [0.5, 0.95]).tolist(), model.tucker_.rank_[1]
 
 
 def regress(n_entries, *shape):

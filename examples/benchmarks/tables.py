@@ -38,6 +38,17 @@ def event_tables(bench):
     )
 
 
+def serving(bench):
+    events, items = bench.size((10**7, 200_000), (5000, 200))
+    fit, peak, update, median, slow, rank = in_child("serve", events, items)
+    bench.say(
+        f"A recommender of {events:,} events with times and {items:,} items, at rank {rank}: a fit "
+        f"takes {seconds(fit)}, and adding a hundredth more {seconds(update)}, with "
+        f"{megabytes(peak)} in the whole process. One user's top 10 takes {seconds(median)} on one "
+        f"thread, and under {seconds(slow)} for 95% of users."
+    )
+
+
 def files(bench):
     name, rows = "(10⁶)³, 10M", []
     X, shuffled = bench.tensor(name), bench.scratch / "shuffled.tns"

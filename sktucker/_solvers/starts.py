@@ -7,7 +7,7 @@ so that one seed gives the same iterates on every back end.
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import as_padded
+from sktucker._kernels.buffers import as_padded, zeros_padded
 from sktucker._linalg import qr
 from sktucker._linalg.eigen import leading_of_operator
 from sktucker._runtime.typing import Array, Factors, Ranks
@@ -52,10 +52,12 @@ def starting_factors(
             vectors = leading_of_operator(operator, guess, tensor.dtype, _HOSVD_STEPS)
             return as_padded(vectors, tensor.dtype)
         draw = generator.standard_normal if init == "random" else generator.random
-        columns = draw((tensor.full_shape[mode], rank))
-        if not isinstance(init, str) and (given := init[mode]) is not None:
+        given = None if isinstance(init, str) else init[mode]
+        columns = zeros_padded(tensor.full_shape[mode], rank, tensor.dtype)
+        if given is None or given.shape[1] < rank:
+            columns[...] = draw(columns.shape)
+        if given is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
-        columns = as_padded(columns, tensor.dtype)
         factor = qr.thin_qr(tensor.team, columns)[0]
         return as_padded(_restrict(tensor, mode, factor), tensor.dtype)
 

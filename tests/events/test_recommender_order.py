@@ -147,6 +147,30 @@ def test_an_update_learns_new_users_and_items(frame):
     assert "17" in column(model.recommend(events=visitor, n=3), "item")
 
 
+def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
+    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
+    model = fitted(table, 4)
+    old = model.tucker_
+    fans = pd.DataFrame({"user": np.r_[1:41:4, 500, 500], "item": [*[-7] * 11, 1], "time": 2000})
+    model.partial_fit(fans)
+    assert model.tucker_.core_ is old.core_
+    assert np.array_equal(model.tucker_.factors_[1][1:], old.factors_[1])
+    assert set(model.similar_items(-7, n=5)["similar_item"] % 4) == {1}
+    assert set(model.recommend(500, n=5)["item"] % 4) == {1}
+    assert -7 in set(model.recommend(101, n=6)["item"])
+
+    model = pickle.loads(pickle.dumps(model))
+    swept = []
+    for day in range(1, 5):
+        core = model.tucker_.core_
+        model.partial_fit(fans.assign(item=-7 - 4 * day, time=2000 + day))
+        swept.append(model.tucker_.core_ is not core)
+    assert swept == [False, False, True, False]  # At 48 of some 1240 events.
+    assert_close(
+        model.tucker_.singular_values_[1], fitted(table, 4).tucker_.singular_values_[1], 0.1
+    )
+
+
 def test_a_failed_update_changes_nothing(monkeypatch):
     table = walks()
     model = TuckerRecommender(30, time="time", random_state=0).partial_fit(table)

@@ -74,6 +74,11 @@ class Events:
     def __len__(self) -> int:
         return len(self.user)
 
+    def per_user(self) -> float:
+        """The median number of events of a user who has any."""
+        counts = np.bincount(self.user)
+        return float(np.median(counts[counts > 0]))
+
     def take(self, positions: Array) -> Self:
         return self._each(lambda _, array: array.take(positions, axis=-1))
 

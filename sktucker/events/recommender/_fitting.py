@@ -6,29 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
-from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import IdMapping, to_entries
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender._events import Events, by_role
 from sktucker.events.recommender._popularity import PlainCSR, crowd_profiles
 from sktucker.events.recommender._ratings import are_liked
 from sktucker.events.recommender._recipe import Recipe, item_counts
-from sktucker.events.recommender._sequence import LAG_RANK, lag_tensor, window_for
-from sktucker.tensor import SampleCOO, from_entries
+from sktucker.events.recommender._refreshing import after_one_sweep, with_new_rows
+from sktucker.events.recommender._sequence import LAG_RANK, lag_tensor, window_for, window_of
+from sktucker.tensor import from_entries
 
 _CONTEXT_RANK, _LEVEL_RANK = 10, 2
 _RANK_WITH_CONTEXTS, _HIGHEST_RANK = 40, 400
 _FACTOR_ENTRIES = 13_000_000  # Every list reads a whole item factor.
 _FLOAT32_ENTRIES = 1_000_000
 _SEQUENCE_SWEEPS = 5  # Later ones raise the objective, but not the quality of lists.
+_UNSWEPT_SHARE = 0.03
 
 
-class Start(NamedTuple):
-    """The factors of an earlier fit."""
-
-    tucker: Factors
-    sequence: Factors | None
+class Models(NamedTuple):
+    tucker: TuckerHOQRI
+    sequence: TuckerHOQRI | None
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,7 @@ class Fitted:
     tucker: TuckerHOQRI
     sequence: TuckerHOQRI | None
     crowds: list[PlainCSR]
-
-    def as_start(self) -> Start:
-        return Start(
-            self.tucker.factors_, None if self.sequence is None else self.sequence.factors_
-        )
+    n_unswept: int = 0  # Events that came after the last sweep.
 
 
 def mode_ranks(rank: Any, mapping: IdMapping, n_events: int) -> Ranks:
@@ -74,47 +72,53 @@ class Fitter:
     ranks: Ranks
     damping: float
     make_model: Callable[..., TuckerHOQRI]
+    team: Team
 
-    def fit(self, history: Events, recipe: Recipe, earlier: Start | None = None) -> Fitted:
-        """From an `earlier` fit of nearly the same events, one sweep is enough."""
+    def fit(
+        self, history: Events, recipe: Recipe, earlier: Models | None = None, n_unswept: int = 0
+    ) -> Fitted:
+        """`earlier` models of nearly the same events need only one sweep.
+
+        If they lack just `n_unswept` events, and those are few, new ids are only folded in.
+        """
+        if n_unswept > _UNSWEPT_SHARE * len(history) or None in self.ranks:
+            n_unswept = 0
+
+        def decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
+            if old is None:
+                return model.fit(from_entries(tensor))
+            if n_unswept:
+                return with_new_rows(old, tensor, self.team)
+            return after_one_sweep(model, old, tensor)
+
         mapping, liked = self.mapping, liked_events(history, self.mapping, self.min_liked)
         ranks, n_items = by_role(self.ranks, mapping), by_role(mapping.shape, mapping).item
-        counts, rank = (
-            item_counts(history, n_items),
-            ranks.item or ranks.user or _RANK_WITH_CONTEXTS,
-        )
+        counts = item_counts(history, n_items)
+        rank = min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, n_items)
         is_large = bool(recipe.item_damping) and n_items * rank >= _FLOAT32_ENTRIES
         dtype = np.float32 if is_large else np.float64
+        if earlier and n_unswept:
+            dtype = earlier.tucker.core_.dtype.type
+        old_tucker, old_sequence = earlier or (None, None)
         sequence, tensor = None, None
         if history.time is not None and recipe.sequence_weight:
-            lags = earlier.sequence[-1] if earlier and earlier.sequence else None
-            window = window_for(len(history)) if lags is None else len(lags) // 2
+            window = window_for(history) if old_sequence is None else window_of(old_sequence)
             tensor = lag_tensor(history, liked, counts, window, dtype)
         if tensor is not None:
-            rank = min(rank, n_items)
             sequence = self.make_model((rank, rank, min(LAG_RANK, rank**2)))
             sequence.set_params(max_iter=min(sequence.max_iter, _SEQUENCE_SWEEPS), tol=0)
-            _fit(sequence, tensor, earlier.sequence if earlier else None)
+            sequence = decompose(sequence, old_sequence, tensor)
+        del tensor
         tensor = self._tensor(history, counts**-recipe.item_damping, dtype)
-        tucker = _fit(self.make_model(self.ranks), tensor, earlier.tucker if earlier else None)
+        tucker = decompose(self.make_model(self.ranks), old_tucker, tensor)
         crowds = crowd_profiles(history.where(liked), mapping)
-        return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds)
+        return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds, n_unswept)
 
-    def _tensor(self, history: Events, item_scales: Array, dtype: Any) -> SampleCOO:
+    def _tensor(self, history: Events, item_scales: Array, dtype: Any) -> Entries:
         """Events of busy users and contexts weigh less. A rating also fills the levels below it."""
         weights = history.weights() * item_scales[history.item]
         for codes in (history.user, *history.contexts):
             totals = np.bincount(codes, history.weight)
             weights *= np.where(totals > 0, totals, 1.0)[codes] ** -float(self.damping)
         shape, ordinal = self.mapping.shape, self.mapping.ordinal_axes
-        return from_entries(
-            to_entries(history.to_coords(), weights.astype(dtype), shape, "sum", ordinal)
-        )
-
-
-def _fit(model: TuckerHOQRI, tensor: SampleCOO, earlier: Factors | None) -> TuckerHOQRI:
-    if earlier is None:
-        return model.fit(tensor)
-    settings = model.get_params()
-    model.set_params(init=earlier, max_iter=1, tol=0, momentum=False).fit(tensor)
-    return model.set_params(**settings)  # Or a pickle would hold the earlier factors too.
+        return to_entries(history.to_coords(), weights.astype(dtype), shape, "sum", ordinal)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sktucker._runtime.typing import Array, Factors
+from sktucker._runtime.typing import Array
 from sktucker._tables import CompleteRows, IdMapping, Mode
 from sktucker.events.recommender._events import ITEM_AXIS, Events
-from sktucker.events.recommender._fitting import Fitted, Start
+from sktucker.events.recommender._fitting import Fitted, Models
 from sktucker.events.recommender._reading import Table
+from sktucker.events.recommender._refreshing import with_factors
 
 
 def _with_ids(mode: Mode, ids: Array) -> Mode:
@@ -32,8 +33,8 @@ def _with_zero_rows(factor: Array | None, positions: Array, length: int) -> Arra
     return grown
 
 
-def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Start]:
-    """The mapping with the table's ids; the old and new events in it; and the factors so far."""
+def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Models]:
+    """The mapping with the table's ids; the old and new events in it; and the models so far."""
     rows: CompleteRows = table.rows
     pairs = list(zip(fitted.mapping.modes, rows.columns, strict=True))
     modes = tuple(_with_ids(mode, column.ids) for mode, column in pairs)
@@ -47,11 +48,12 @@ def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Start]
 
     old = [move[codes] for move, codes in zip(moves, fitted.history.to_coords(), strict=True)]
     new = [mode.encode(column) for mode, column in zip(modes, rows.columns, strict=True)]
-    factors: Factors = [*map(_with_zero_rows, fitted.tucker.factors_, moves, mapping.shape)]
+    move, n_items = moves[ITEM_AXIS], mapping.shape[ITEM_AXIS]
+    factors = [*map(_with_zero_rows, fitted.tucker.factors_, moves, mapping.shape)]
     sequence = None
     if fitted.sequence is not None:
         *items, lags = fitted.sequence.factors_
-        move, length = moves[ITEM_AXIS], mapping.shape[ITEM_AXIS]
-        sequence = [*(_with_zero_rows(factor, move, length) for factor in items), lags]
+        items = [_with_zero_rows(factor, move, n_items) for factor in items]
+        sequence = with_factors(fitted.sequence, [*items, lags], n_items)
     events = [recoded(fitted.history, old), recoded(table.as_read, new)]
-    return mapping, events, Start(factors, sequence)
+    return mapping, events, Models(with_factors(fitted.tucker, factors, n_items), sequence)

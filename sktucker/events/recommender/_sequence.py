@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from sktucker._backends.protocol import Entries
 from sktucker._input.entries import make_entries
 from sktucker._linalg.multilinear import compressed
 from sktucker._runtime.typing import Array
 from sktucker._tables import count_later
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender._events import Events
-from sktucker.tensor import SampleCOO, from_entries
 
 LAG_RANK = 2
 _WINDOW, _SHORT_WINDOW = 8, 4
+_LONG_HISTORY = 20
 _MOST_PAIRS = 12_000_000  # Beyond these, the window narrows and older events are left out.
 _ITEM_DAMPING = 0.5
 _UNLIKED = 0.3  # What an event below min_liked weighs in a pair.
@@ -32,14 +33,19 @@ def places(events: Events) -> tuple[Array, Array]:
     return later + (tied - 1) / 2, tied
 
 
-def window_for(n_events: int) -> int:
-    """The longest lag."""
-    return _WINDOW if n_events * _WINDOW <= _MOST_PAIRS else _SHORT_WINDOW
+def window_for(history: Events) -> int:
+    """The longest lag. Where users have few events, distant ones lie far apart in time."""
+    is_long = history.per_user() >= _LONG_HISTORY and len(history) * _WINDOW <= _MOST_PAIRS
+    return _WINDOW if is_long else _SHORT_WINDOW
+
+
+def window_of(model: TuckerHOQRI) -> int:
+    return len(compressed(model.factors_)[2]) // 2
 
 
 def lag_tensor(
     history: Events, liked: Array, counts: Array, window: int, dtype: Any
-) -> SampleCOO | None:
+) -> Entries | None:
     """None if no two events are near each other in a known order."""
     place, tied = places(history)
     weights = counts[history.item] ** -_ITEM_DAMPING * np.where(liked, 1, _UNLIKED)
@@ -62,7 +68,7 @@ def lag_tensor(
         distance = place[first] - place[second]
         same_time = distance == 0
         lag = np.where(same_time, (tied[first] + 1) / 3, distance).clip(1, window)
-        value = (weights[first] * weights[second] / np.sqrt(lag) / (1 + same_time)).astype(dtype)
+        value = (weights[first] * weights[second] / (1 + same_time)).astype(dtype)
         pairs = np.array([item[first], item[second], lag.round() - 1], np.int32)
         coords += pairs, pairs[:, same_time][[1, 0, 2]]  # Either of a tie may have come first.
         values += value, value[same_time]
@@ -73,7 +79,7 @@ def lag_tensor(
     backward = forward[[1, 0, 2]]
     backward[2] += window
     shape = len(counts), len(counts), 2 * window
-    return from_entries(make_entries(np.hstack([forward, backward]), np.tile(value, 2), shape))
+    return make_entries(np.hstack([forward, backward]), np.tile(value, 2), shape)
 
 
 class SequenceScorer:
@@ -81,7 +87,7 @@ class SequenceScorer:
 
     def __init__(self, model: TuckerHOQRI, counts: Array) -> None:
         sources, targets, lags = compressed(model.factors_).values()
-        self._sources, self.targets, self._lags = sources, targets, lags[: len(lags) // 2]
+        self._sources, self.targets, self._lags = sources, targets, lags[: window_of(model)]
         self._scales = counts**-_ITEM_DAMPING
         # Evening out the components keeps the strongest from drowning a user's own niche.
         sizes = model.singular_values_[1]

@@ -8,7 +8,7 @@ from typing import Any, Self
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
-from sktucker._runtime.threads import thread_team
+from sktucker._runtime.threads import Team, thread_team
 from sktucker._runtime.typing import Ranks
 from sktucker._tables import (
     IdMapping,
@@ -18,13 +18,14 @@ from sktucker._tables import (
 )
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender._assessment import Assessment
+from sktucker.events.recommender._catalogue import Catalogue
 from sktucker.events.recommender._events import ByRole, Events, by_role
-from sktucker.events.recommender._fitting import Fitted, Fitter, liked_events
+from sktucker.events.recommender._fitting import Fitted, Fitter, Models, liked_events
 from sktucker.events.recommender._hidden_order import later_column
 from sktucker.events.recommender._reading import Reader
 from sktucker.events.recommender._recipe import Recipe
-from sktucker.events.recommender._scoring import Catalogue, Scorer
-from sktucker.events.recommender._tuning import choose_held_out, starting_recipe, tune
+from sktucker.events.recommender._scoring import Scorer
+from sktucker.events.recommender._tuning import choose_held_out, starting_recipe, tune, untuned
 
 
 class RecommenderState(TableEstimator):
@@ -37,16 +38,25 @@ class RecommenderState(TableEstimator):
     handle_unknown: str
     handle_missing: str
     n_threads: int | None
+    _n_unswept: int
 
-    def _fitter(self, mapping: IdMapping, min_liked: float | None, ranks: Ranks) -> Fitter:
+    def _fitter(
+        self, mapping: IdMapping, min_liked: float | None, ranks: Ranks, team: Team
+    ) -> Fitter:
         solver = {k: getattr(self, k) for k in ("max_iter", "tol", "n_threads", "random_state")}
-        return Fitter(mapping, min_liked, ranks, self.damping, partial(TuckerHOQRI, **solver))
+        return Fitter(mapping, min_liked, ranks, self.damping, partial(TuckerHOQRI, **solver), team)
 
     def _keep(self, fitted: Fitted, reader: Reader, ranges: dict[Any, Any]) -> Self:
         """The last step of a fit. All but the cache is plain data, for the sake of pickles."""
-        history, cache = fitted.history, {"catalogue": Catalogue(fitted)}
-        self._history, self._crowds = history.to_coords(), fitted.crowds
-        self._times, self._weights = history.time, history.weight
+        coords, times, weights = (
+            fitted.history.to_coords(),
+            fitted.history.time,
+            fitted.history.weight,
+        )
+        history = replace(Events.from_coords(coords, fitted.mapping), time=times, weight=weights)
+        cache = {"catalogue": Catalogue(replace(fitted, history=history))}
+        self._history, self._times, self._weights = coords, times, weights
+        self._crowds, self._n_unswept = fitted.crowds, fitted.n_unswept
         self._columns, self._time_ranges, self._cache = reader.to_plain(), ranges, cache
         self.tucker_, self.sequence_tucker_ = fitted.tucker, fitted.sequence
         self.min_liked_, self.settings_ = fitted.min_liked, dict(vars(fitted.recipe))
@@ -54,19 +64,19 @@ class RecommenderState(TableEstimator):
         return self
 
     def _fit_and_tune(self, fitter: Fitter, history: Events) -> Fitted:
-        has_contexts, has_times = len(history.contexts) > 0, history.time is not None
-        recipe = starting_recipe(self.shrinkage == "auto", has_contexts, has_times)
-        fixed = set() if has_times else {"recency", "sequence_weight"}
-        fixed |= set() if recipe.item_damping else {"shrinkage", "item_boost"}
+        recipe = starting_recipe(history, self.shrinkage == "auto")
+        free = [] if history.time is None else ["recency", "sequence_weight"]
+        if self.shrinkage == "auto" and not len(history.contexts):
+            free += "shrinkage", "item_boost"
         liked = liked_events(history, fitter.mapping, fitter.min_liked)
-        hidden = choose_held_out(history, liked) if has_times or recipe.item_damping else None
+        hidden = choose_held_out(history, liked) if free else None
         if hidden is None:
-            return fitter.fit(history, recipe)
+            return fitter.fit(history, untuned(recipe) if "shrinkage" in free else recipe)
         trial = fitter.fit(history.where(~hidden), recipe)
-        with self._team() as team:
-            scorer, wanted = self._scorer(Catalogue(trial)), history.where(hidden & liked)
-            recipe = tune(scorer, wanted, fixed, self.seen_in, team)
-        return fitter.fit(history, recipe, trial.as_start())
+        wanted, models = history.where(hidden & liked), Models(trial.tucker, trial.sequence)
+        recipe = tune(self._scorer(Catalogue(trial)), wanted, free, self.seen_in, fitter.team)
+        del trial
+        return fitter.fit(history, recipe, models)
 
     def _check_options(self) -> None:
         if isinstance(self.shrinkage, str):
@@ -96,7 +106,7 @@ class RecommenderState(TableEstimator):
         if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.
             history = Events.from_coords(self._history, self._mapping)
             history = replace(history, time=self._times, weight=self._weights)
-            models = self.tucker_, self.sequence_tucker_, self._crowds
+            models = self.tucker_, self.sequence_tucker_, self._crowds, self._n_unswept
             fitted = Fitted(
                 self._mapping, history, self.min_liked_, Recipe(**self.settings_), *models
             )
@@ -141,6 +151,7 @@ class RecommenderState(TableEstimator):
         super().__setstate__(state)
         if "tucker_" in state:
             self._cache = {}
+            self.__dict__.setdefault("_n_unswept", 0)
         if "tucker_" in state and "settings_" not in state:  # Format 1.
             self._times = self._weights = self.sequence_tucker_ = None
             self._columns, self._time_ranges = Reader().to_plain(), {}

@@ -13,25 +13,32 @@ from sktucker.events.recommender._events import Events
 from sktucker.events.recommender._recipe import Recipe
 from sktucker.events.recommender._scoring import Scorer
 
-_FEWEST_USERS, _MOST_USERS = 100, 1000
+_FEWEST_USERS, _MOST_USERS = 100, 2000
 _HIDDEN_SHARE, _MOST_LAST = 0.1, 3
 _LIST_LENGTH = 30  # Longer than most that are asked for, which makes the scores less noisy.
 _CANDIDATES = {
     "recency": (0.0, 0.5, 1.0),
-    "sequence_weight": (0.0, 0.4, 1.0),
-    "shrinkage": (0.1, 0.25, 0.6),
+    "sequence_weight": (0.0, 0.4, 1.0, 2.5),
+    "shrinkage": (0.08, 0.17, 0.35, 0.7),
     "item_boost": (0.0, 0.15, 0.3, 0.5),
 }
 
 
-def starting_recipe(is_tuned: bool, has_contexts: bool, has_times: bool) -> Recipe:
+def starting_recipe(history: Events, is_tuned: bool) -> Recipe:
+    has_contexts = len(history.contexts) > 0
     recipe = Recipe(dislike=0.1, projects_popularity=has_contexts)
-    if has_times:
+    if history.time is not None:
         recipe = replace(recipe, recency=1.0, sequence_weight=1.0)
     if is_tuned and not has_contexts:
-        boost = 0.0 if has_times else 0.15
-        recipe = replace(recipe, shrinkage=0.25, item_damping=0.35, item_boost=boost)
+        # The shorter the histories, the more components popular items would take for themselves.
+        damping = np.interp(np.log(history.per_user()), np.log([6, 60]), [0.5, 0.15])
+        recipe = replace(recipe, shrinkage=0.17, item_damping=float(damping))
     return recipe
+
+
+def untuned(recipe: Recipe) -> Recipe:
+    """A table that is too small to tune on is noisy too."""
+    return replace(recipe, shrinkage=0.35)
 
 
 def choose_held_out(history: Events, liked: Array) -> Array | None:
@@ -51,8 +58,8 @@ def choose_held_out(history: Events, liked: Array) -> Array | None:
     return hidden & chosen[history.user]  # type: ignore[no-any-return]
 
 
-def tune(scorer: Scorer, wanted: Events, fixed: set[str], seen_in: str, team: Team) -> Recipe:
-    """Change one setting at a time, and only for a gain beyond its standard error."""
+def tune(scorer: Scorer, wanted: Events, free: list[str], seen_in: str, team: Team) -> Recipe:
+    """Change one `free` setting at a time, and only for a gain beyond its standard error."""
     known = scorer.catalogue
     queries, targets = make_queries(wanted, wanted)
 
@@ -62,15 +69,25 @@ def tune(scorer: Scorer, wanted: Events, fixed: set[str], seen_in: str, team: Te
         return list_metrics(lists, targets, np.arange(known.n_items), _LIST_LENGTH)["ndcg"]
 
     recipe, best = scorer.recipe, quality(scorer.recipe)
-    for name in (name for name in _CANDIDATES if name not in fixed):
-        trials = [replace(recipe, **{name: value}) for value in _CANDIDATES[name]]  # type: ignore[arg-type]
-        recipe, best = _clearly_better(recipe, best, [t for t in trials if t != recipe], quality)
+    for name in free:
+        trial, theirs = _climb(recipe, best, name, quality)
+        gains = theirs - best
+        if gains.mean() > gains.std() / len(gains) ** 0.5:
+            recipe, best = trial, theirs
     return recipe
 
 
-def _clearly_better(
-    recipe: Recipe, scores: Array, trials: list[Recipe], quality: Callable[[Recipe], Array]
+def _climb(
+    recipe: Recipe, scores: Array, name: str, quality: Callable[[Recipe], Array]
 ) -> tuple[Recipe, Array]:
-    trial, theirs = max(((t, quality(t)) for t in trials), key=lambda pair: pair[1].mean())
-    gains = theirs - scores
-    return (trial, theirs) if gains.mean() > gains.std() / len(gains) ** 0.5 else (recipe, scores)
+    """Try the next higher values for as long as they help; failing that, the lower ones."""
+    start, values = getattr(recipe, name), _CANDIDATES[name]
+    for path in [v for v in values if v > start], [v for v in values[::-1] if v < start]:
+        for value in path:
+            theirs = quality(trial := replace(recipe, **{name: value}))  # type: ignore[arg-type]
+            if theirs.mean() < scores.mean():
+                break
+            recipe, scores = trial, theirs
+        if getattr(recipe, name) != start:
+            break
+    return recipe, scores

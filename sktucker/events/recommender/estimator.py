@@ -198,15 +198,18 @@ class TuckerRecommender(RecommenderState):
         history = make_history([events], self.aggregate)
         del events
         ranks = mode_ranks(self.rank, mapping, len(history))
-        fitted = self._fit_and_tune(self._fitter(mapping, min_liked, ranks), history)
+        with self._team() as team:
+            fitted = self._fit_and_tune(self._fitter(mapping, min_liked, ranks, team), history)
         return self._keep(fitted, reader, {} if reader.clock else time_ranges(X))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add the events X, which may bring new users, items and contexts.
 
-        The decompositions get one more sweep over all events so far. The ranks, rating levels
-        and ``settings_`` stay as ``fit`` chose them. If this fails, the model stays as it was.
-        On a model that is not fitted yet, this is ``fit``.
+        Lists take the events into account at once, and new ids are folded into the factors.
+        Each time the table has grown by 3%, the decompositions get one more sweep over all of
+        it; with an uncompressed mode, at every call. The ranks, rating levels and ``settings_``
+        stay as ``fit`` chose them. If this fails, the model stays as it was. On a model that is
+        not fitted yet, this is ``fit``.
         """
         if not hasattr(self, "tucker_"):
             return self.fit(X)
@@ -215,9 +218,12 @@ class TuckerRecommender(RecommenderState):
         table = reader.read(X, old.mapping, self.handle_missing, "ignore")
         if not len(table.as_read):
             return self
-        mapping, events, start = grown(old, table)
-        fitter = self._fitter(mapping, old.min_liked, old.tucker.rank_)
-        fitted = fitter.fit(make_history(events, self.aggregate), old.recipe, start)
+        mapping, events, models = grown(old, table)
+        history, n_unswept = make_history(events, self.aggregate), old.n_unswept + len(events[-1])
+        del events
+        with self._team() as team:
+            fitter = self._fitter(mapping, old.min_liked, old.tucker.rank_, team)
+            fitted = fitter.fit(history, old.recipe, models, n_unswept)
         return self._keep(fitted, reader, self._time_ranges)
 
     def recommend(
