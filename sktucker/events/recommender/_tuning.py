@@ -59,7 +59,7 @@ def choose_held_out(history: Events, liked: Array) -> Array | None:
 
 
 def tune(scorer: Scorer, wanted: Events, free: list[str], seen_in: str, team: Team) -> Recipe:
-    """Change one `free` setting at a time, and only for a gain beyond its standard error."""
+    """Change one `free` setting at a time, and only for a gain of two standard errors."""
     known = scorer.catalogue
     queries, targets = make_queries(wanted, wanted)
 
@@ -72,7 +72,7 @@ def tune(scorer: Scorer, wanted: Events, free: list[str], seen_in: str, team: Te
     for name in free:
         trial, theirs = _climb(recipe, best, name, quality)
         gains = theirs - best
-        if gains.mean() > gains.std() / len(gains) ** 0.5:
+        if gains.mean() > 2 * gains.std() / len(gains) ** 0.5:
             recipe, best = trial, theirs
     return recipe
 
