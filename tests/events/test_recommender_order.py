@@ -171,6 +171,17 @@ def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
     )
 
 
+def test_a_new_item_keeps_learning_between_sweeps():
+    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
+    fans = pd.DataFrame({"user": [0, *range(1, 81, 4)], "item": np.uint64(77), "time": 2000})
+    at_once, dripped = fitted(table, 4).partial_fit(fans), fitted(table, 4)
+    for row in range(len(fans)):
+        dripped.partial_fit(fans[row : row + 1])
+    assert_same_lists(dripped.recommend(n=3), at_once.recommend(n=3))
+    assert set(dripped.similar_items(77, n=5)["similar_item"] % 4) == {1}
+    assert dripped.categories_[1].dtype == np.int64
+
+
 def test_a_failed_update_changes_nothing(monkeypatch):
     table = walks()
     model = TuckerRecommender(30, time="time", random_state=0).partial_fit(table)

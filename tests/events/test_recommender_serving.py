@@ -39,6 +39,20 @@ def test_a_visitor_needs_no_id(frame):
         model.recommend(3, events=frame({"item": [1]}))
 
 
+def test_slips_in_a_request_are_noticed():
+    model = fitted(EVENTS.assign(stars=5), rating="stars")
+    for argument in "users", "items", "exclude":
+        with pytest.raises(TypeError, match="not a mask"):
+            model.recommend(**{argument: pd.Series([True, False])})
+    with pytest.raises(ValueError, match="without context columns"):
+        model.recommend(1, context=3)
+    with pytest.warns(UserWarning, match="If 'userId' holds the users"):
+        model.recommend(events=pd.DataFrame({"userId": [1, 2], "item": 3, "stars": 5}))
+    with pytest.warns(UserWarning, match="the rating 1 counts as liked"):
+        model.partial_fit(EVENTS[:2].assign(stars=1))
+    assert column(model.recommend(1, items=iter([4, 8]), exclude_seen=False), "rank") == [1, 2]
+
+
 def test_a_weight_counts_as_so_many_events():
     plays = 1 + (np.random.default_rng(0).random(len(EVENTS)) < 0.3)
     options = {"rank": 3, "aggregate": "sum", "shrinkage": 0.2, "tol": 1e-10}

@@ -25,12 +25,19 @@ _RANK_WITH_CONTEXTS, _HIGHEST_RANK = 40, 400
 _FACTOR_ENTRIES = 13_000_000  # Every list reads a whole item factor.
 _FLOAT32_ENTRIES = 1_000_000
 _SEQUENCE_SWEEPS = 5  # Later ones raise the objective, but not the quality of lists.
-_UNSWEPT_SHARE = 0.03
+_BACKLOG_SHARE = 0.03
 
 
 class Models(NamedTuple):
     tucker: TuckerHOQRI
     sequence: TuckerHOQRI | None
+
+
+class Backlog(NamedTuple):
+    """What has happened since the last sweep."""
+
+    n_events: int
+    counts: list[Array]  # Of each id of each mode, at that sweep.
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Fitted:
     tucker: TuckerHOQRI
     sequence: TuckerHOQRI | None
     crowds: list[PlainCSR]
-    n_unswept: int = 0  # Events that came after the last sweep.
+    backlog: Backlog | None = None
 
 
 def mode_ranks(rank: Any, mapping: IdMapping, n_events: int) -> Ranks:
@@ -75,19 +82,23 @@ class Fitter:
     team: Team
 
     def fit(
-        self, history: Events, recipe: Recipe, earlier: Models | None = None, n_unswept: int = 0
+        self,
+        history: Events,
+        recipe: Recipe,
+        earlier: Models | None = None,
+        backlog: Backlog | None = None,
     ) -> Fitted:
         """`earlier` models of nearly the same events need only one sweep.
 
-        If they lack just `n_unswept` events, and those are few, new ids are only folded in.
+        If their `backlog` is small, they need none: its new ids are only folded in.
         """
-        if n_unswept > _UNSWEPT_SHARE * len(history) or None in self.ranks:
-            n_unswept = 0
+        if backlog and (backlog.n_events > _BACKLOG_SHARE * len(history) or None in self.ranks):
+            backlog = None
 
         def decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
             if old is None:
                 return model.fit(from_entries(tensor))
-            if n_unswept:
+            if backlog:
                 return with_new_rows(old, tensor, self.team)
             return after_one_sweep(model, old, tensor)
 
@@ -97,7 +108,7 @@ class Fitter:
         rank = min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, n_items)
         is_large = bool(recipe.item_damping) and n_items * rank >= _FLOAT32_ENTRIES
         dtype = np.float32 if is_large else np.float64
-        if earlier and n_unswept:
+        if earlier and backlog:
             dtype = earlier.tucker.core_.dtype.type
         old_tucker, old_sequence = earlier or (None, None)
         sequence, tensor = None, None
@@ -112,7 +123,7 @@ class Fitter:
         tensor = self._tensor(history, counts**-recipe.item_damping, dtype)
         tucker = decompose(self.make_model(self.ranks), old_tucker, tensor)
         crowds = crowd_profiles(history.where(liked), mapping)
-        return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds, n_unswept)
+        return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds, backlog)
 
     def _tensor(self, history: Events, item_scales: Array, dtype: Any) -> Entries:
         """Events of busy users and contexts weigh less. A rating also fills the levels below it."""

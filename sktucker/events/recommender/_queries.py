@@ -1,6 +1,7 @@
 """Which lists are asked for: a user for each, and an id of each context."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,9 +41,28 @@ def barred_items(
     return barred[:-1]
 
 
+def are_anonymous(events: Any, name: Any, users: Any) -> bool:
+    """Whether the events lack the user column `name`, and so are those of one visitor."""
+    columns = as_frame(events).columns
+    if name in columns:
+        return False
+    if users is not None:
+        raise ValueError(f"With users, the events need the column {name!r}.")
+    if alike := [column for column in columns if str(name).lower() in str(column).lower()]:
+        warnings.warn(
+            f"The events have no column {name!r}, so they count as one visitor's. If "
+            f"{alike[0]!r} holds the users, rename it; otherwise leave it out.",
+            stacklevel=3,
+        )
+    return True
+
+
 def read_given_ids(mode: Mode, values: Any, library: str) -> Column:
     """An argument that holds one id or a collection of them."""
+    values = list(values) if isinstance(values, Iterator) else values
     column = mode.read(as_series(values, mode.name, library))
+    if len(column.ids) and column.ids.dtype == np.bool_ != mode.ids.dtype:
+        raise TypeError(f"Pass ids of {mode.name!r}, not a mask of True and False.")
     if (column.codes < 0).any():
         raise ValueError(f"One of the ids given for {mode.name!r} is missing.")
     return column
@@ -56,6 +76,8 @@ def context_by_name(context: Any, modes: Sequence[Mode]) -> Mapping[Any, Any]:
         context = {name: frame.get_column(name).to_native() for name in frame.columns}
     elif context is None:
         context = {}
+    elif not names and not (isinstance(context, Mapping) and not context):
+        raise ValueError("This model was fitted without context columns, so pass no context.")
     elif not isinstance(context, Mapping) and len(names) == 1:
         context = dict.fromkeys(names, context)
     if not isinstance(context, Mapping) or not context.keys() <= set(names):

@@ -78,6 +78,16 @@ def settle_levels(
     return threshold, mapping, events
 
 
+def warn_of_first_dislikes(ratings: Array, levels: Array, min_liked: Any) -> None:
+    """A new rating counts as a fitted level, so it cannot be a dislike if no level is."""
+    if len(ratings) and ratings[0] < min_liked <= levels[0]:
+        warnings.warn(
+            f"fit saw no rating below min_liked_={min_liked:g}, so the rating {ratings[0]:g} "
+            "counts as liked too. Fit again, on a table with dislikes.",
+            stacklevel=4,
+        )
+
+
 def are_liked(events: Events, levels: Array | None, min_liked: float | None) -> Array:
     """A mask. `levels` holds the rating at each level; without ratings, all are liked."""
     if levels is None or min_liked is None:

@@ -20,9 +20,10 @@ from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender._assessment import Assessment
 from sktucker.events.recommender._catalogue import Catalogue
 from sktucker.events.recommender._events import ByRole, Events, by_role
-from sktucker.events.recommender._fitting import Fitted, Fitter, Models, liked_events
+from sktucker.events.recommender._fitting import Backlog, Fitted, Fitter, Models, liked_events
 from sktucker.events.recommender._hidden_order import later_column
-from sktucker.events.recommender._reading import Reader
+from sktucker.events.recommender._ratings import warn_of_first_dislikes
+from sktucker.events.recommender._reading import Reader, Table
 from sktucker.events.recommender._recipe import Recipe
 from sktucker.events.recommender._scoring import Scorer
 from sktucker.events.recommender._tuning import choose_held_out, starting_recipe, tune, untuned
@@ -38,7 +39,7 @@ class RecommenderState(TableEstimator):
     handle_unknown: str
     handle_missing: str
     n_threads: int | None
-    _n_unswept: int
+    _backlog: tuple[Any, ...] | None
 
     def _fitter(
         self, mapping: IdMapping, min_liked: float | None, ranks: Ranks, team: Team
@@ -56,7 +57,7 @@ class RecommenderState(TableEstimator):
         history = replace(Events.from_coords(coords, fitted.mapping), time=times, weight=weights)
         cache = {"catalogue": Catalogue(replace(fitted, history=history))}
         self._history, self._times, self._weights = coords, times, weights
-        self._crowds, self._n_unswept = fitted.crowds, fitted.n_unswept
+        self._crowds, self._backlog = fitted.crowds, fitted.backlog and tuple(fitted.backlog)
         self._columns, self._time_ranges, self._cache = reader.to_plain(), ranges, cache
         self.tucker_, self.sequence_tucker_ = fitted.tucker, fitted.sequence
         self.min_liked_, self.settings_ = fitted.min_liked, dict(vars(fitted.recipe))
@@ -102,11 +103,19 @@ class RecommenderState(TableEstimator):
     def _reader(self) -> Reader:
         return Reader.from_plain(self._columns)
 
+    def _read(self, X: Any, handle_unknown: str = "ignore", lenient: bool = False) -> Table:
+        """Events that come after fit."""
+        table = self._reader().read(X, self._mapping, self.handle_missing, handle_unknown, lenient)
+        if (mode := self._modes().level) is not None:
+            warn_of_first_dislikes(table.rows.columns[-1].ids, mode.ids, self.min_liked_)
+        return table
+
     def _catalogue(self) -> Catalogue:
         if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.
             history = Events.from_coords(self._history, self._mapping)
             history = replace(history, time=self._times, weight=self._weights)
-            models = self.tucker_, self.sequence_tucker_, self._crowds, self._n_unswept
+            backlog = Backlog(*self._backlog) if self._backlog else None
+            models = self.tucker_, self.sequence_tucker_, self._crowds, backlog
             fitted = Fitted(
                 self._mapping, history, self.min_liked_, Recipe(**self.settings_), *models
             )
@@ -151,7 +160,7 @@ class RecommenderState(TableEstimator):
         super().__setstate__(state)
         if "tucker_" in state:
             self._cache = {}
-            self.__dict__.setdefault("_n_unswept", 0)
+            self.__dict__.setdefault("_backlog", None)
         if "tucker_" in state and "settings_" not in state:  # Format 1.
             self._times = self._weights = self.sequence_tucker_ = None
             self._columns, self._time_ranges = Reader().to_plain(), {}

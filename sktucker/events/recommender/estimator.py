@@ -24,6 +24,7 @@ from sktucker.events.recommender._hidden_order import time_ranges
 from sktucker.events.recommender._histories import folded_in, make_history
 from sktucker.events.recommender._queries import (
     Queries,
+    are_anonymous,
     barred_items,
     context_by_name,
     encode_contexts,
@@ -205,26 +206,25 @@ class TuckerRecommender(RecommenderState):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add the events X, which may bring new users, items and contexts.
 
-        Lists take the events into account at once, and new ids are folded into the factors.
-        Each time the table has grown by 3%, the decompositions get one more sweep over all of
-        it; with an uncompressed mode, at every call. The ranks, rating levels and ``settings_``
-        stay as ``fit`` chose them. If this fails, the model stays as it was. On a model that is
-        not fitted yet, this is ``fit``.
+        The events enter their users' histories at once, and ids that are new, or have doubled
+        their events, are folded into the factors. Each time the table has grown by 3%, the
+        decompositions get one more sweep over all of it; with an uncompressed mode, at every
+        call. The columns, ranks, rating levels and ``settings_`` stay those of ``fit``. If this
+        fails, the model stays as it was. On a model that is not fitted yet, this is ``fit``.
         """
         if not hasattr(self, "tucker_"):
             return self.fit(X)
         self._check_options()
-        old, reader = self._catalogue().fitted, self._reader()
-        table = reader.read(X, old.mapping, self.handle_missing, "ignore")
+        old, table = self._catalogue().fitted, self._read(X)
         if not len(table.as_read):
             return self
-        mapping, events, models = grown(old, table)
-        history, n_unswept = make_history(events, self.aggregate), old.n_unswept + len(events[-1])
+        mapping, events, models, backlog = grown(old, table)
+        history = make_history(events, self.aggregate)
         del events
         with self._team() as team:
             fitter = self._fitter(mapping, old.min_liked, old.tucker.rank_, team)
-            fitted = fitter.fit(history, old.recipe, models, n_unswept)
-        return self._keep(fitted, reader, self._time_ranges)
+            fitted = fitter.fit(history, old.recipe, models, backlog)
+        return self._keep(fitted, self._reader(), self._time_ranges)
 
     def recommend(
         self,
@@ -257,7 +257,7 @@ class TuckerRecommender(RecommenderState):
         exclude_seen : bool, default=True
             Whether to leave out items that the user has already seen; see ``seen_in``.
         items : id or collection of ids, optional
-            The candidates, such as the items in stock. By default, all that ``fit`` saw.
+            The candidates, such as the items in stock. By default, all that the model knows.
         exclude : id or collection of ids, optional
             Items to leave out of every list.
 
@@ -273,11 +273,8 @@ class TuckerRecommender(RecommenderState):
         modes, library = self._modes(), self._mapping.library
         history, user_ids, is_anonymous = self._catalogue().fitted.history, modes.user.ids, False
         if events is not None:
-            is_anonymous = modes.user.name not in as_frame(events).columns
-            if is_anonymous and users is not None:
-                raise ValueError(f"With users, the events need the column {modes.user.name!r}.")
-            policies = self.handle_missing, self.handle_unknown
-            events, rows, _, new = self._reader().read(events, self._mapping, *policies, True)
+            is_anonymous = are_anonymous(events, modes.user.name, users)
+            events, rows, _, new = self._read(events, self.handle_unknown, lenient=True)
             user_ids = rows.samples.ids
         if users is None:
             asked = Column(user_ids, np.arange(len(user_ids)))
