@@ -4,6 +4,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
+import numpy as np
 from sklearn.model_selection import GridSearchCV
 
 import sktucker
@@ -20,3 +21,9 @@ search = GridSearchCV(sktucker.TuckerHOQRI(random_state=0), grid)
 X = sktucker.io.read_tns("planted.tns.gz")
 assert search.fit(X).transform(X).shape == (90, 4)
 print("The installed package found the planted ranks", search.best_params_["rank"])
+
+dense = np.abs(X.todense())
+assert sktucker.NonNegativeTucker(2, tol=1e-4, random_state=0).fit_transform(dense).min() >= 0
+dense[0, 0, 0] = np.nan
+assert np.isfinite(sktucker.TuckerImputer(2, max_iter=2).fit_transform(dense)).all()
+print("Its other estimators of arrays run too")

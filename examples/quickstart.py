@@ -1,28 +1,39 @@
-"""From tables to ranks chosen by the data, and to a list of films."""
+"""From two real tables to findings, and to a list of films."""
 
 import real_data
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
 
-from sktucker import TensorEncoder, TuckerHOQRI, TuckerRecommender
+from sktucker import NonNegativeTucker, TensorEncoder, TuckerHOQRI, TuckerRecommender
+from sktucker.inspection import interactions, loadings, surprises
 
 flights = real_data.flights()
-
-modes = ["destination", "carrier", "hour", "month"]
-X = TensorEncoder(modes).fit_transform(flights)
-model = TuckerHOQRI(rank="auto", holdout="events", random_state=0).fit(X)
-print(f"Which ranks describe the counts of {len(flights):,} flights from New York?")
-for mode, rank, length in zip(modes, model.rank_, X.shape, strict=True):
-    print(f"  {mode:12} {rank:3} of {length}")
-print(f"The model keeps {model.explained_variance_ratio_.sum():.1%} of the squared counts.")
 
 X = TensorEncoder(["plane", "destination", "month"]).fit_transform(flights)
 ranks = [4, 8, 16, 32, 64, 96]
 folds = KFold(3, shuffle=True, random_state=0)
 search = GridSearchCV(TuckerHOQRI(tol=1e-4, random_state=0), {"rank": ranks}, cv=folds).fit(X)
+print(f"{len(flights):,} flights left New York in 2013 with a known plane.")
 print("\nWhich rank best describes where and when a new plane flies?\n  rank  score")
 for rank, score in zip(ranks, search.cv_results_["mean_test_score"], strict=True):
     print(f"  {rank:4}  {score:.3f}" + "  <- best" * (rank == search.best_params_["rank"]))
-print(f"Each of the {X.shape[0]} planes now has {search.transform(X).shape[1]} features.")
+
+X = TensorEncoder(["destination", "carrier", "month"]).fit_transform(flights)
+parts = NonNegativeTucker((6, 6, 1), random_state=0).fit(X)
+leading = (
+    loadings(parts, n=4).query("loading > 0.05").groupby(["mode", "component"])["id"].agg(list)
+)
+print("\nWho flies where?")
+for row in interactions(parts, n=6).itertuples():
+    carriers, places = (", ".join(leading[m, getattr(row, m)]) for m in ("carrier", "destination"))
+    print(f"  {carriers:15} to {places:20} about {round(row.weight, -3):7,.0f} flights")
+
+encoder = TensorEncoder(["carrier", "day", "hour"])
+traffic = make_pipeline(encoder, NonNegativeTucker((6, 3, 6), random_state=0)).fit(flights)
+print("\nWhich hours have far fewer flights than usual?")
+for row in surprises(traffic, flights, n=3, direction="below").itertuples():
+    when = f"{row.day.day} {row.day:%B} at {row.hour}:00"
+    print(f"  {row.carrier} on {when}: {row.observed:.0f} flights, not {row.expected:.0f}")
 
 ratings = real_data.movielens()
 recommender = TuckerRecommender(rating="rating", random_state=0).fit(ratings)

@@ -1,13 +1,14 @@
 """Fast Tucker decomposition of large sparse tensors, native to scikit-learn."""
 
-from sktucker import datasets, distributed, io, metrics, model_selection, ops, plot
+from sktucker import datasets, distributed, inspection, io, metrics, model_selection, ops, plot
 from sktucker.completion import TuckerImputer
-from sktucker.decomposition import TuckerHOQRI
+from sktucker.decomposition import NonNegativeTucker, TuckerHOQRI
 from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
 from sktucker.tensor import as_tensor
 
 __version__ = "0.1.0"
 __all__ = [
+    "NonNegativeTucker",
     "TensorEncoder",
     "TuckerEmbedder",
     "TuckerHOQRI",
@@ -17,6 +18,7 @@ __all__ = [
     "as_tensor",
     "datasets",
     "distributed",
+    "inspection",
     "io",
     "metrics",
     "model_selection",

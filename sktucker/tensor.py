@@ -8,7 +8,7 @@ import sparse
 
 from sktucker._backends.protocol import Entries
 from sktucker._input.entries import select_samples
-from sktucker._input.formats import check_as_entries, comes_from, is_stored_sparsely
+from sktucker._input.formats import check_as_entries, comes_from, is_stored_sparsely, without_labels
 from sktucker._runtime.typing import Array
 
 __all__ = ["SampleCOO", "as_tensor"]
@@ -35,6 +35,7 @@ class SampleCOO(sparse.COO):
     sample_ids: Array | None = None
     sample_name: Any = None
     sample_zone: str | None = None
+    _labels: dict[str, Any] | None = None  # The names and ids of all modes, as plain data.
     _is_selection = False
     _has_lost_entries = False  # Zeros or repeats, which count where absent means missing.
 
@@ -44,13 +45,14 @@ class SampleCOO(sparse.COO):
             return state
         samples = (self.sample_ids, self.sample_name, self.sample_zone)
         flags = {"is_selection": self._is_selection, "has_lost_entries": self._has_lost_entries}
-        return {"tensor": state, "samples": samples, **flags}
+        return {"tensor": state, "samples": samples, "labels": self._labels, **flags}
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict) and "samples" in state:
             self.sample_ids, self.sample_name, self.sample_zone = state["samples"]
             self._is_selection = state.get("is_selection", False)
             self._has_lost_entries = state.get("has_lost_entries", False)
+            self._labels = state.get("labels")
             state = state["tensor"]
         super().__setstate__(state)
 
@@ -93,6 +95,7 @@ def _with_ids_of(source: Any, tensor: SampleCOO, samples: Array | slice) -> Samp
     if isinstance(source, SampleCOO) and source.sample_ids is not None:
         tensor.sample_ids = source.sample_ids[samples]
         tensor.sample_name, tensor.sample_zone = source.sample_name, source.sample_zone
+        tensor._labels = source._labels
         tensor._is_selection = source._is_selection or not isinstance(samples, slice)
     return tensor
 
@@ -129,6 +132,7 @@ def as_tensor(X: Any) -> SampleCOO:
     array([[4., 0.],
            [0., 3.]])
     """
+    X = without_labels(X)
     if comes_from(X, "dask"):
         raise TypeError(
             "as_tensor would load this Dask array into one process. Pass it to "

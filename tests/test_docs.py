@@ -55,7 +55,10 @@ def tag_file(tmp_path):
 
 
 EXAMPLES = {
-    "quickstart": ([], r"32 +0\.5\d+  <- best\n +64 (.*\n)+  5\. \w+"),
+    "quickstart": (
+        [],
+        r"32 +0\.5\d+  <- best\n(.*\n)+  US +to CLT(.*\n)+.*8 February(.*\n)+  5\. \w+",
+    ),
     "movielens_top_ten": (["--quick"], r"TuckerRecommender, defaults +0\.3"),
     "next_item": (["--quick"], r"EASE +0\.\d.*\nTuckerRecommender +0\.\d"),
     "daily_updates": (["--quick"], r"Ten updates: NDCG@10 0\.\d"),

@@ -12,6 +12,7 @@ before = set(sys.modules)  # scikit-learn itself loads pandas where there is one
 with event.install_recorder("numba:compile") as recorder:
     import sktucker
 extras = {"dask", "distributed", "matplotlib", "pandas", "polars", "pyarrow", "pyttb", "tensorly"}
+extras.add("xarray")
 print(extras & (set(sys.modules) - before), recorder.buffer)
 """
     assert run_python("-c", script).stdout == "set() []\n"

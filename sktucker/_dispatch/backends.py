@@ -11,7 +11,7 @@ from sktucker._backends.sparse.unblocked_tensors import ElementwiseTensor, Matri
 from sktucker._dask.array_input import check_chunks
 from sktucker._dask.tensor import ChunkedTensor, Chunks
 from sktucker._input.entries import check_finite, check_index_range, check_not_empty
-from sktucker._input.formats import check_in_memory, comes_from
+from sktucker._input.formats import check_in_memory, comes_from, without_labels
 from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.scaling import choose_scale, largest_magnitude
 from sktucker._runtime.memory import require_memory
@@ -31,6 +31,7 @@ KERNELS: dict[str, type[SparseTensor]] = {
 
 def check_tensor(X: Any) -> Checked:
     """A dense X's values are checked by `open_tensor`, which reads them all anyway."""
+    X = without_labels(X)
     is_lazy = comes_from(X, "dask")
     data = check_chunks(X) if is_lazy else check_in_memory(X, check_dense_values=False)
     check_not_empty(data.shape)

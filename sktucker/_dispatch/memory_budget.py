@@ -65,6 +65,7 @@ def _fit_bytes(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> int:
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
         + 2 * (8 - data.dtype.itemsize) * largest  # Descents and filtered sweeps sum in float64.
         + core_bytes
+        + (solver == "hals") * (3 * data.dtype.itemsize * sum(factors) + 24 * largest)
         + 8 * _KRYLOV_COPIES * krylov
     )
 

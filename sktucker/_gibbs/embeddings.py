@@ -30,13 +30,32 @@ def _of_draw(posterior: Posterior, draw: int) -> list[Array]:
     return embeddings
 
 
+def _some_draws(posterior: Posterior) -> range:
+    return range(0, len(posterior.cores), -(-len(posterior.cores) // _MOST_DRAWS))
+
+
+def mean_core(posterior: Posterior, factors: list[Array]) -> Array:
+    """The core of the mean of the draws, on a constant column and then those of `factors`.
+
+    They must be orthonormal when each id is weighted by its share of the entries.
+    """
+    pairs = zip(factors, posterior.modes, strict=True)
+    duals = [np.insert(f, 0, 1, axis=1).T * (ids.counts / ids.counts.sum()) for f, ids in pairs]
+
+    def projected(draw: int) -> Array:
+        own = (np.insert(ids.rows[draw, :-1], 0, 1, axis=1) for ids in posterior.modes)
+        return Tucker(posterior.cores[draw], [*map(np.matmul, duals, own)]).dense()
+
+    return np.mean([*map(projected, _some_draws(posterior))], axis=0)  # type: ignore[no-any-return]
+
+
 def mean_embeddings(posterior: Posterior) -> list[Array]:
     """Distances between ids are the root mean square difference of their predictions.
 
     Each draw fixes those up to a rotation, so draws are rotated together and averaged.
     The columns are then the principal axes, strongest first.
     """
-    draws = range(0, len(posterior.cores), -(-len(posterior.cores) // _MOST_DRAWS))
+    draws = _some_draws(posterior)
     totals = _of_draw(posterior, draws[0])
     for draw in draws[1:]:
         for total, embedding in zip(totals, _of_draw(posterior, draw), strict=True):

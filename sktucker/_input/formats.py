@@ -22,6 +22,17 @@ def comes_from(X: object, package: str) -> bool:
     return any(kind.__module__.split(".")[0] == package for kind in type(X).__mro__)
 
 
+def without_labels(X: Any) -> Any:
+    """The NumPy, sparse or Dask array inside an xarray; anything else as it is."""
+    if not comes_from(X, "xarray"):
+        return X
+    if hasattr(X, "data_vars"):
+        raise TypeError(
+            'X is an xarray Dataset. Pass X["name"], or X.to_dataarray() for all of it.'
+        )
+    return X.data
+
+
 def _gcxs_coords(X: sparse.GCXS) -> Array:
     row_axes = list(X.compressed_axes)
     column_axes = [axis for axis in range(X.ndim) if axis not in row_axes]

@@ -16,6 +16,7 @@ class Observed(NamedTuple):
 
 def check_observed(X: Any) -> Observed:
     """The stored entries of a sparse X, or the cells of a dense one. NaN and masked are not."""
+    X = formats.without_labels(X)
     if formats.comes_from(X, "dask"):
         raise TypeError("Missing values are handled in memory only. Call X.compute() first.")
     if getattr(X, "_has_lost_entries", False):

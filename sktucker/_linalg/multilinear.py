@@ -72,6 +72,16 @@ def around(tensor: Array, mode: int) -> Array:
     return tensor.reshape(math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
 
 
+def along(vector: Array, mode: int, order: int) -> Array:
+    """A view that broadcasts along `mode` of a tensor."""
+    return vector.reshape(-1, *[1] * (order - 1 - mode))
+
+
+def slice_sums(core: Array, mode: int) -> Array:
+    """In float64."""
+    return around(core, mode).sum(axis=(0, 2), dtype=np.float64)
+
+
 def slice_norms(core: Array, mode: int) -> Array:
     """In float64."""
     stacked = around(core, mode)

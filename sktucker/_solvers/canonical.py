@@ -7,7 +7,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
-from sktucker._linalg.multilinear import Tucker, around, compressed
+from sktucker._linalg.multilinear import Tucker, along, around, compressed, slice_sums
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
@@ -96,3 +96,16 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
     for mode in sorted(set(range(core.ndim)) - set(given)):
         core = _expand(core, mode, tensor.support.get(mode), tensor.full_shape[mode])
     return Tucker(core, result)
+
+
+def non_negative_form(tensor: Tensor, model: Tucker) -> Tucker:
+    """Columns that sum to 1, slices in falling sum, the caller's indices. The core is float64."""
+    core, factors = model.core, []
+    for mode, factor in compressed(model.factors).items():
+        core = core * along(factor.sum(axis=0, dtype=np.float64), mode, core.ndim)
+    for mode, factor in compressed(model.factors).items():
+        order = np.argsort(-slice_sums(core, mode), kind="stable")
+        core, factor = core.take(order, mode), factor[:, order]
+        factor /= factor.sum(axis=0, dtype=np.float64)
+        factors.append(_expand(factor, 0, tensor.support.get(mode), tensor.full_shape[mode]))
+    return Tucker(core, factors)

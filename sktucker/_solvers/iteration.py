@@ -1,6 +1,7 @@
 """Sweeps, the stopping rule, and the choice among starts."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -121,14 +122,18 @@ def _begin(
 
 
 def solve(
-    tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor | None = None
+    tensor: Tensor,
+    settings: Settings,
+    rng: np.random.Generator,
+    monitor: Monitor | None = None,
+    begin: Callable[[Tensor, Settings, str | Factors, np.random.Generator], Iterate] = _begin,
 ) -> Run:
     """The best of `n_init` runs. A start that would repeat itself is used only once."""
     monitor = monitor or Monitor()
     runs: list[Run] = []
     for attempt in range(settings.n_init):
         init = settings.init if attempt == 0 or settings.init == "random" else "auto"
-        run = Run(_begin(tensor, settings, init, rng))
+        run = Run(begin(tensor, settings, init, rng))
         monitor.begin_start(run)
         for _ in range(settings.max_iter):
             monitor.begin_sweep(run)

@@ -22,11 +22,13 @@ from sktucker._tables.columns import (
     find_ids,
     get_column,
     is_collection,
+    make_frame,
     read_ids,
     read_numbers,
 )
 from sktucker._tables.complete_rows import CompleteRows
 from sktucker._tables.event_order import count_later, read_clock, read_column
+from sktucker._tables.labels import Axis, Labels, check_same_labels, plain_labels
 from sktucker._tables.mapping import IdMapping, as_names
 from sktucker._tables.modes import UNKNOWN, Mode, check_handle_unknown
 from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order, index_of
@@ -35,9 +37,11 @@ from sktucker._tables.targets import target_by_row, target_by_sample
 __all__ = [
     "AGGREGATES",
     "UNKNOWN",
+    "Axis",
     "Column",
     "CompleteRows",
     "IdMapping",
+    "Labels",
     "Mode",
     "TableEstimator",
     "as_frame",
@@ -46,6 +50,7 @@ __all__ = [
     "check_handle_unknown",
     "check_id_order",
     "check_paired",
+    "check_same_labels",
     "check_sample_order",
     "count_later",
     "find_ids",
@@ -53,6 +58,8 @@ __all__ = [
     "index_of",
     "is_collection",
     "last_events",
+    "make_frame",
+    "plain_labels",
     "read_clock",
     "read_column",
     "read_ids",

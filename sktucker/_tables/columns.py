@@ -107,7 +107,7 @@ def _exact_number(value: Any) -> Any:
     return float(value) if Decimal(str(float(value))) == value else value
 
 
-def _plain_ids(ids: Array, name: Any) -> Array:
+def plain_ids(ids: Array, name: Any) -> Array:
     """Numbers, datetime64, or an object array of str: types that sort and pickle anywhere."""
     if ids.dtype.kind == "f" and ids.itemsize < 8:
         # Printing would round a whole number such as 100000008.
@@ -134,7 +134,7 @@ def _plain_ids(ids: Array, name: Any) -> Array:
     elif all(isinstance(v, datetime.date) and not getattr(v, "tzinfo", None) for v in values):
         return np.array(values, "datetime64[us]")
     elif all(issubclass(kind, datetime.timedelta) for kind in kinds):
-        return _plain_ids(np.array(values, "timedelta64[us]"), name)
+        return plain_ids(np.array(values, "timedelta64[us]"), name)
     raise TypeError(
         f"Column {name!r} holds ids of type {' and '.join(sorted(k.__name__ for k in kinds))}. "
         "Ids must be all strings, all 64-bit numbers or all datetimes; cast them to strings."
@@ -154,12 +154,12 @@ def read_ids(series: Series, period: str | None = None, zone: str | None = None)
         distinct, inverse = np.unique(times.PERIODS[period](instants), return_inverse=True)
         codes = np.full(len(series), -1)
         codes[present] = inverse
-        return Column(_plain_ids(distinct, name), codes)
+        return Column(plain_ids(distinct, name), codes)
     distinct, codes = containers.factorise(series)
-    distinct = _plain_ids(distinct, name)
+    distinct = plain_ids(distinct, name)
     if period is not None and len(distinct):
         if distinct.dtype.kind == "M":
-            distinct = _plain_ids(times.PERIODS[period](distinct), name)
+            distinct = plain_ids(times.PERIODS[period](distinct), name)
         else:
             times.check_binned(distinct, period, name)
     ids, position = np.unique(distinct, return_inverse=True)

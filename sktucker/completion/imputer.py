@@ -15,12 +15,14 @@ from sktucker._gibbs.fold_in import with_samples
 from sktucker._gibbs.posterior import Posterior
 from sktucker._gibbs.sampler import Observations
 from sktucker._input.entries import check_coords, check_same_modes
+from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
 from sktucker._linalg.scaling import in_callers_units
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
+from sktucker._tables import check_same_labels, plain_labels
 from sktucker.completion._fitting import ObservedEntriesMixin
 
 _BLOCK_CELLS = 1 << 18
@@ -85,6 +87,8 @@ class TuckerImputer(
     array([ 3.,  6.,  9., 12., 15., 18.])
     """
 
+    _labels: dict[str, Any] | None
+
     def __init__(
         self,
         rank: int | Sequence[int] = 10,
@@ -118,11 +122,11 @@ class TuckerImputer(
             raise ValueError("X has no observed values, so there is nothing to learn from.")
         names = BaseEstimator()  # A stand-in, so that nothing changes before the end.
         validate_data(names, X, skip_check_array=True, ensure_2d=False)
-        inputs = {**vars(names), "n_features_in_": data.shape[1]}
+        inputs = {**vars(names), "n_features_in_": data.shape[1], "_labels": plain_labels(X)}
         self._sample(Observations(*data, {}, None), inputs, folds_in=True, X=X, y=y)
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any) -> Any:
         """X with its gaps filled, and its observed values as they are.
 
         Each sample is placed in the model by its own observed values, so the samples need
@@ -137,8 +141,12 @@ class TuckerImputer(
         ndarray of the same shape
             It is dense, and one too large for memory is refused: see :meth:`predict_entries`.
             A cell that is observed several times gets the mean of those values.
+            An ``xarray.DataArray`` comes back as one, with its labels.
         """
-        data = self._check_samples(X)
+        filled = self._filled(self._check_samples(X))
+        return X.copy(data=filled) if comes_from(X, "xarray") else filled
+
+    def _filled(self, data: Observed) -> Array:
         require_memory(
             math.prod(data.shape) * (data.values.itemsize + 4),
             f"Building a dense tensor of shape {data.shape}",
@@ -224,11 +232,17 @@ class TuckerImputer(
         shape = self._posterior().shape
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         data = check_observed(X)
+        check_same_labels(X, self._labels)
         check_same_modes(data.shape, shape, type(self).__name__)
         return data
 
     def _folded_in(self, data: Observed, team: Team) -> Posterior:
         return with_samples(self._posterior(), data.coords, data.values, data.shape[0], team)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_draws" in state:
+            self.__dict__.setdefault("_labels", None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

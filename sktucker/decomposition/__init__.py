@@ -1,5 +1,6 @@
-"""The Tucker estimator."""
+"""Decompositions of a tensor in which an absent entry is a zero."""
 
+from sktucker.decomposition.non_negative import NonNegativeTucker
 from sktucker.decomposition.tucker import TuckerHOQRI
 
-__all__ = ["TuckerHOQRI"]
+__all__ = ["NonNegativeTucker", "TuckerHOQRI"]

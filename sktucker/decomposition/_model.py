@@ -20,11 +20,11 @@ from sktucker._solvers.scoring import leave_one_out_score
 class Model:
     core: Array
     factors: Factors
-    sample_norms: Array  # Of the core's slices along mode 0.
+    sample_sizes: Array  # The norms of the core's slices along mode 0.
 
     @property
     def shape(self) -> Shape:
-        return self._for_samples(None).shape
+        return self.for_samples(None).shape
 
     @property
     def n_features(self) -> int:
@@ -37,7 +37,7 @@ class Model:
 
     def basis(self) -> Array:
         """W: the core's slices along mode 0 as unit columns. Empty slices stay zero."""
-        norms = np.where(self.sample_norms > 0, self.sample_norms, 1)
+        norms = np.where(self.sample_sizes > 0, self.sample_sizes, 1)
         return unfold(self.core, 0).T / norms
 
     def _project(self, tensor: Tensor) -> Array:
@@ -50,7 +50,7 @@ class Model:
             return np.zeros((tensor.shape[0], self.n_features), tensor.dtype)
         return in_callers_units(self._project(tensor), tensor.dtype, tensor.scale)
 
-    def _for_samples(self, features: Array | None) -> Tucker:
+    def for_samples(self, features: Array | None) -> Tucker:
         """The model whose samples are those of `features`."""
         if features is None:
             return Tucker(self.core, self.factors)
@@ -70,11 +70,11 @@ class Model:
             return np.zeros(shape, features.dtype)
         features = features.astype(np.result_type(features, self.core), copy=False)
         scale = choose_scale(largest_magnitude(features), features.dtype, linear=True)
-        result = self._for_samples(rescaled(features, scale)).dense()
+        result = self.for_samples(rescaled(features, scale)).dense()
         return in_callers_units(result, result.dtype, scale)
 
     def entries(self, coords: Array, features: Array | None, team: Team) -> Array:
-        model = self._for_samples(features)
+        model = self.for_samples(features)
         dtype = np.result_type(model.core, *compressed(model.factors).values())
         return in_callers_units(evaluate(model, coords, team)[0], dtype, 1.0)
 
@@ -82,12 +82,19 @@ class Model:
         if not tensor.has_nonzeros:
             return 0.0
         features = self._project(tensor)
-        return leave_one_out_score(tensor, features, self._for_samples(features))
+        return leave_one_out_score(tensor, features, self.for_samples(features))
+
+    def entry_shares(self, error: float) -> Array:
+        """Each core entry's share of |X|^2, given the norm of what the model leaves out."""
+        unit = max(float(self.sample_sizes.max()), error)
+        shares = np.square(self.core / np.float64(unit))
+        shares /= shares.sum() + (error / unit) ** 2
+        return shares
 
     def energy_shares(self, error: float) -> Array:
         """Each feature's share of |X|^2, given the norm of what the model leaves out."""
-        unit = max(float(self.sample_norms.max()), error)
-        sizes = self.sample_norms / np.float64(unit)
+        unit = max(float(self.sample_sizes.max()), error)
+        sizes = self.sample_sizes / np.float64(unit)
         total = sum_of_squares(sizes) + (error / unit) ** 2
         if self.factors[0] is not None:
             return (sizes**2 / total).astype(self.core.dtype)

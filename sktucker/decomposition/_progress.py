@@ -22,6 +22,13 @@ def history(tensor: Tensor, run: Run, began: float) -> dict[str, Array]:
         }
 
 
+def error_history(tensor: Tensor, run: Run, began: float) -> dict[str, Array]:
+    """The same, with the squared error as the objective."""
+    errors = (tensor.squared_norm - np.array(run.objectives[1:])).clip(0)
+    with np.errstate(over="ignore"):
+        return {**history(tensor, run, began), "objective": errors * tensor.scale * tensor.scale}
+
+
 class Progress(Monitor):
     """The solver's monitor. Tasks nest as fit > sweep, or fit > start > sweep."""
 
@@ -38,7 +45,7 @@ class Progress(Monitor):
         self._settings, self._verbose = settings, estimator.verbose
         self._describe, self._attributes = describe, attributes
         self._several_starts = settings.n_init > 1
-        self._n_starts = 0
+        self._name, self._n_starts = type(estimator).__name__, 0
         n_subtasks = settings.n_init if self._several_starts else settings.max_iter
         root = estimator._init_callback_context(max_subtasks=n_subtasks)
         self._open_tasks = [root.call_on_fit_task_begin(**self._arguments)]
@@ -60,7 +67,7 @@ class Progress(Monitor):
         self._n_starts += 1
         if self._several_starts:
             if self._verbose:
-                print(f"[TuckerHOQRI] start {self._n_starts} of {self._settings.n_init}")
+                print(f"[{self._name}] start {self._n_starts} of {self._settings.n_init}")
             self._begin(run, "start", self._settings.max_iter)
 
     def begin_sweep(self, run: Run) -> None:
@@ -70,7 +77,7 @@ class Progress(Monitor):
         if self._verbose:
             last = {name: values[-1] for name, values in self._describe(run).items()}
             print(
-                f"[TuckerHOQRI] sweep {len(run.clock_times):3d}  "
+                f"[{self._name}] sweep {len(run.clock_times):3d}  "
                 f"objective {last['objective']:.8g}  "
                 f"relative error {last['relative_error']:.6f}  "
                 f"gradient {last['grad_norm']:.2e}  {last['time']:.2f} s"

@@ -46,6 +46,8 @@ def index_by_sample(cls: Transformer) -> Transformer:
 def _ids_as_index(X: Any) -> Any:
     import pandas as pd
 
+    if comes_from(X, "xarray"):
+        return X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else None
     if getattr(X, "sample_ids", None) is None:
         return None
     index = pd.Index(X.sample_ids, name=X.sample_name)
@@ -54,7 +56,10 @@ def _ids_as_index(X: Any) -> Any:
 
 def _check_targets(X: Any, y: Any) -> None:
     """y goes with the rows of X by position. Refuse it if its index says otherwise."""
-    ids, index = getattr(X, "sample_ids", None), rows.index_of(y)
+    ids, index = (
+        None if comes_from(X, "xarray") else getattr(X, "sample_ids", None),
+        rows.index_of(y),
+    )
     if ids is None or index is None or len(index) != len(ids) or index.nlevels > 1:
         return
     steps = [

@@ -1,45 +1,31 @@
 """The estimator: it validates, stores and documents. The work is done below it."""
 
 import time
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin, with_callbacks
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.callback import with_callbacks
+from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
 from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
-from sktucker._input.entries import check_coords, check_same_modes
-from sktucker._runtime.pickling import VersionedPickleMixin
-from sktucker._runtime.threads import thread_team
-from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.alternating_sweeps import UPDATES
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.warm_up import load_kernels
 from sktucker.decomposition._attributes import fitted_attributes
+from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress, history
 from sktucker.decomposition._ranks import RankRequest, read_request
-from sktucker.decomposition._sample_frames import index_by_sample
 
 
-@index_by_sample
-class TuckerHOQRI(
-    VersionedPickleMixin,
-    CallbackSupportMixin,
-    ClassNamePrefixFeaturesOutMixin,
-    TransformerMixin,
-    BaseEstimator,
-):
+class TuckerHOQRI(TuckerTransformer):
     """Tucker decomposition of a sparse or dense tensor, by higher-order QR iteration.
 
     A tensor is an array with two or more axes, which are called modes. The model
@@ -47,8 +33,9 @@ class TuckerHOQRI(
     that mode's factor. Fitting proceeds in sweeps, each of which updates every factor once.
 
     Mode 0 of X holds the samples. An absent entry is a zero, not a missing value. X may
-    be a pydata ``sparse`` array, a SciPy sparse array, a dense array-like or a Dask
-    array. float32 data is fitted in float32, and all other data in float64.
+    be a pydata ``sparse`` array, a SciPy sparse array, a dense array-like, a Dask
+    array, or an ``xarray.DataArray`` of any of these. float32 data is fitted in float32,
+    and all other data in float64.
 
     In the shapes below, X has N modes, and mode n has length I_n and rank K_n.
 
@@ -166,10 +153,6 @@ class TuckerHOQRI(
     True
     """
 
-    core_: Array
-    rank_: Ranks
-    history_: dict[str, Array]
-    factors_: list[Array | None]
     singular_values_: list[Array]
 
     def __init__(
@@ -226,16 +209,11 @@ class TuckerHOQRI(
         memory_budget.require_fit_memory(
             data, settings.ranks, self.solver, settings.init == "hosvd"
         )
-        # A stand-in takes the column names, so that nothing changes before the end.
-        names = BaseEstimator()
-        validate_data(names, X, skip_check_array=True, ensure_2d=False)
-        inputs = {**vars(names), "n_features_in_": data.shape[1]}
+        inputs = self._describe_input(X, data.shape)
 
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             highest = settings.ranks if request is None else request.limits.highest
-            tensor = open_tensor(data, team, self.kernel, ranks=highest)
-            if not tensor.has_nonzeros:
-                raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+            tensor = self._open_for_fit(data, team, highest)
             load_kernels(tensor, self.solver)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
@@ -249,100 +227,7 @@ class TuckerHOQRI(
 
         if request is not None and choice.cut_short:
             request.warn_of_limit(settings.ranks, run.objectives[-1] / tensor.squared_norm)
-        if settings.tol and not (run.converged or run.interrupted):
-            warnings.warn(
-                f"TuckerHOQRI did not converge in max_iter={self.max_iter} sweeps. "
-                "Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(fitted)
-        progress.end_fit()
-        return self
-
-    def transform(self, X: Any) -> Array:
-        """Reduce each sample to a row of features.
-
-        The features are the sample's coordinates in an orthonormal basis of the model.
-
-        Parameters
-        ----------
-        X : tensor of shape (n_samples, I_1, ..., I_{N-1})
-            The samples need not be those of ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, K_0)
-            If mode 0 is uncompressed, each row is instead the sample's own core,
-            flattened. With pandas output, a tensor from ``TensorEncoder`` gives a frame
-            indexed by sample id.
-        """
-        with self._opened(X, for_score=False) as tensor:
-            return self._model().transform(tensor)
-
-    def inverse_transform(self, Z: Any) -> Array:
-        """Rebuild samples from their features, as a dense tensor.
-
-        Parameters
-        ----------
-        Z : array-like of shape (n_samples, n_features_out)
-            Features, as returned by :meth:`transform`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, I_1, ..., I_{N-1})
-            If it would not fit in memory, an error is raised. Use
-            :meth:`reconstruct_entries` to get only the cells that you need.
-        """
-        return self._model().inverse_transform(self._check_features(Z))
-
-    def reconstruct_entries(self, coords: Any, Z: Any = None) -> Array:
-        """Compute the model's values at some cells, without building the whole tensor.
-
-        Parameters
-        ----------
-        coords : array-like of int, of shape (N, n_cells)
-            Each column holds the indices of one cell.
-        Z : array-like of shape (n_samples, n_features_out), optional
-            Features from :meth:`transform`. If given, ``coords[0]`` indexes the rows of
-            Z. Otherwise it indexes the samples seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_cells,)
-        """
-        model = self._model()
-        features = None if Z is None else self._check_features(Z)
-        shape = model.shape if features is None else (len(features), *model.shape[1:])
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
-            return model.entries(check_coords(coords, shape), features, team)
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """How well each cell of a sample is predicted from the sample's other cells.
-
-        The cell is set to zero, the sample is projected on the model, and the result is
-        compared with the cell's value. This is done for every cell, zeros included.
-        Unlike the reconstruction error, the score falls when the ranks are too high.
-        Use samples that ``fit`` did not see, as a search does.
-
-        Parameters
-        ----------
-        X : tensor of shape (n_samples, I_1, ..., I_{N-1})
-        y : ignored
-
-        Returns
-        -------
-        float
-            1 - squared error / squared norm of X. Predicting zeros scores 0, as does
-            an X without non-zeros.
-        """
-        with self._opened(X, for_score=True) as tensor:
-            return self._model().score(tensor)
-
-    @property
-    def explained_variance_ratio_(self) -> Array:
-        return self._model().energy_shares(self.reconstruction_err_)
+        return self._keep(fitted, run, progress)
 
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)
@@ -372,45 +257,10 @@ class TuckerHOQRI(
         if self.verbose:
             print(f"[TuckerHOQRI] trying ranks up to {ranks}", flush=True)
 
-    def _warm_factors(self, shape: Shape) -> Factors:
-        self._check_shape(shape, " Set warm_start=False to start afresh.")
-        same_samples = shape[0] == self._model().shape[0]
-        return [self.factors_[0] if same_samples else None, *self.factors_[1:]]
+    def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
+        kernel = parameters.check_option("kernel", self.kernel, KERNELS)
+        return open_tensor(data, team, kernel, **options)
 
     def _model(self) -> Model:
         check_is_fitted(self)
         return Model(self.core_, self.factors_, self.singular_values_[0])
-
-    def _check_shape(self, shape: Shape, remedy: str = "") -> None:
-        check_same_modes(shape, self._model().shape, type(self).__name__, remedy)
-
-    @contextmanager
-    def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:
-        model = self._model()
-        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-        data = check_tensor(X)
-        self._check_shape(data.shape)
-        output = data.shape[0] * model.n_features
-        memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
-        kernel = parameters.check_option("kernel", self.kernel, KERNELS)
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
-            yield open_tensor(data, team, kernel, linear=not for_score)
-
-    def _check_features(self, Z: Any) -> Array:
-        features = parameters.check_matrix("Z", Z)
-        if features.shape[1] != self._n_features_out:
-            raise ValueError(
-                f"Z has {features.shape[1]} columns, but transform gives {self._n_features_out}."
-            )
-        return features
-
-    @property
-    def _n_features_out(self) -> int:
-        return self._model().n_features
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.three_d_array = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags

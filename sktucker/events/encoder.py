@@ -15,7 +15,7 @@ from sktucker._tables import (
     AGGREGATES,
     CompleteRows,
     IdMapping,
-    Mode,
+    Labels,
     TableEstimator,
     as_series,
     check_handle_unknown,
@@ -39,6 +39,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
     sample id in the table that it is passed, in sorted order, whether or not ``fit`` saw
     that id. All other modes keep the ids of ``fit``. The tensor carries the id of each
     row as ``sample_ids``, and these become the index of ``TuckerHOQRI``'s pandas output.
+    It also carries the names and ids of all modes, for the tables and plots of a model of it.
 
     Parameters
     ----------
@@ -130,7 +131,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         entries = to_entries(
             events.codes(), events.values, mapping.shape, self.aggregate, mapping.ordinal_axes
         )
-        tensor = _labelled(entries, mapping.sample_mode, events)
+        tensor = _labelled(entries, mapping, events)
         self._set_mapping(mapping)
         self._several_events_a_sample = several
         return tensor
@@ -145,7 +146,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
             coords, values = coords.compress(known, axis=1), values[known]
         shape, ordinal = (len(events.samples.ids), *self.shape_[1:]), self._mapping.ordinal_axes
         entries = to_entries(coords, values, shape, self.aggregate, ordinal)
-        return _labelled(entries, mode, events)
+        return _labelled(entries, self._mapping, events)
 
     def sample_ids(self, X: Any) -> Array:
         """The id of each row of ``transform(X)``."""
@@ -252,8 +253,9 @@ def _has_repeated_samples(events: CompleteRows) -> bool:
     return len(events.samples.codes) > len(events.samples.ids)
 
 
-def _labelled(entries: Entries, mode: Mode, events: CompleteRows) -> SampleCOO:
-    tensor, samples = from_entries(entries), events.samples
+def _labelled(entries: Entries, mapping: IdMapping, events: CompleteRows) -> SampleCOO:
+    tensor, samples, mode = from_entries(entries), events.samples, mapping.sample_mode
+    tensor._labels = Labels.of_mapping(mapping).with_samples(None).to_plain()
     if events.values.min(initial=1) <= 0 <= events.values.max(initial=0):  # A cell may be zero.
         cells = group_cells(events.codes(), tuple(len(column.ids) for column in events.columns))[1]
         tensor._has_lost_entries = tensor.nnz < len(cells)

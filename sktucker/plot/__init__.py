@@ -5,8 +5,16 @@ a display object, which holds the data, the axes (``ax_``) and the figure (``fig
 The display's ``plot`` method draws the same data again.
 """
 
+from sktucker.plot._components import ComponentDisplay
 from sktucker.plot._convergence import ConvergenceDisplay
+from sktucker.plot._interactions import InteractionDisplay
 from sktucker.plot._rank_search import RankSearchDisplay
 from sktucker.plot._spectrum import SpectrumDisplay
 
-__all__ = ["ConvergenceDisplay", "RankSearchDisplay", "SpectrumDisplay"]
+__all__ = [
+    "ComponentDisplay",
+    "ConvergenceDisplay",
+    "InteractionDisplay",
+    "RankSearchDisplay",
+    "SpectrumDisplay",
+]

@@ -1,15 +1,43 @@
-"""Axes and ticks, with matplotlib imported only when it is needed."""
+"""Axes, ticks and text, with matplotlib imported only when it is needed."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from sktucker._runtime.optional import import_extra
+from sktucker._runtime.typing import Array
+
+# Names and ids are the user's text. matplotlib would read "$5 & $10" as a formula.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def new_figure(size: tuple[float, float]) -> Any:
+    return import_extra("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
 
 
 def new_axes(count: int = 1) -> Any:
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    size = (9, 3.6) if count > 1 else (6, 4.2)
-    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+    return new_figure((9, 3.6) if count > 1 else (6, 4.2)).subplots(1, count)
 
 
-def whole_ticks(axis: Any) -> None:
-    axis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(integer=True))
+def whole_ticks(axis: Any, **options: Any) -> None:
+    ticker = import_extra("matplotlib.ticker", "plot")
+    axis.set_major_locator(ticker.MaxNLocator(integer=True, **options))
+
+
+def add_legend(ax: Any, lines: Sequence[Any]) -> None:
+    """Unlike matplotlib's own, it keeps the labels of `lines` that begin with an underscore."""
+    others = [line for line in ax.get_legend_handles_labels()[0] if line not in lines]
+    handles = [*others, *lines]
+    legend = ax.legend(handles, ["label"] * len(handles))
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **AS_TYPED)
+
+
+def as_text(ids: Array, width: int) -> list[str]:
+    """Each id as it prints, cut to `width` characters."""
+    if ids.dtype.kind == "M":
+        texts = [text.replace("T", " ") for text in np.datetime_as_string(ids, unit="auto")]
+    else:
+        texts = [str(value) for value in ids.tolist()]
+    return [text if len(text) <= width else f"{text[: width - 1]}…" for text in texts]

@@ -7,13 +7,13 @@ import numpy as np
 
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array
-from sktucker.plot._axes import new_axes, whole_ticks
+from sktucker.plot._axes import add_legend, new_axes, whole_ticks
 from sktucker.plot._estimators import find_decomposition
 
 _LABELS = {
     "sweeps": "Sweep",
     "time": "Time (s)",
-    "objective": "Objective ‖G‖²",
+    "objective": "Objective",
     "relative_error": "Relative error",
     "grad_norm": "Gradient norm",
 }
@@ -51,7 +51,7 @@ class ConvergenceDisplay:
             listed = estimator if isinstance(estimator, list | tuple) else [estimator]
             models = {}
             for model in map(find_decomposition, listed):
-                label = f"{model.solver.upper()} {model.rank_}"
+                label = f"{getattr(model, 'solver', 'hals').upper()} {model.rank_}"
                 models[f"{label}, fit {len(models) + 1}" if label in models else label] = model
         return cls({label: model.history_ for label, model in models.items()}).plot(**options)
 
@@ -87,6 +87,6 @@ class ConvergenceDisplay:
                 panel.set_yscale("log", nonpositive="mask")
             if x == "sweeps":
                 whole_ticks(panel.xaxis)
-        panels[0].legend()
+        add_legend(panels[0], panels[0].lines[len(panels[0].lines) - len(self.histories) :])
         self.ax_, self.figure_ = ax, panels[0].figure
         return self

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker.plot._axes import new_axes, whole_ticks
-from sktucker.plot._estimators import find_decomposition
+from sktucker.plot import _estimators
+from sktucker.plot._axes import add_legend, new_axes, whole_ticks
 
 
 class SpectrumDisplay:
@@ -41,13 +41,17 @@ class SpectrumDisplay:
         estimator : estimator
             A fitted ``TuckerHOQRI``, or an event estimator, pipeline or search with one.
         mode_names : sequence of str, optional
-            A name for each mode, for the legend.
+            A name for each mode, for the legend. By default, those that the model knows.
         **options
             Passed to :meth:`plot`.
         """
-        model = find_decomposition(estimator)
-        order = len(model.rank_)
-        names = [f"Mode {mode}" for mode in range(order)] if mode_names is None else mode_names
+        model = _estimators.find_decomposition(estimator)
+        if not hasattr(model, "singular_values_"):
+            raise TypeError(f"{type(model).__name__} has no singular values. Fit a TuckerHOQRI.")
+        order, known = len(model.rank_), _estimators.mode_names(estimator)
+        names = mode_names
+        if names is None:
+            names = [n if known.count(n) == 1 and n else f"Mode {m}" for m, n in enumerate(known)]
         if len(set(names)) != order or len(names) != order:
             raise ValueError(f"mode_names needs {order} different names; got {names}.")
         modes = zip(names, model.rank_, model.singular_values_, strict=True)
@@ -62,6 +66,6 @@ class SpectrumDisplay:
         if log:
             ax.set_yscale("log", nonpositive="mask")
         whole_ticks(ax.xaxis)
-        ax.legend()
+        add_legend(ax, ax.lines[len(ax.lines) - len(self.spectra) :])
         self.ax_, self.figure_ = ax, ax.figure
         return self

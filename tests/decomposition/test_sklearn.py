@@ -12,12 +12,12 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
-from sktucker import TuckerHOQRI, as_tensor
+from sktucker import NonNegativeTucker, TuckerHOQRI, as_tensor
 from sktucker.datasets import make_planted_tensor
 from tests.helpers import StopAtSweep, fixed_sweeps, raw_coo
 from tests.reference import assert_close, assert_identical, random_dense
 
-ESTIMATORS = [TuckerHOQRI(), TuckerHOQRI(solver="hooi")]
+ESTIMATORS = [TuckerHOQRI(), TuckerHOQRI(solver="hooi"), NonNegativeTucker()]
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS)
@@ -46,7 +46,7 @@ def test_the_whole_set_of_checks_is_generated():
     ],
 )
 def test_feature_name_and_output_checks(estimator, name):
-    getattr(estimator_checks, name)("TuckerHOQRI", estimator)
+    getattr(estimator_checks, name)(type(estimator).__name__, estimator)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])

@@ -1,29 +1,22 @@
 import itertools
+import re
 import sys
 
-import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
-from sktucker import TuckerHOQRI
+from sktucker import TensorEncoder, TuckerHOQRI
 from sktucker.plot import ConvergenceDisplay, RankSearchDisplay, SpectrumDisplay
 from tests.helpers import fixed_sweeps
+from tests.inspection.problems import MODES, sales
 from tests.reference import assert_close, random_dense
 
-matplotlib.use("Agg")
 ARRAY = random_dense((12, 9, 8))
-
-
-@pytest.fixture(autouse=True)
-def render_and_close():
-    yield
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).canvas.draw()
-    pyplot.close("all")
 
 
 def test_convergence_of_several_models():
@@ -87,6 +80,49 @@ def test_from_estimator_draws_a_search_with_the_given_options():
         RankSearchDisplay.from_estimator(search, modes=(1, 1), metric="fit")
     with pytest.raises(NotFittedError):
         RankSearchDisplay.from_estimator(GridSearchCV(fixed_sweeps(1), {"rank": grid}))
+
+
+def test_a_search_over_integers_is_a_curve():
+    grid = {"rank": [8, 1, 2, 4], "momentum": [False, True]}
+    search = GridSearchCV(fixed_sweeps(1), grid, cv=3).fit(ARRAY)
+    results = pd.DataFrame(search.cv_results_)
+    best = results.loc[results.groupby("param_rank")["mean_test_score"].idxmax()]
+    display = RankSearchDisplay.from_search(search, cmap="magma")
+    assert display.image_ is None
+    assert_close(display.line_.get_xydata(), np.c_[[1, 2, 4, 8], best["mean_test_score"]])
+    band = display.ax_.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == max(best["mean_test_score"] + best["std_test_score"])
+
+
+@pytest.mark.parametrize(
+    ("grid", "label", "ticks", "title"),
+    [
+        ([(2, 3, 2), (2, 1, 2)], "Rank of good", ["1", "3"], "Rank of shop: 2\nRank of hour: 2"),
+        ([(3, 3, None), 2], "Ranks of shop, good, hour", ["(2, 2, 2)", "(3, 3, None)"], ""),
+        (["auto", 2], "Rank", ["2", "auto"], ""),
+    ],
+)
+def test_other_series_are_curves(grid, label, ticks, title):
+    X = TensorEncoder(MODES).fit_transform(sales())
+    search = GridSearchCV(
+        fixed_sweeps(1), {"rank": grid}, cv=KFold(2, shuffle=True, random_state=0)
+    )
+    ax = RankSearchDisplay.from_search(search.fit(X)).ax_
+    assert (ax.get_xlabel(), ax.get_title()) == (label, title)
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ticks
+
+
+def test_a_heat_map_names_its_modes_and_the_other_ranks():
+    X = TensorEncoder(MODES).fit_transform(sales())[np.arange(15) * 4 % 15]
+    for hours, title, last in (
+        ([2], "Rank of hour: 2", r"0\.\d+"),
+        ([1, 3], "In brackets, the best rank of hour", r"0\.\d+\n\(3\)"),
+    ):
+        grid = {"rank": list(itertools.product((1, 2, 3), (1, 2, 3), hours))}
+        ax = RankSearchDisplay.from_search(GridSearchCV(fixed_sweeps(1), grid, cv=2).fit(X)).ax_
+        assert (ax.get_ylabel(), ax.get_xlabel()) == ("Rank of shop", "Rank of good")
+        assert ax.get_title() == title
+        assert re.fullmatch(last, ax.texts[-1].get_text())
 
 
 def test_errors(monkeypatch):

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 
 from sktucker import (
+    NonNegativeTucker,
     TensorEncoder,
     TuckerEmbedder,
     TuckerHOQRI,
@@ -15,6 +16,7 @@ from sktucker import (
     TuckerRecommender,
     TuckerRegressor,
 )
+from sktucker.inspection import loadings
 
 _ROWS = np.arange(60)
 EVENTS = pd.DataFrame(
@@ -40,6 +42,7 @@ ZONED = pl.DataFrame(
 TABLE = pd.DataFrame(ARRAY.reshape(24, 5), columns=[*"abcde"])
 SINGLE = ARRAY.astype(np.float32)
 START = [np.eye(length, 2) for length in ARRAY.shape]
+COUNTS = TensorEncoder(MODES).fit_transform(EVENTS)
 GAPPY = np.where(ARRAY > 0.6, np.nan, ARRAY)
 DESCRIBED = EVENTS.assign(genre=EVENTS["item"].mod(2).astype(str))
 
@@ -140,6 +143,15 @@ MODELS = {
         lambda: TuckerRecommender(3, time="time", weight="stars", random_state=0),
         EVENTS,
         lambda model: [model.recommend(["u1", "new"], events=EVENTS[:3], n=3)[["item", "score"]]],
+    ),
+    "non_negative": (
+        lambda: NonNegativeTucker(2, max_iter=5, tol=0, random_state=0),
+        COUNTS,
+        lambda model: [
+            model.inverse_transform(model.transform(COUNTS)),
+            model.score(COUNTS),
+            _codes(loadings(model, 2)["id"]),
+        ],
     ),
     "imputer": (
         lambda: TuckerImputer(2, max_iter=5, random_state=0),

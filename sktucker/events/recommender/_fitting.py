@@ -72,6 +72,20 @@ def liked_events(history: Events, mapping: IdMapping, min_liked: float | None) -
     return are_liked(history, None if mode is None else mode.ids, min_liked)
 
 
+def id_weights(
+    history: Events, mapping: IdMapping, recipe: Recipe, damping: float
+) -> dict[int, Array]:
+    """By mode, what the events of each id weigh in the tensor. Those of busy ids weigh less."""
+    axes = by_role(range(len(mapping.shape)), mapping)
+    weights = {axes.item: item_counts(history, mapping.shape[axes.item]) ** -recipe.item_damping}
+    for axis, codes in zip(
+        (axes.user, *axes.contexts), (history.user, *history.contexts), strict=True
+    ):
+        totals = np.bincount(codes, history.weight, mapping.shape[axis])
+        weights[axis] = np.where(totals > 0, totals, 1.0) ** -float(damping)
+    return weights
+
+
 @dataclass(frozen=True)
 class Fitter:
     mapping: IdMapping
@@ -120,16 +134,14 @@ class Fitter:
             sequence.set_params(max_iter=min(sequence.max_iter, _SEQUENCE_SWEEPS), tol=0)
             sequence = decompose(sequence, old_sequence, tensor)
         del tensor
-        tensor = self._tensor(history, counts**-recipe.item_damping, dtype)
+        tensor = self._tensor(history, recipe, dtype)
         tucker = decompose(self.make_model(self.ranks), old_tucker, tensor)
         crowds = crowd_profiles(history.where(liked), mapping)
         return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds, backlog)
 
-    def _tensor(self, history: Events, item_scales: Array, dtype: Any) -> Entries:
-        """Events of busy users and contexts weigh less. A rating also fills the levels below it."""
-        weights = history.weights() * item_scales[history.item]
-        for codes in (history.user, *history.contexts):
-            totals = np.bincount(codes, history.weight)
-            weights *= np.where(totals > 0, totals, 1.0)[codes] ** -float(self.damping)
-        shape, ordinal = self.mapping.shape, self.mapping.ordinal_axes
-        return to_entries(history.to_coords(), weights.astype(dtype), shape, "sum", ordinal)
+    def _tensor(self, history: Events, recipe: Recipe, dtype: Any) -> Entries:
+        """A rating also fills the levels below it."""
+        coords, weights, shape = history.to_coords(), history.weights(), self.mapping.shape
+        for mode, scales in id_weights(history, self.mapping, recipe, self.damping).items():
+            weights = weights * scales[coords[mode]]
+        return to_entries(coords, weights.astype(dtype), shape, "sum", self.mapping.ordinal_axes)

@@ -7,21 +7,31 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._runtime.threads import Team, thread_team
-from sktucker._runtime.typing import Ranks
+from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import (
     IdMapping,
     Mode,
     TableEstimator,
     check_handle_unknown,
+    to_entries,
 )
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender._assessment import Assessment
 from sktucker.events.recommender._catalogue import Catalogue
 from sktucker.events.recommender._events import ByRole, Events, by_role
-from sktucker.events.recommender._fitting import Backlog, Fitted, Fitter, Models, liked_events
+from sktucker.events.recommender._fitting import (
+    Backlog,
+    Fitted,
+    Fitter,
+    Models,
+    id_weights,
+    liked_events,
+)
 from sktucker.events.recommender._hidden_order import later_column
+from sktucker.events.recommender._histories import make_history
 from sktucker.events.recommender._ratings import warn_of_first_dislikes
 from sktucker.events.recommender._reading import Reader, Table
 from sktucker.events.recommender._recipe import Recipe
@@ -109,6 +119,17 @@ class RecommenderState(TableEstimator):
         if (mode := self._modes().level) is not None:
             warn_of_first_dislikes(table.rows.columns[-1].ids, mode.ids, self.min_liked_)
         return table
+
+    def _tensor_of(self, X: Any) -> tuple[Array, Entries, dict[int, Array]]:
+        """X's users, its tensor of unweighted events, and `id_weights` for all but the users."""
+        fitted, table = self._catalogue().fitted, self._read(X, self.handle_unknown)
+        events, users = make_history([table.encoded], self.aggregate), table.rows.samples.ids
+        events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
+        values = events.weights() * self._reader().typical_weight
+        shape, ordinal = (len(users), *fitted.mapping.shape[1:]), fitted.mapping.ordinal_axes
+        weights = id_weights(fitted.history, fitted.mapping, fitted.recipe, self.damping)
+        del weights[0]
+        return users, to_entries(events.to_coords(), values, shape, "sum", ordinal), weights
 
     def _catalogue(self) -> Catalogue:
         if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.

@@ -1,0 +1,112 @@
+"""Sweeps that keep the core and the factors non-negative: hierarchical alternating least squares.
+
+A factor's update needs Y @ G.T, as HOQRI's does, and the other factors' Gram matrices. The
+objective is what the model explains: |X|^2 - |X - model|^2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._backends.protocol import Tensor
+from sktucker._kernels.non_negative import descend_core, descend_rows
+from sktucker._linalg import qr
+from sktucker._linalg.multilinear import Tucker, along, replaced, unfold
+from sktucker._runtime.typing import Array
+from sktucker._solvers.alternating_sweeps import Alternating, Iterate
+from sktucker._solvers.updates import Slope, Step
+
+_ROUNDS, _FIRST_ROUNDS = 3, 12  # Of coordinate descent, in each update.
+_TASK_ROWS = 4096
+_FIRST_MOMENTUM, _MOST_MOMENTUM, _GROWTH, _SETBACK = 0.5, 0.99, 1.05, 1.5
+
+
+class _Point(NamedTuple):
+    core: Array  # float64
+    factors: list[Array]  # Their columns have length 1.
+    objective: float
+
+
+def _beyond(now: Array, before: Array, weight: float) -> Array:
+    far = now - before
+    far *= weight
+    far += now
+    return np.maximum(far, 0, out=far)
+
+
+class NonNegative(Alternating):
+    def __init__(self, tensor: Tensor, factors: list[Array]) -> None:
+        """It takes over the factors, none of which may have a column of zeros."""
+        self._tensor, self._momentum = tensor, _FIRST_MOMENTUM
+        grams = [self._normalise(factor, factor)[1] for factor in factors]
+        core = np.zeros([len(gram) for gram in grams])
+        self._now = self._with_new_core(core, factors, grams, _FIRST_ROUNDS)
+        self._move_to(self._now)
+
+    def _move_to(self, point: _Point) -> None:
+        self._before, self._now = self._now, point
+        self.model, self.objective = Tucker(point.core, point.factors), point.objective
+
+    def sweep(self, step: Step) -> tuple[Iterate, Slope]:
+        """Start beyond the model, in the direction of the last sweep, unless that does harm."""
+        point, squared_gradient = self._swept(self._momentum)
+        if point.objective >= self.objective:
+            self._momentum = min(_GROWTH * self._momentum, _MOST_MOMENTUM)
+        else:
+            self._momentum /= _SETBACK
+            del point
+            point, squared_gradient = self._swept(0.0)
+        if point.objective >= self.objective:  # Only rounding errors can make a plain sweep worse.
+            self._move_to(point)
+        return self, Slope(squared_gradient)
+
+    def _swept(self, momentum: float) -> tuple[_Point, float]:
+        """The next point, and the squared norm of the factors' projected gradient."""
+        now, before, tensor = self._now, self._before, self._tensor
+        core = _beyond(now.core, before.core, momentum)
+        pairs = zip(now.factors, before.factors, strict=True)
+        factors = [_beyond(*pair, momentum) for pair in pairs]
+        grams, squares = [qr.gram(tensor.team, factor) for factor in factors], 0.0
+        for mode in range(core.ndim):
+            products = tensor.multiply_core(factors, mode, core)
+            weighted = Tucker(core, replaced(grams, mode, None)).dense()
+            gram = unfold(weighted, mode) @ unfold(core, mode).T
+            factors[mode], slope = self._improved(factors[mode], products, gram)
+            lengths, grams[mode] = self._normalise(factors[mode], now.factors[mode])
+            core, squares = core * along(lengths, mode, core.ndim), squares + 4 * slope
+        return self._with_new_core(core, factors, grams, _ROUNDS), squares
+
+    def _improved(self, old: Array, products: Array, gram: Array) -> tuple[Array, float]:
+        new, products = np.empty(old.shape, old.dtype), np.ascontiguousarray(products, old.dtype)
+
+        def improve(start: int) -> float:
+            rows = slice(start, start + _TASK_ROWS)
+            return float(descend_rows(old[rows], products[rows], gram, _ROUNDS, new[rows]))
+
+        return new, sum(self._tensor.team.map(improve, range(0, len(old), _TASK_ROWS)))
+
+    def _normalise(self, factor: Array, spare: Array) -> tuple[Array, Array]:
+        """Give the columns length 1, in place. Returns their old lengths and new Gram matrix.
+
+        A column of zeros could never come back. It takes that of `spare`, which the core may use.
+        """
+        gram = qr.gram(self._tensor.team, factor)
+        lengths = sizes = np.sqrt(gram.diagonal())
+        if (is_lost := lengths < np.finfo(factor.dtype).eps ** 2).any():
+            factor[:, is_lost], lengths = spare[:, is_lost], np.where(is_lost, 0, lengths)
+            gram = qr.gram(self._tensor.team, factor)
+            sizes = np.sqrt(gram.diagonal())
+        factor *= (1 / sizes).astype(factor.dtype)
+        return lengths, gram / sizes / sizes[:, None]
+
+    def _with_new_core(
+        self, core: Array, factors: list[Array], grams: list[Array], n_rounds: int
+    ) -> _Point:
+        target = np.ascontiguousarray(self._tensor.core(factors), np.float64)
+        core, ranks = np.ascontiguousarray(core), np.array(core.shape)
+        stacked = np.zeros((len(grams), max(ranks), max(ranks)))
+        for own, gram in zip(stacked, grams, strict=True):
+            own[: len(gram), : len(gram)] = gram
+        descend_core(core.reshape(-1), target.reshape(-1), stacked, ranks, n_rounds)
+        explained = np.vdot(core, 2 * target - Tucker(core, grams).dense())
+        return _Point(core, factors, float(explained))

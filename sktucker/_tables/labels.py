@@ -1,0 +1,148 @@
+"""The names and ids that a tensor carries, and that a model of it remembers."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sktucker._input.formats import comes_from
+from sktucker._runtime.typing import Array, Shape
+from sktucker._tables import columns
+from sktucker._tables.columns import Series
+from sktucker._tables.mapping import IdMapping
+from sktucker._tables.modes import Mode
+from sktucker.tensor import SampleCOO
+
+
+class Axis(NamedTuple):
+    """Like a `Mode`, but its ids may come in any order. The fields are part of pickles."""
+
+    name: Any = None
+    ids: Array | None = None  # None where positions stand in for them.
+    period: str | None = None
+    zone: str | None = None
+    ordinal: bool = False
+
+    @property
+    def is_in_utc(self) -> bool:
+        return bool(self.zone and not self.period)
+
+    def take(self, positions: Array) -> Array:
+        return positions if self.ids is None else self.ids[positions]
+
+    def positions(self, series: Series) -> Array:
+        """Of these ids, each of which must be here once."""
+        assert self.ids is not None
+        order = np.argsort(self.ids, kind="stable")
+        mode = Mode(self.name, self.ids[order], self.period, self.zone, ordinal=False)
+        column = mode.read(series)
+        if (column.codes < 0).any():
+            raise ValueError(f"One of the ids given for {self.name!r} is missing.")
+        found = mode.find(column.ids)
+        for wrong, problem in (
+            (found < 0, "no id"),
+            (np.append(mode.ids[1:] == mode.ids[:-1], False)[found], "several slices with the id"),
+        ):
+            if wrong.any():
+                raise ValueError(
+                    f"Mode {self.name!r} has {problem} {column.ids[wrong].tolist()[0]!r}."
+                )
+        return order[found[column.codes]]  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    axes: tuple[Axis, ...]
+    library: str | None = None  # That of the table which they came from.
+
+    @classmethod
+    def of_mapping(cls, mapping: IdMapping) -> Self:
+        return cls(tuple(Axis(**vars(mode)) for mode in mapping.modes), mapping.library)
+
+    @classmethod
+    def of_tensor(cls, X: Any) -> Self | None:
+        """Those of a tensor from `TensorEncoder`, an xarray or a pandas frame."""
+        if isinstance(X, SampleCOO) and X._labels is not None:
+            return cls.from_plain(X._labels).with_samples(X.sample_ids)
+        if comes_from(X, "xarray") and hasattr(X, "indexes"):
+            return cls(tuple(_axis_of(name, X.indexes.get(name)) for name in X.dims))
+        if comes_from(X, "pandas"):
+            return cls(tuple(_axis_of(index.name, index) for index in X.axes), "pandas")
+        return None
+
+    @property
+    def shape(self) -> Shape:
+        """Of labels that are complete."""
+        return tuple(len(axis.ids) for axis in self.axes)  # type: ignore[arg-type]
+
+    def with_samples(self, ids: Array | None) -> Self:
+        return replace(self, axes=(self.axes[0]._replace(ids=ids), *self.axes[1:]))
+
+    def completed(self, shape: Shape) -> Self:
+        """With a different name for each mode, and positions where ids are unknown."""
+        axes: list[Axis] = []
+        for mode, (axis, length) in enumerate(zip(self.axes, shape, strict=True)):
+            is_named = axis.name is not None and all(axis.name != other.name for other in axes)
+            ids = np.arange(length) if axis.ids is None else axis.ids
+            axes.append(axis._replace(name=axis.name if is_named else f"mode_{mode}", ids=ids))
+        return replace(self, axes=tuple(axes))
+
+    def to_plain(self) -> dict[str, Any]:
+        return {"axes": [*map(tuple, self.axes)], "library": self.library}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        return cls(tuple(Axis(*axis) for axis in plain["axes"]), plain["library"])
+
+
+def _axis_of(name: Any, index: Any) -> Axis:
+    """From a pandas index, if there is one. What is no plain id, such as a tuple, becomes text."""
+    name = name if name is None or type(name) in (str, int) else str(name)
+    if index is None or index.equals(_row_numbers(len(index))):
+        return Axis(name)
+    zone = "UTC" if getattr(index, "tz", None) else None
+    values = np.asarray(index.tz_convert(None) if zone else index)
+    try:
+        return Axis(name, np.array(columns.plain_ids(values, name)), zone=zone)
+    except TypeError:
+        return Axis(name, np.array([str(value) for value in values], object))
+
+
+def _row_numbers(length: int) -> Any:
+    import pandas as pd
+
+    return pd.RangeIndex(length)
+
+
+def plain_labels(X: Any) -> dict[str, Any] | None:
+    labels = Labels.of_tensor(X)
+    return None if labels is None else labels.to_plain()
+
+
+def check_same_labels(X: Any, fitted: dict[str, Any] | None) -> None:
+    """A model matches X by position. Refuse an xarray whose labels say that this is wrong."""
+    if fitted is None or not comes_from(X, "xarray") or not hasattr(X, "indexes"):
+        return
+    known, labels = Labels.from_plain(fitted).axes, Labels.of_tensor(X)
+    assert labels is not None
+    names, given = [axis.name for axis in known], [axis.name for axis in labels.axes]
+    if any(name in names and names.index(name) != mode for mode, name in enumerate(given)):
+        raise ValueError(
+            f"X has the dimensions {given}, but those of fit were {names}. Transpose X to match."
+        )
+    for old, new in zip(known[1:], labels.axes[1:], strict=False):
+        if new.name not in X.indexes or (old.ids is None and new.ids is None):
+            continue
+        length = X.sizes[new.name]
+        before, now = ((np.arange(length) if a.ids is None else a.ids).tolist() for a in (old, new))
+        if len(before) != length or before == now:
+            continue
+        problem = f"The coordinates of {new.name!r} are not in the places that they had in fit"
+        if set(before) == set(now):
+            raise ValueError(
+                f"{problem}. Reorder them with X.sel, or pass X.data to go by position."
+            )
+        places = {value: place for place, value in enumerate(before)}
+        if any(places.get(value, place) != place for place, value in enumerate(now)):
+            warnings.warn(f"{problem}, but X is matched by position.", stacklevel=2)

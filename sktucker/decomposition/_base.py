@@ -1,0 +1,210 @@
+"""What the decompositions of a tensor share: all but their parameters and `fit`."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.callback import CallbackSupportMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from sktucker._backends.protocol import Tensor
+from sktucker._dispatch import memory_budget
+from sktucker._dispatch.backends import Checked, check_tensor
+from sktucker._input import parameters
+from sktucker._input.entries import check_coords, check_same_modes
+from sktucker._runtime.pickling import VersionedPickleMixin
+from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+from sktucker._solvers.iteration import Run
+from sktucker._tables import check_same_labels, plain_labels
+from sktucker.decomposition._model import Model
+from sktucker.decomposition._progress import Progress
+from sktucker.decomposition._sample_frames import index_by_sample
+
+
+@index_by_sample
+class TuckerTransformer(
+    VersionedPickleMixin,
+    CallbackSupportMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+    BaseEstimator,
+    ABC,
+):
+    max_iter: int
+    tol: float
+    n_threads: int | None
+    core_: Array
+    rank_: Ranks
+    history_: dict[str, Array]
+    factors_: list[Array | None]
+    reconstruction_err_: float
+    _labels: dict[str, Any] | None
+
+    @abstractmethod
+    def _model(self) -> Model: ...
+
+    @abstractmethod
+    def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
+        """`options` are those of `open_tensor`."""
+
+    def transform(self, X: Any) -> Array:
+        """Reduce each sample to a row of features.
+
+        For ``TuckerHOQRI``, they are the sample's coordinates in an orthonormal basis of the
+        model. For ``NonNegativeTucker``, they are the non-negative amounts of the components of
+        mode 0 that fit the sample best. They add up to the sum of the rebuilt sample.
+
+        Parameters
+        ----------
+        X : tensor of shape (n_samples, I_1, ..., I_{N-1})
+            The samples need not be those of ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, K_0)
+            If mode 0 is uncompressed, each row is instead the sample's own core,
+            flattened. With pandas output, a tensor from ``TensorEncoder`` or an xarray
+            gives a frame indexed by sample id.
+        """
+        with self._opened(X, for_score=False) as tensor:
+            return self._model().transform(tensor)
+
+    def inverse_transform(self, Z: Any) -> Array:
+        """Rebuild samples from their features, as a dense tensor.
+
+        Parameters
+        ----------
+        Z : array-like of shape (n_samples, n_features_out)
+            Features, as returned by :meth:`transform`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, I_1, ..., I_{N-1})
+            If it would not fit in memory, an error is raised. Use
+            :meth:`reconstruct_entries` to get only the cells that you need.
+        """
+        return self._model().inverse_transform(self._check_features(Z))
+
+    def reconstruct_entries(self, coords: Any, Z: Any = None) -> Array:
+        """Compute the model's values at some cells, without building the whole tensor.
+
+        Parameters
+        ----------
+        coords : array-like of int, of shape (N, n_cells)
+            Each column holds the indices of one cell.
+        Z : array-like of shape (n_samples, n_features_out), optional
+            Features from :meth:`transform`. If given, ``coords[0]`` indexes the rows of
+            Z. Otherwise it indexes the samples seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_cells,)
+        """
+        model = self._model()
+        features = None if Z is None else self._check_features(Z)
+        shape = model.shape if features is None else (len(features), *model.shape[1:])
+        with thread_team(parameters.check_threads(self.n_threads)) as team:
+            return model.entries(check_coords(coords, shape), features, team)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well each cell of a sample is predicted from the sample's other cells.
+
+        The cell is set to zero, the sample is projected on the model, and the result is
+        compared with the cell's value. This is done for every cell, zeros included.
+        Unlike the reconstruction error, the score falls when the ranks are too high.
+        Use samples that ``fit`` did not see, as a search does. ``NonNegativeTucker`` is
+        judged by the space that its components span, so this projection allows any signs.
+
+        Parameters
+        ----------
+        X : tensor of shape (n_samples, I_1, ..., I_{N-1})
+        y : ignored
+
+        Returns
+        -------
+        float
+            1 - squared error / squared norm of X. Predicting zeros scores 0, as does
+            an X without non-zeros.
+        """
+        with self._opened(X, for_score=True) as tensor:
+            return self._model().score(tensor)
+
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        return self._model().energy_shares(self.reconstruction_err_)
+
+    @staticmethod
+    def _describe_input(X: Any, shape: Shape) -> dict[str, Any]:
+        """A stand-in takes the column names, so that nothing changes before a fit ends."""
+        names = BaseEstimator()
+        validate_data(names, X, skip_check_array=True, ensure_2d=False)
+        return {**vars(names), "n_features_in_": shape[1], "_labels": plain_labels(X)}
+
+    def _open_for_fit(self, data: Checked, team: Team, ranks: Ranks) -> Tensor:
+        tensor = self._open(data, team, ranks=ranks)
+        if not tensor.has_nonzeros:
+            raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+        return tensor
+
+    def _keep(self, fitted: dict[str, Any], run: Run, progress: Progress) -> Self:
+        if self.tol and not (run.converged or run.interrupted):
+            warnings.warn(
+                f"{type(self).__name__} did not converge in max_iter={self.max_iter} sweeps. "
+                "Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted)
+        progress.end_fit()
+        return self
+
+    def _warm_factors(self, shape: Shape) -> Factors:
+        self._check_shape(shape, " Set warm_start=False to start afresh.")
+        same_samples = shape[0] == self._model().shape[0]
+        return [self.factors_[0] if same_samples else None, *self.factors_[1:]]
+
+    def _check_shape(self, shape: Shape, remedy: str = "") -> None:
+        check_same_modes(shape, self._model().shape, type(self).__name__, remedy)
+
+    @contextmanager
+    def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:
+        model = self._model()
+        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        data = check_tensor(X)
+        check_same_labels(X, self._labels)
+        self._check_shape(data.shape)
+        output = data.shape[0] * model.n_features
+        memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
+        with thread_team(parameters.check_threads(self.n_threads)) as team:
+            yield self._open(data, team, linear=not for_score)
+
+    def _check_features(self, Z: Any) -> Array:
+        features = parameters.check_matrix("Z", Z)
+        if features.shape[1] != self._n_features_out:
+            raise ValueError(
+                f"Z has {features.shape[1]} columns, but transform gives {self._n_features_out}."
+            )
+        return features
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._model().n_features
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "core_" in state:
+            self.__dict__.setdefault("_labels", None)

@@ -1,0 +1,216 @@
+"""The non-negative estimator: it validates, stores and documents."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.callback import with_callbacks
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from sktucker._backends.cellwise import Part
+from sktucker._backends.protocol import Tensor
+from sktucker._dispatch import memory_budget
+from sktucker._dispatch.backends import Checked, check_tensor, open_tensor
+from sktucker._input import parameters
+from sktucker._linalg.multilinear import compressed, slice_sums
+from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+from sktucker._solvers.iteration import Settings, solve
+from sktucker._solvers.non_negative_starts import begin_non_negative
+from sktucker._solvers.warm_up import load_kernels
+from sktucker.decomposition._attributes import non_negative_attributes
+from sktucker.decomposition._base import TuckerTransformer
+from sktucker.decomposition._parts_model import PartsModel
+from sktucker.decomposition._progress import Progress, error_history
+
+
+def _count_negative(part: Part) -> int:
+    return int(np.count_nonzero(part.values < 0))
+
+
+def _check_ranks(rank: Any, shape: Shape) -> Ranks:
+    given = rank if parameters.is_sequence(rank) else [rank]
+    if not all(parameters.is_integer(k) and k > 0 for k in given):
+        raise ValueError(
+            "rank must be a positive integer, or a sequence with one for each mode; got "
+            f"{rank!r}. NonNegativeTucker compresses every mode, and does not choose ranks itself."
+        )
+    return parameters.check_ranks(rank, shape)
+
+
+class NonNegativeTucker(TuckerTransformer):
+    """Tucker decomposition with no negative numbers, whose components read as topics.
+
+    The model adds up parts, and nothing cancels. Each component is a distribution over the
+    indices of its mode, such as a group of destinations or a time of day. Each entry of the core
+    says how much of X falls on one combination of components. ``TuckerHOQRI`` fits X more
+    closely at the same ranks, but its components mix signs and are harder to read.
+
+    X is as for ``TuckerHOQRI``, but may hold no negative value. The fit minimises the squared
+    error, so the largest cells count most. Take square roots of X if a few dwarf the others.
+
+    Parameters
+    ----------
+    rank : int or sequence of int, default=10
+        The number of components, for all modes or for each. An integer is lowered where a mode
+        is too short, or where it exceeds the product of the other ranks.
+    init : {"auto", "random"} or list of arrays, default="auto"
+        The factors to start from. "auto" rotates those of a short ``TuckerHOQRI`` fit until they
+        are nearly non-negative. "random" draws uniform entries. A list gives one non-negative
+        matrix of shape (I_n, K_n) for each mode.
+    n_init : int, default=1
+        The number of starts to try. The one with the lowest error is kept. With a list as
+        ``init``, only the first start uses it, and the others use "auto".
+    max_iter : int, default=1000
+        The maximum number of sweeps for each start.
+    tol : float, default=1e-7
+        Fitting stops when a sweep lowers the squared error by less than this fraction of what
+        the model explains. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
+    warm_start : bool, default=False
+        Whether to start from the factors of the previous fit, in place of ``init`` and
+        ``n_init``. The ranks and the number of samples may differ from that fit's.
+    n_threads : int, optional
+        The number of threads, as in ``TuckerHOQRI``. The result does not depend on it.
+    random_state : int, RandomState or Generator, optional
+        Seeds the starts. Pass an integer for repeatable results.
+    verbose : int, default=0
+        If positive, print a line for each sweep.
+
+    Attributes
+    ----------
+    core_ : ndarray of shape (K_0, ..., K_{N-1})
+        In the units of X: for counts, an entry is a number of events. Along each mode, the slices
+        are sorted by their sums. A component that the fit has no use for has a slice of zeros.
+    factors_ : list of ndarray of shape (I_n, K_n)
+        The factor of each mode. Each column sums to 1.
+    rank_ : tuple of int
+        The ranks used.
+    explained_variance_ratio_ : ndarray of shape (K_0,)
+        Each output feature's share of the squared norm of X. Where features overlap, they split
+        what they have in common.
+    reconstruction_err_ : float
+        The Frobenius norm of X minus the model, as accurate as that of ``TuckerHOQRI``.
+    history_ : dict of ndarray of shape (n_sweeps,)
+        ``objective`` is the squared error, which never rises. ``grad_norm`` is the norm of the
+        factors' projected gradient. ``relative_error`` and ``time`` are as in ``TuckerHOQRI``.
+    n_iter_ : int
+        The number of sweeps made from the start that was kept.
+    converged_ : bool
+        True if the fit stopped because it met ``tol``.
+    n_features_in_ : int
+        The length of mode 1.
+    feature_names_in_ : ndarray of str
+        The column names of X. Set only when X is a data frame whose names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import NonNegativeTucker
+    >>> X = np.zeros((4, 4, 2))
+    >>> X[:2, :2], X[2:, 2:, 0] = 5, 1
+    >>> model = NonNegativeTucker(rank=2, random_state=0).fit(X)
+    >>> model.factors_[1].T.round(2)
+    array([[0.5, 0.5, 0. , 0. ],
+           [0. , 0. , 0.5, 0.5]])
+    >>> model.transform(X).round(1)[[0, 3]]
+    array([[20.,  0.],
+           [ 0.,  2.]])
+    """
+
+    def __init__(
+        self,
+        rank: int | Sequence[int] = 10,
+        *,
+        init: str | Sequence[Any] = "auto",
+        n_init: int = 1,
+        max_iter: int = 1000,
+        tol: float = 1e-7,
+        warm_start: bool = False,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose X. If this fails, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X : non-negative tensor of shape (n_samples, I_1, ..., I_{N-1})
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        began, data = time.perf_counter(), check_tensor(X)
+        settings = self._settings(data.shape)
+        rng = parameters.make_generator(self.random_state)
+        memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
+        inputs = self._describe_input(X, data.shape)
+        with thread_team(parameters.check_threads(self.n_threads)) as team:
+            tensor = self._open_for_fit(data, team, settings.ranks)
+            load_kernels(tensor, settings.solver)
+            attributes = partial(non_negative_attributes, tensor, settings.ranks, began, inputs)
+            describe = partial(error_history, tensor, began=began)
+            progress = Progress(self, X, y, settings, describe, attributes)
+            run = solve(tensor, settings, rng, progress, begin_non_negative)
+            tensor.release()
+            fitted = attributes(run)
+        return self._keep(fitted, run, progress)
+
+    def _settings(self, shape: Shape) -> Settings:
+        parameters.check_verbose(self.verbose)
+        n_init = parameters.check_integer("n_init", self.n_init, 1)
+        warm = parameters.check_flag("warm_start", self.warm_start) and hasattr(self, "core_")
+        ranks = _check_ranks(self.rank, shape)
+        return Settings(
+            ranks=ranks,
+            solver="hals",
+            init=self._warm_factors(shape) if warm else self._check_init(shape, ranks),
+            n_init=1 if warm else n_init,
+            max_iter=parameters.check_integer("max_iter", self.max_iter, 1),
+            tol=parameters.check_non_negative("tol", self.tol),
+            momentum=True,
+        )
+
+    def _check_init(self, shape: Shape, ranks: Ranks) -> str | Factors:
+        if not parameters.is_sequence(self.init):
+            return parameters.check_option("init", self.init, ("auto", "random"))
+        factors: Any = parameters.check_init(self.init, shape, ranks)
+        for mode, factor in compressed(factors).items():
+            if factor.min() < 0:
+                raise ValueError(f"init[{mode}] has negative entries. Clip them to 0.")
+        return factors  # type: ignore[no-any-return]
+
+    def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
+        tensor = open_tensor(data, team, **options)
+        if tensor.has_nonzeros and (count := tensor.total(_count_negative, None)):
+            raise ValueError(
+                f"Negative values in data passed to NonNegativeTucker: X has {count} of them. "
+                "Clip them to 0, or use TuckerHOQRI, which takes any sign."
+            )
+        return tensor
+
+    def _model(self) -> PartsModel:
+        check_is_fitted(self)
+        sizes: Array = slice_sums(self.core_, 0)
+        return PartsModel(self.core_, self.factors_, sizes)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
