@@ -63,7 +63,7 @@ def sweeps(bench):
             label = f"{' x '.join(map(str, shape))}, {millions}M"
             rows.append([label, *times, megabytes((many - few) / 10), factors])
             client.cancel(X)
-    header = ["Uniform tensor", "Two workers", "In memory", "Ratio", "Moved a sweep", "Factors"]
+    header = ["Uniform tensor", "Two workers", "In memory", "Ratio", "Sent in a sweep", "Factors"]
     bench.table("A sweep on a cluster", header, rows)
 
 

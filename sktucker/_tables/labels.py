@@ -121,28 +121,25 @@ def plain_labels(X: Any) -> dict[str, Any] | None:
 
 
 def check_same_labels(X: Any, fitted: dict[str, Any] | None) -> None:
-    """A model matches X by position. Refuse an xarray whose labels say that this is wrong."""
-    if fitted is None or not comes_from(X, "xarray") or not hasattr(X, "indexes"):
+    """A model matches X by position. Refuse an xarray or a frame whose labels say otherwise."""
+    if fitted is None or isinstance(X, SampleCOO) or (labels := Labels.of_tensor(X)) is None:
         return
-    known, labels = Labels.from_plain(fitted).axes, Labels.of_tensor(X)
-    assert labels is not None
+    known, is_xarray = Labels.from_plain(fitted).axes, comes_from(X, "xarray")
     names, given = [axis.name for axis in known], [axis.name for axis in labels.axes]
-    if any(name in names and names.index(name) != mode for mode, name in enumerate(given)):
+    if is_xarray and any(name in names and names.index(name) != m for m, name in enumerate(given)):
         raise ValueError(
             f"X has the dimensions {given}, but those of fit were {names}. Transpose X to match."
         )
-    for old, new in zip(known[1:], labels.axes[1:], strict=False):
-        if new.name not in X.indexes or (old.ids is None and new.ids is None):
+    for old, new, length in zip(known[1:], labels.axes[1:], X.shape[1:], strict=False):
+        if new.ids is None and (old.ids is None or not is_xarray or new.name not in X.indexes):
             continue
-        length = X.sizes[new.name]
         before, now = ((np.arange(length) if a.ids is None else a.ids).tolist() for a in (old, new))
         if len(before) != length or before == now:
             continue
-        problem = f"The coordinates of {new.name!r} are not in the places that they had in fit"
+        what = f"coordinates of {new.name!r}" if is_xarray else "columns of X"
+        problem = f"The {what} are not in the places that they had in fit"
         if set(before) == set(now):
-            raise ValueError(
-                f"{problem}. Reorder them with X.sel, or pass X.data to go by position."
-            )
+            raise ValueError(f"{problem}. Reorder them, or pass a bare array to go by position.")
         places = {value: place for place, value in enumerate(before)}
-        if any(places.get(value, place) != place for place, value in enumerate(now)):
+        if is_xarray and any(places.get(value, at) != at for at, value in enumerate(now)):
             warnings.warn(f"{problem}, but X is matched by position.", stacklevel=2)

@@ -82,8 +82,9 @@ class NonNegativeTucker(TuckerTransformer):
     Attributes
     ----------
     core_ : ndarray of shape (K_0, ..., K_{N-1})
-        In the units of X: for counts, an entry is a number of events. Along each mode, the slices
-        are sorted by their sums. A component that the fit has no use for has a slice of zeros.
+        In the units of X: for counts, an entry is a number of events. Events that follow no
+        pattern are in none. Along each mode, the slices are sorted by their sums. A component
+        that the fit has no use for has a slice of zeros.
     factors_ : list of ndarray of shape (I_n, K_n)
         The factor of each mode. Each column sums to 1.
     rank_ : tuple of int

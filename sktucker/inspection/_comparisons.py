@@ -1,6 +1,7 @@
 """Data beside a model of it. Absent cells are zeros in one kind, and unknown in the other."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from sktucker._runtime.typing import Array
 from sktucker._tables import Labels, as_frame, get_column
 from sktucker.inspection._cell_index import CellIndex
 from sktucker.inspection._components import largest
-from sktucker.inspection._empty_cells import largest_empty_cells
+from sktucker.inspection._empty_cells import EmptyCells
 from sktucker.inspection._noise import NoiseScale
 
 SIGNS = {"both": (-1, 1), "above": (1,), "below": (-1,)}
@@ -59,7 +60,11 @@ class WithZeros:
         self._expected, self._filled = self._expect(entries.coords), CellIndex(entries.coords)
         self._n_empty = math.prod(entries.shape) - len(entries.values)
         is_full = self._n_empty < 0.05 * len(entries.values)
-        self._noise = NoiseScale(self._values, self._expected, event, is_full)
+        empty_levels = None if is_full else self._empty_levels
+        self._noise = NoiseScale(self._values, self._expected, event, empty_levels)
+
+    def _empty_levels(self, n: int, least: float) -> Array:
+        return np.abs(EmptyCells(self._model, self._filled, n, least, SIGNS["both"]).values)
 
     def _expect(self, coords: Array) -> Array:
         return evaluate(self._model, coords, self._team)[0] if coords.size else np.empty(0)
@@ -78,11 +83,15 @@ class WithZeros:
         if signs and self._n_empty:
             least = self._noise.level_for(abs(surprise[best[-1]])) if len(best) == n else 0.0
             noise = 1e-9 * largest_magnitude(self._expected)
-            empty, values = largest_empty_cells(
-                self._model, self._filled, n, max(least, noise), signs
-            )
-            coords, expected = np.hstack([coords, empty]), np.r_[expected, values]
-            observed = np.r_[observed, np.zeros(len(values))]
+            empty = EmptyCells(self._model, self._filled, n, max(least, noise), signs)
+            if empty.is_cut_short:
+                warnings.warn(
+                    "The model expects about as much in so many empty cells that not all could be "
+                    "checked. Those listed are the most surprising among the likeliest places.",
+                    stacklevel=3,
+                )
+            coords, expected = np.hstack([coords, empty.coords]), np.r_[expected, empty.values]
+            observed = np.r_[observed, np.zeros(len(empty.values))]
         best = _most_surprising(self._noise.surprise(observed, expected), n, direction)
         return self._cells(coords[:, best], observed[best], expected[best])
 

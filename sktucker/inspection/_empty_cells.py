@@ -6,7 +6,6 @@ falling order of that bound, and dropped once they cannot beat the cells found s
 """
 
 import math
-import warnings
 from collections.abc import Collection
 
 import numpy as np
@@ -24,7 +23,9 @@ def _lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))  # type: ignore[no-any-return]
 
 
-class _Search:
+class EmptyCells:
+    """The `coords` and `values` of up to n, with one of `signs` and a magnitude above `least`."""
+
     def __init__(
         self, model: Tucker, filled: CellIndex, n: int, least: float, signs: Collection[int]
     ) -> None:
@@ -89,17 +90,3 @@ class _Search:
             coords, values = coords[:, best], values[best]
             self._least = max(self._least, float(np.abs(values).min()))
         self.coords, self.values = coords, values
-
-
-def largest_empty_cells(
-    model: Tucker, filled: CellIndex, n: int, least: float, signs: Collection[int]
-) -> tuple[Array, Array]:
-    """Up to n cells and their values, which have one of `signs` and a magnitude above `least`."""
-    search = _Search(model, filled, n, least, signs)
-    if search.is_cut_short:
-        warnings.warn(
-            "The model expects about as much in so many empty cells that not all could be "
-            "checked. Those listed are the most surprising among the likeliest places.",
-            stacklevel=4,
-        )
-    return search.coords, search.values

@@ -1,6 +1,7 @@
 """The data that the user passed, read as each kind of estimator reads it."""
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
     Axis,
     Labels,
+    as_frame,
     find_ids,
     target_by_row,
     to_entries,
@@ -27,8 +29,12 @@ from sktucker.tensor import from_entries
 def compare(found: Found, X: Any, y: Any, team: Team) -> WithZeros | WithGaps:
     estimator, own = found.estimator, None
     for step in found.earlier_steps:
+        if isinstance(step, TensorEncoder):
+            _warn_of_unknown_ids(step, X)
         X = step.transform(X)
         own = Labels.of_tensor(X) if isinstance(step, TensorEncoder) else own
+    if found.absent_is_zero and estimator is not found.decomposition:
+        _warn_of_unknown_ids(estimator, X)
     if isinstance(estimator, TuckerRecommender):
         return _of_recommender(found, X, team)
     if isinstance(found.decomposition, TuckerRegressor):
@@ -49,6 +55,21 @@ def compare(found: Found, X: Any, y: Any, team: Team) -> WithZeros | WithGaps:
     entries = check_as_entries(without_labels(X))
     labels = _labels_for(found, own, entries.shape)
     return WithZeros(entries, estimator._model().for_samples(features), labels, team)
+
+
+def _warn_of_unknown_ids(estimator: Any, X: Any) -> None:
+    """Leaving them out silently would look like "nothing unusual"."""
+    mapping = estimator._mapping
+    rows = mapping.read(X, handle_missing=estimator.handle_missing)
+    is_unknown = mapping.encode_with_own_samples(rows, estimator.handle_unknown) < 0
+    if is_unknown.any():
+        modes = np.flatnonzero(is_unknown.any(axis=1))
+        names = " or ".join(repr(mapping.modes[mode].name) for mode in modes)
+        warnings.warn(
+            f"{is_unknown.any(axis=0).sum()} events of X have ids of {names} that fit did not "
+            "see, and are left out. Only the first mode may bring new ids.",
+            stacklevel=4,
+        )
 
 
 def _labels_for(found: Found, own: Labels | None, shape: Shape) -> Labels:
@@ -115,6 +136,8 @@ def _of_regressor(found: Found, X: Any, y: Any) -> WithGaps:
         return means[rows.kept], deviations[rows.kept]
 
     def look_up(cells: Any) -> tuple[list[Array], Array, Array, Array]:
+        if lacking := [n for n in regressor.feature_modes_ if n not in as_frame(cells).columns]:
+            raise ValueError(f"This model has features, so cells needs the columns {lacking} too.")
         asked = regressor._mapping.read(cells, handle_missing="error").columns
         zipped = zip(rows.columns, asked, labels.axes, strict=True)
         coords = np.array([find_ids(own.ids, c.ids, axis.name)[c.codes] for own, c, axis in zipped])

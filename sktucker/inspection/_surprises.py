@@ -52,7 +52,8 @@ def surprises(
         Whether to list cells that hold more than expected, less, or either.
     cells : DataFrame or dict, optional
         Report on these cells instead, in this order. It has a column of ids for each mode. A dict
-        maps each mode's name to a list of ids, or to one id for all the cells.
+        maps each mode's name to a list of ids, or to one id for all the cells. A regressor
+        needs its ``features`` here too.
 
     Returns
     -------
@@ -65,6 +66,11 @@ def surprises(
     Notes
     -----
     A model with high ranks learns its outliers, and then no longer finds them surprising.
+
+    If cells hold only 0 or 1, none can be far from what is expected. ``direction="below"`` then
+    lists the likeliest of the empty cells, whereas the others mostly tie. With an ordinal mode,
+    such as a recommender's ratings, a cell stands for "this level or higher", so one event may
+    appear in several rows.
 
     Examples
     --------

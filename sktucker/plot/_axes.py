@@ -35,9 +35,16 @@ def add_legend(ax: Any, lines: Sequence[Any]) -> None:
 
 
 def as_text(ids: Array, width: int) -> list[str]:
-    """Each id as it prints, cut to `width` characters."""
+    """Each id as it prints, on one line. One longer than `width` loses its middle."""
     if ids.dtype.kind == "M":
         texts = [text.replace("T", " ") for text in np.datetime_as_string(ids, unit="auto")]
     else:
-        texts = [str(value) for value in ids.tolist()]
-    return [text if len(text) <= width else f"{text[: width - 1]}…" for text in texts]
+        texts = [str(value).replace("\n", " ") for value in ids.tolist()]
+    head, tail = width // 2, (width - 1) // 2
+    return [text if len(text) <= width else f"{text[:head]}…{text[-tail:]}" for text in texts]
+
+
+def inches_wide(text: str, size: float, weight: str = "normal") -> float:
+    font = import_extra("matplotlib.font_manager", "plot").FontProperties(size=size, weight=weight)
+    ruler = import_extra("matplotlib.textpath", "plot").text_to_path
+    return float(ruler.get_text_width_height_descent(text, font, ismath=False)[0]) / 72

@@ -8,11 +8,11 @@ import numpy as np
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array
 from sktucker.inspection._components import CONSTANT, Components, find_components, largest
-from sktucker.plot._axes import AS_TYPED, as_text, new_figure
+from sktucker.plot._axes import AS_TYPED, as_text, inches_wide, new_figure
 
-_MOST_IDS, _ID_WIDTH = 3, 22
+_MOST_IDS, _ID_WIDTH = 3, 28
 _LEAST_LOADING = 0.3  # As a share of the component's largest.
-_INCHES_PER_CHARACTER, _BAR_INCHES = 0.075, 3.0
+_GAP_INCHES, _BAR_INCHES, _FONT = 0.25, 3.0, 9
 
 
 def _describe(found: Components, mode: int, component: int) -> str:
@@ -27,7 +27,7 @@ def _describe(found: Components, mode: int, component: int) -> str:
     texts = [
         f"not {t}" if v < 0 else t for t, v in zip(texts, factor[rows, component], strict=True)
     ]
-    return f"#{component}  {', '.join(texts[:_MOST_IDS])}" + " …" * (len(rows) > _MOST_IDS)
+    return f"#{component}  {' · '.join(texts[:_MOST_IDS])}" + " …" * (len(rows) > _MOST_IDS)
 
 
 class InteractionDisplay:
@@ -79,7 +79,9 @@ class InteractionDisplay:
         """Draw on ``ax`` or new axes. The text takes room to the left of the axes."""
         table = [self.mode_names, *self.descriptions]
         widths = [
-            _INCHES_PER_CHARACTER * (2 + max(map(len, texts))) for texts in zip(*table, strict=True)
+            _GAP_INCHES
+            + max(inches_wide(name, _FONT, "bold"), *(inches_wide(t, _FONT) for t in texts), 0)
+            for name, *texts in zip(*table, strict=True)
         ]
         if ax is None:
             ax = new_figure((sum(widths) + _BAR_INCHES, 0.7 + 0.28 * len(table))).subplots()
@@ -95,7 +97,7 @@ class InteractionDisplay:
                     xycoords=("axes fraction", "data"),
                     textcoords="offset points",
                     va="center",
-                    fontsize=9,
+                    fontsize=_FONT,
                     fontweight="bold" if place < 0 else "normal",
                     **AS_TYPED,
                 )

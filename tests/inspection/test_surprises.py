@@ -87,8 +87,8 @@ def test_the_search_for_empty_cells_is_exact(shape, seed, n):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_empty_cells, "_BLOCK_ELEMENTS", int(rng.choice([7, 300])))
         index = CellIndex(np.array(np.nonzero(filled)))
-        coords, values = _empty_cells.largest_empty_cells(model, index, n, 0.01, [1])
-    dense = model.dense()
+        found = _empty_cells.EmptyCells(model, index, n, 0.01, [1])
+    dense, coords, values = model.dense(), found.coords, found.values
     assert np.allclose(values, dense[tuple(coords)])
     assert np.allclose(np.sort(values), np.sort(dense[~filled & (dense > 0.01)])[-n:])
 
@@ -160,6 +160,31 @@ def test_samples_take_their_ids_from_x():
     with pytest.raises(TypeError, match="in memory"):
         surprises(model, in_chunks(X.todense()))
     assert not len(surprises(model, np.zeros((2, *X.shape[1:]))))
+
+
+@pytest.mark.parametrize("unit", [1, 100])
+@pytest.mark.parametrize("n_empty", [0, 4, 6, 70])
+def test_empty_blocks_do_not_hide_a_surprise(n_empty, unit):
+    array = unit * np.random.default_rng(0).normal(20, 1, (30, 100, 10))
+    array[:, 100 - n_empty :], array[3, 4, 5] = 0, unit * 30
+    array = array.round() if unit > 1 else array
+    assert surprises(fixed_sweeps(1).fit(array), array, 1)["surprise"].item() == pytest.approx(
+        9, 0.15
+    )
+
+
+@pytest.mark.parametrize("name", TABLE_MODELS)
+def test_events_with_unknown_ids_are_not_dropped_silently(name):
+    model = TABLE_MODELS[name].fit(SALES)
+    with pytest.warns(UserWarning, match="7 events of X have ids of 'hour' that fit") as caught:
+        surprises(model, pd.concat([SALES, SALES[:7].assign(hour=3)]))
+    assert caught[0].filename == __file__
+
+
+def test_a_frames_numbered_columns_must_keep_their_order():
+    table = pd.DataFrame(np.abs(random_dense((9, 3))), columns=[2020, 2021, 2022])
+    with pytest.raises(ValueError, match="not in the places"):
+        surprises(fixed_sweeps(1).fit(table), table.iloc[:, ::-1])
 
 
 def test_cells_by_period():
