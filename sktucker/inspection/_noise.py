@@ -74,6 +74,8 @@ class NoiseScale:
         if not self.is_signed:
             nearest = self._grid.clip(0 if is_full else levels[0], levels[-1])
             spreads *= np.sqrt((self._grid + offset) / (nearest + offset))
+        if 2 * fair.sum() < len(fair):  # The few cells that the model fits say little of the rest.
+            spreads = np.maximum(spreads, np.sqrt(small * (self._grid + offset)))
         spreads = spreads.clip(_ROUNDING * (event or 0))
         self._evened = cumulative_trapezoid(1 / spreads, self._grid, initial=0)
 

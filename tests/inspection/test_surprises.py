@@ -187,6 +187,12 @@ def test_a_frames_numbered_columns_must_keep_their_order():
         surprises(fixed_sweeps(1).fit(table), table.iloc[:, ::-1])
 
 
+def test_one_exact_block_does_not_make_all_else_astonishing():
+    array = 4.0 * (np.random.default_rng(0).random((60, 60, 60)) < 0.005)
+    array[:6, :6, :6] = 5
+    assert surprises(fixed_sweeps(1).fit(array), array, 1)["surprise"].item() < 3
+
+
 def test_cells_by_period():
     table = SALES.assign(hour=pd.to_datetime(SALES["hour"], unit="h"))
     model = make_pipeline(TensorEncoder(MODES, period="hour_of_day"), fixed_sweeps(3)).fit(table)
