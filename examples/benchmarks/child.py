@@ -117,7 +117,7 @@ def recommend(n_users, n_items):
     items = (n_items * rng.random(20 * n_users) ** 3).astype(int)
     items[:n_items] = np.arange(n_items)
     events = pd.DataFrame({"user": rng.permutation(len(items)) % n_users, "item": items})
-    model = sktucker.TuckerRecommender(tol=0, max_iter=5, random_state=0).fit(events)
+    model = sktucker.TuckerRecommender(40, tol=0, max_iter=5, random_state=0).fit(events)
     before = psutil.Process().memory_info().rss
     duration, extra = time_and_memory(model.recommend)
     return duration, before + extra

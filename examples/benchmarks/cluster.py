@@ -53,6 +53,7 @@ def sweeps(bench):
             whole = sparse.concatenate(dask.compute(*X.to_delayed().flat))
             in_memory = bench.sweep(whole, n_threads=2)
             del whole
+            fit_sweeps(X, sweeps=1)  # Moves the chunks to their workers.
             (few, _), (many, model) = (_bytes_on_loopback(X, count) for count in (2, 12))
             times = [
                 seconds(sweep_time(model)),

@@ -53,6 +53,21 @@ def test_slips_in_a_request_are_noticed():
     assert column(model.recommend(1, items=iter([4, 8]), exclude_seen=False), "rank") == [1, 2]
 
 
+def test_newcomers_may_have_a_shrinkage_of_their_own():
+    model = fitted(EVENTS, 8)
+    events = pd.concat([EVENTS.query("user == 0").assign(user=999), EVENTS.query("user == 1")])
+    expected = {
+        value: fitted(EVENTS, 8).set_params(shrinkage=value).recommend(events=events)
+        for value in (0.1, 0.6)
+    }
+    model.settings_.update(shrinkage=0.6, newcomer_shrinkage=0.1)
+    model = pickle.loads(pickle.dumps(model))
+    mixed = pd.concat([expected[0.6].query("user == 1"), expected[0.1].query("user == 999")])
+    assert_close(model.recommend(events=events)["score"], column(mixed, "score"))
+    given = model.set_params(shrinkage=0.6).recommend(events=events)
+    assert_close(given["score"], column(expected[0.6], "score"))
+
+
 def test_a_weight_counts_as_so_many_events():
     plays = 1 + (np.random.default_rng(0).random(len(EVENTS)) < 0.3)
     options = {"rank": 3, "aggregate": "sum", "shrinkage": 0.2, "tol": 1e-10}

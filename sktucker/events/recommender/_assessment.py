@@ -39,6 +39,7 @@ class Assessment:
         )
         self._item_codes = modes.item.find(ids.item)
         self.is_new = users[self._queries.user] == UNKNOWN  # For each list.
+        self._queries = replace(self._queries, is_new=self.is_new)
         self.can_succeed = any_findable(
             self._history, self._queries, self._targets, self._item_codes, seen_in
         )

@@ -18,6 +18,7 @@ ANY_CONTEXT = -2
 class Queries:
     user: Array  # Of shape (n_lists,), numbered as in the history that goes with them.
     contexts: Array  # Of shape (n_contexts, n_lists): a code, `UNKNOWN` or `ANY_CONTEXT`.
+    is_new: Array | None = None  # A mask of the lists whose users are not in the fit.
 
 
 def seen_events(events: Events, contexts: Array, seen_in: str) -> Events:

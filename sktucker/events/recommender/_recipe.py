@@ -17,6 +17,7 @@ class Recipe:
     """The defaults describe models that were stored without one. Field names are stored too."""
 
     shrinkage: float = 0.2
+    newcomer_shrinkage: float | None = None  # For users outside the fit, if it differs.
     item_damping: float = 0.0  # An item's events weigh its count to minus this power.
     item_boost: float = 0.0  # Its scores are multiplied by its count to this power.
     recency: float = 0.0  # An event weighs (1 + its user's later events) to minus this power.

@@ -39,11 +39,14 @@ class Scorer:
         barred: Array | None = None,
     ) -> Lists:
         """`seen_in` hides the items seen in "any" context, or in the same "context"."""
+        shrinkages = np.full(len(queries.user), self.recipe.shrinkage)
+        if queries.is_new is not None and self.recipe.newcomer_shrinkage is not None:
+            shrinkages[queries.is_new] = self.recipe.newcomer_shrinkage
 
         def score_block(block: slice) -> Array:
             # Each list of the block is a user of its own in these events.
             events, contexts = history.of_users(queries.user[block]), queries.contexts[:, block]
-            scores = self._scores(events, contexts)
+            scores = self._scores(events, contexts, shrinkages[block])
             if seen_in is not None:
                 seen = seen_events(events, contexts, seen_in)
                 scores[seen.user, seen.item] = -np.inf
@@ -112,7 +115,7 @@ class Scorer:
         scales = np.where(likes_nothing & (total > _NO_EVIDENCE), total, 1)
         return weights / scales[events.user], likes_nothing
 
-    def _scores(self, events: Events, contexts: Array) -> Array:
+    def _scores(self, events: Events, contexts: Array, shrinkages: Array) -> Array:
         known, recipe = self.catalogue, self.recipe
         liking = self._liking(events)
         place = places(events)[0] if events.time is not None else np.zeros(len(events))
@@ -126,7 +129,7 @@ class Scorer:
         if known.item_factor is None:
             scores: Array = profiles.toarray()
         else:
-            scores = self._projected(profiles, events, liking, place, ~knows_nothing)
+            scores = self._projected(profiles, events, liking, place, ~knows_nothing, shrinkages)
             if not known.is_one_island and recipe.shrinkage:
                 scores *= self._reached(events.where(weights != 0), crowd > 0)
             if known.factors.item is None:
@@ -157,13 +160,14 @@ class Scorer:
         liking: Array,
         place: Array,
         is_personal: Array,
+        shrinkages: Array,
     ) -> Array:
         known, recipe, factor = self.catalogue, self.recipe, self.catalogue.item_factor
         assert factor is not None
         profiles = profiles.astype(factor.dtype)
         profiles.data *= known.counts[profiles.indices] ** -recipe.item_damping
         squares = known.strengths**2
-        softened = squares + recipe.shrinkage**2 * squares.max()
+        softened = squares + (shrinkages[:, None] ** 2 * squares.max()).astype(squares.dtype)
         coordinates = profiles @ factor * (squares / np.where(squares > 0, softened, 1))
         if known.sequence is None or not recipe.sequence_weight:
             scores: Array = coordinates @ factor.T

@@ -147,7 +147,7 @@ class RecommenderState(TableEstimator):
         catalogue = catalogue or self._catalogue()
         recipe, has_contexts = catalogue.fitted.recipe, bool(catalogue.modes.contexts)
         if not isinstance(self.shrinkage, str):
-            recipe = replace(recipe, shrinkage=float(self.shrinkage))
+            recipe = replace(recipe, shrinkage=float(self.shrinkage), newcomer_shrinkage=None)
         popularity = 0.5 * has_contexts if self.popularity is None else self.popularity
         return Scorer(catalogue, recipe, self.context_weight, popularity)
 

@@ -15,6 +15,7 @@ from sktucker.events.recommender._scoring import Scorer
 
 _FEWEST_USERS, _MOST_USERS = 100, 2000
 _HIDDEN_SHARE, _MOST_LAST = 0.1, 3
+_MEMORISING_SHARE = 0.25
 _LIST_LENGTH = 30  # Longer than most that are asked for, which makes the scores less noisy.
 _CANDIDATES = {
     "recency": (0.0, 0.5, 1.0),
@@ -74,6 +75,11 @@ def tune(scorer: Scorer, wanted: Events, free: list[str], seen_in: str, team: Te
         gains = theirs - best
         if gains.mean() > 2 * gains.std() / len(gains) ** 0.5:
             recipe, best = trial, theirs
+    # With few users for each component, the fit knows the held-out users' other events by heart.
+    # That calls for more shrinkage than suits a newcomer.
+    is_memorised = known.strengths.size > _MEMORISING_SHARE * len(known.modes.user.ids)
+    if is_memorised and recipe.shrinkage > scorer.recipe.shrinkage:
+        recipe = replace(recipe, newcomer_shrinkage=scorer.recipe.shrinkage)
     return recipe
 
 

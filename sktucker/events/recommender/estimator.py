@@ -282,11 +282,12 @@ class TuckerRecommender(RecommenderState):
             asked = read_given_ids(modes.user, users, library)
         if events is None:
             numbers = modes.user.encode(asked, self.handle_unknown)
+            is_new = numbers == UNKNOWN
         else:
             new = replace(new, user=find_ids(asked.ids, user_ids, modes.user.name)[new.user])
             known = np.full(1, UNKNOWN) if is_anonymous else modes.user.find(asked.ids)
             history = folded_in(history, known, new.where(new.user != UNKNOWN), self.aggregate)
-            numbers = asked.codes
+            numbers, is_new = asked.codes, known[asked.codes] == UNKNOWN
             if self.handle_unknown == "error" and not is_anonymous:  # Or they must be known.
                 modes.user.encode(asked.rows(~np.isin(numbers, new.user)), "error")
 
@@ -305,7 +306,7 @@ class TuckerRecommender(RecommenderState):
         barred = barred_items(modes.item, items, exclude, library, self.handle_unknown)
         n, seen_in = parameters.check_integer("n", n, 1), self.seen_in if hide else None
         with self._team() as team:
-            queries = Queries(numbers, contexts)
+            queries = Queries(numbers, contexts, is_new)
             lists = self._scorer().lists(history, queries, n, seen_in, team, barred)
         table = {
             **({} if is_anonymous else {modes.user.name: asked.ids[asked.codes[lists.rows]]}),
