@@ -99,9 +99,8 @@ class RankSearchDisplay:
             modes = sorted(sorted(range(order), key=lambda mode: -len(levels[mode]))[:2])
             varied = [mode for mode in range(order) if len(levels[mode]) > 1]
             if len(by_mode) == max(map(len, levels)):
-                return cls._curve(by_mode, varied[0] if len(varied) == 1 else None, names).plot(
-                    **options
-                )
+                only = varied[0] if len(varied) == 1 else None
+                return cls._curve(by_mode, only, names).plot(**options)
         if len(modes) != 2 or len(set(modes) & set(range(order))) != 2:
             raise ValueError(f"modes must be two different modes below {order}; got {modes}.")
         rows, columns = levels[modes[0]], levels[modes[1]]
@@ -113,9 +112,8 @@ class RankSearchDisplay:
                 scores[cell] = mean
                 for mode, ranks in others.items():
                     ranks[cell] = rank[mode]
-        return cls(scores, rows, columns, modes, mode_names=names, other_ranks=others).plot(
-            **options
-        )
+        display = cls(scores, rows, columns, modes, mode_names=names, other_ranks=others)
+        return display.plot(**options)
 
     from_estimator = from_search
 
