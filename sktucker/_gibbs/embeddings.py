@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
 from sktucker._gibbs.posterior import Posterior
+from sktucker._gibbs.sorted_entries import with_ones
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.typing import Array
 
@@ -40,10 +41,10 @@ def mean_core(posterior: Posterior, factors: list[Array]) -> Array:
     They must be orthonormal when each id is weighted by its share of the entries.
     """
     pairs = zip(factors, posterior.modes, strict=True)
-    duals = [np.insert(f, 0, 1, axis=1).T * (ids.counts / ids.counts.sum()) for f, ids in pairs]
+    duals = [with_ones(f).T * (ids.counts / ids.counts.sum()) for f, ids in pairs]
 
     def projected(draw: int) -> Array:
-        own = (np.insert(ids.rows[draw, :-1], 0, 1, axis=1) for ids in posterior.modes)
+        own = (with_ones(ids.rows[draw, :-1]) for ids in posterior.modes)
         return Tucker(posterior.cores[draw], [*map(np.matmul, duals, own)]).dense()
 
     return np.mean([*map(projected, _some_draws(posterior))], axis=0)  # type: ignore[no-any-return]

@@ -77,6 +77,13 @@ def along(vector: Array, mode: int, order: int) -> Array:
     return vector.reshape(-1, *[1] * (order - 1 - mode))
 
 
+def slice_gram(core: Array, grams: Factors, mode: int) -> Array:
+    """The Gram matrix of the slices along `mode`, times factors that have these `grams`."""
+    weighted = Tucker(core, replaced(grams, mode, None)).dense()
+    gram: Array = unfold(weighted, mode) @ unfold(core, mode).T
+    return gram
+
+
 def slice_sums(core: Array, mode: int) -> Array:
     """In float64."""
     return around(core, mode).sum(axis=(0, 2), dtype=np.float64)

@@ -11,7 +11,7 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.non_negative import descend_core, descend_rows
 from sktucker._linalg import qr
-from sktucker._linalg.multilinear import Tucker, along, replaced, unfold
+from sktucker._linalg.multilinear import Tucker, along, slice_gram
 from sktucker._runtime.typing import Array
 from sktucker._solvers.alternating_sweeps import Alternating, Iterate
 from sktucker._solvers.updates import Slope, Step
@@ -69,8 +69,7 @@ class NonNegative(Alternating):
         grams, squares = [qr.gram(tensor.team, factor) for factor in factors], 0.0
         for mode in range(core.ndim):
             products = tensor.multiply_core(factors, mode, core)
-            weighted = Tucker(core, replaced(grams, mode, None)).dense()
-            gram = unfold(weighted, mode) @ unfold(core, mode).T
+            gram = slice_gram(core, grams, mode)
             factors[mode], slope = self._improved(factors[mode], products, gram)
             lengths, grams[mode] = self._normalise(factors[mode], now.factors[mode])
             core, squares = core * along(lengths, mode, core.ndim), squares + 4 * slope

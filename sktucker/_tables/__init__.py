@@ -14,7 +14,7 @@ An estimator of tables derives from `TableEstimator`, and finds all that it need
 """
 
 from sktucker._tables.aggregation import AGGREGATES, last_events, to_entries, undo_levels
-from sktucker._tables.base_estimator import TableEstimator
+from sktucker._tables.base_estimator import TableEstimator, tensor_attributes
 from sktucker._tables.columns import (
     Column,
     as_frame,
@@ -28,7 +28,7 @@ from sktucker._tables.columns import (
 )
 from sktucker._tables.complete_rows import CompleteRows
 from sktucker._tables.event_order import count_later, read_clock, read_column
-from sktucker._tables.labels import Axis, Labels, check_same_labels, plain_labels
+from sktucker._tables.labels import Axis, Labels, check_same_labels
 from sktucker._tables.mapping import IdMapping, as_names
 from sktucker._tables.modes import UNKNOWN, Mode, check_handle_unknown
 from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order, index_of
@@ -59,13 +59,13 @@ __all__ = [
     "is_collection",
     "last_events",
     "make_frame",
-    "plain_labels",
     "read_clock",
     "read_column",
     "read_ids",
     "read_numbers",
     "target_by_row",
     "target_by_sample",
+    "tensor_attributes",
     "to_entries",
     "undo_levels",
 ]

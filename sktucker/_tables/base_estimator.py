@@ -1,14 +1,23 @@
-"""The base class of estimators that are fitted on a table."""
+"""What estimators remember of their input, and the base class of those fitted on a table."""
 
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
 
 from sktucker._runtime.pickling import VersionedPickleMixin
-from sktucker._runtime.typing import Array
+from sktucker._runtime.typing import Array, Shape
+from sktucker._tables.labels import plain_labels
 from sktucker._tables.mapping import IdMapping
+
+
+def tensor_attributes(X: Any, shape: Shape) -> dict[str, Any]:
+    """A stand-in takes the column names, so that nothing changes before a fit ends."""
+    names = BaseEstimator()
+    validate_data(names, X, skip_check_array=True, ensure_2d=False)
+    return {**vars(names), "n_features_in_": shape[1], "_labels": plain_labels(X)}
 
 
 class TableEstimator(VersionedPickleMixin, BaseEstimator):

@@ -22,7 +22,7 @@ from sktucker._runtime.memory import require_memory
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
-from sktucker._tables import check_same_labels, plain_labels
+from sktucker._tables import check_same_labels, tensor_attributes
 from sktucker.completion._fitting import ObservedEntriesMixin
 
 _BLOCK_CELLS = 1 << 18
@@ -120,9 +120,7 @@ class TuckerImputer(
         data = check_observed(X)
         if not len(data.values):
             raise ValueError("X has no observed values, so there is nothing to learn from.")
-        names = BaseEstimator()  # A stand-in, so that nothing changes before the end.
-        validate_data(names, X, skip_check_array=True, ensure_2d=False)
-        inputs = {**vars(names), "n_features_in_": data.shape[1], "_labels": plain_labels(X)}
+        inputs = tensor_attributes(X, data.shape)
         self._sample(Observations(*data, {}, None), inputs, folds_in=True, X=X, y=y)
         return self
 

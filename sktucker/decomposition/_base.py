@@ -21,7 +21,7 @@ from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team, thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
-from sktucker._tables import check_same_labels, plain_labels
+from sktucker._tables import check_same_labels
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress
 from sktucker.decomposition._sample_frames import index_by_sample
@@ -138,13 +138,6 @@ class TuckerTransformer(
     @property
     def explained_variance_ratio_(self) -> Array:
         return self._model().energy_shares(self.reconstruction_err_)
-
-    @staticmethod
-    def _describe_input(X: Any, shape: Shape) -> dict[str, Any]:
-        """A stand-in takes the column names, so that nothing changes before a fit ends."""
-        names = BaseEstimator()
-        validate_data(names, X, skip_check_array=True, ensure_2d=False)
-        return {**vars(names), "n_features_in_": shape[1], "_labels": plain_labels(X)}
 
     def _open_for_fit(self, data: Checked, team: Team, ranks: Ranks) -> Tensor:
         tensor = self._open(data, team, ranks=ranks)

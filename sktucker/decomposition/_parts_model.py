@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg.multilinear import Tucker, around, compressed, fold, replaced, unfold
+from sktucker._linalg.multilinear import Tucker, around, compressed, fold, slice_gram, unfold
 from sktucker._linalg.scaling import in_callers_units
 from sktucker._runtime.typing import Array
 from sktucker.decomposition._model import Model
@@ -36,20 +36,20 @@ class PartsModel(Model):
         factors = (f.astype(np.float64, copy=False) for f in compressed(self.factors).values())
         return [factor.T @ factor for factor in factors]
 
+    def _unit_slices(self) -> Array:
+        return fold(self.basis().T.astype(np.float64), 0, self.core.shape)
+
     def transform(self, tensor: Tensor) -> Array:
         if not tensor.has_nonzeros:
             return super().transform(tensor)
-        slices = fold(self.basis().T.astype(np.float64), 0, self.core.shape)
-        weighted = Tucker(slices, replaced(self._grams(), 0, None)).dense()
-        gram = unfold(weighted, 0) @ unfold(slices, 0).T
+        gram = slice_gram(self._unit_slices(), self._grams(), 0)
         features = _non_negative_solutions(gram, self._project(tensor))
         return in_callers_units(features, tensor.dtype, tensor.scale)
 
     def score(self, tensor: Tensor) -> float:
         """That of the orthonormal model with the same span."""
         pairs = [np.linalg.qr(f.astype(np.float64)) for f in compressed(self.factors[1:]).values()]
-        slices = fold(self.basis().T.astype(np.float64), 0, self.core.shape)
-        slices = Tucker(slices, [None, *(pair.R for pair in pairs)]).dense()
+        slices = Tucker(self._unit_slices(), [None, *(pair.R for pair in pairs)]).dense()
         _, sizes, axes = np.linalg.svd(unfold(slices, 0), full_matrices=False)
         axes = axes[sizes > sizes[0] * np.finfo(self.core.dtype).eps ** 0.8]
         factors = [np.empty((0, len(axes))), *(pair.Q for pair in pairs)]

@@ -21,6 +21,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.non_negative_starts import begin_non_negative
 from sktucker._solvers.warm_up import load_kernels
+from sktucker._tables import tensor_attributes
 from sktucker.decomposition._attributes import non_negative_attributes
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._parts_model import PartsModel
@@ -161,7 +162,7 @@ class NonNegativeTucker(TuckerTransformer):
         settings = self._settings(data.shape)
         rng = parameters.make_generator(self.random_state)
         memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
-        inputs = self._describe_input(X, data.shape)
+        inputs = tensor_attributes(X, data.shape)
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             tensor = self._open_for_fit(data, team, settings.ranks)
             load_kernels(tensor, settings.solver)

@@ -18,6 +18,7 @@ from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.alternating_sweeps import UPDATES
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.warm_up import load_kernels
+from sktucker._tables import tensor_attributes
 from sktucker.decomposition._attributes import fitted_attributes
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
@@ -209,7 +210,7 @@ class TuckerHOQRI(TuckerTransformer):
         memory_budget.require_fit_memory(
             data, settings.ranks, self.solver, settings.init == "hosvd"
         )
-        inputs = self._describe_input(X, data.shape)
+        inputs = tensor_attributes(X, data.shape)
 
         with thread_team(parameters.check_threads(self.n_threads)) as team:
             highest = settings.ranks if request is None else request.limits.highest

@@ -101,6 +101,11 @@ class WithZeros:
         return self._cells(coords, observed, self._expect(coords))
 
 
+def _in_deviations(misses: Array, deviations: Array) -> Array:
+    scaled: Array = misses / np.where(deviations > 0, deviations, np.inf)
+    return scaled
+
+
 class WithGaps(NamedTuple):
     labels: Labels
     coords: Array  # Of the observations. A cell may have several.
@@ -112,7 +117,7 @@ class WithGaps(NamedTuple):
 
     def top(self, n: int, direction: str) -> Cells:
         expected, deviations = self.predict()
-        surprise = (self.values - expected) / np.where(deviations > 0, deviations, np.inf)
+        surprise = _in_deviations(self.values - expected, deviations)
         best = _most_surprising(surprise, n, direction)
         ids = ids_at(self.labels, self.coords[:, best])
         return Cells(ids, self.values[best], expected[best], surprise[best])
@@ -122,5 +127,5 @@ class WithGaps(NamedTuple):
         order, starts = group_cells(self.coords, self.labels.shape)
         means = np.add.reduceat(self.values[order], starts) / np.diff(starts, append=len(order))
         observed = np.append(means, np.nan)[CellIndex(self.coords[:, order[starts]]).find(coords)]
-        surprise = (observed - expected) / np.where(deviations > 0, deviations, np.inf)
+        surprise = _in_deviations(observed - expected, deviations)
         return Cells(ids, observed, expected, surprise)

@@ -45,6 +45,6 @@ def joined_ids(parts: Sequence[tuple[Array, Axis]], library: str) -> Array:
     if len({ids.dtype for ids, _ in parts}) == 1 and not any(axis.is_in_utc for _, axis in parts):
         return np.concatenate([ids for ids, _ in parts])
     values = [value for ids, axis in parts for value in _as_objects(ids, axis)]
-    if library != "pandas" and len({axis.is_in_utc for _, axis in parts} | {True}) > 1:
+    if library != "pandas" and not all(axis.is_in_utc for _, axis in parts):
         values = [*map(str, values)]
     return np.array(values, object)
