@@ -58,6 +58,10 @@ class Products(ABC):
         """`core`, which may overwrite an earlier result of the same shape."""
         return self.core(factors)
 
+    def core_in_sweep(self, factors: Factors, mode: int) -> Array:
+        """`core`, where `mode` has a new factor and the next mode's `project` will follow."""
+        return self.core(factors)
+
     def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
         """Y @ G.T, where G is any `core` unfolded along `mode`."""
         return self.multiply(factors, mode, unfold(core, mode).T)

@@ -9,6 +9,7 @@ import numpy as np
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries, Products
+from sktucker._backends.sparse.batches import Batches
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
 from sktucker._backends.sparse.tensor import SparseTensor
@@ -65,7 +66,7 @@ class Rows:
 class _OneTree(TreeProducts):
     def __init__(self, chunk: Held) -> None:
         self.shape, self.dtype = chunk.shape, chunk.data.values.dtype
-        self.only = Unfolding(chunk.data, self.shape, Team())
+        self.only = Unfolding(chunk.data, self.shape, Team(), Batches())
 
     def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
         return self.only

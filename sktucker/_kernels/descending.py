@@ -71,7 +71,7 @@ def _add_to_result(leaves: Record, fibres: Record, values: Pointer) -> None:
             advance(result, (index[position] & INDEX_BITS) * stride),
             advance(pointer(batch, values), fibre * width),
             values[position],
-            stride,
+            leaves["rank"],
             advance(result, (index[position + LOOKAHEAD] & INDEX_BITS) * stride),
         )
         fibre += index[position] < 0

@@ -10,7 +10,7 @@ from sktucker._runtime.typing import Array
 def add_gram_times(
     starts: Array, index: Array, values: Array, block: int, out: Array, scratch: Array
 ) -> None:
-    """out += X @ X.T @ block, for X in CSC form. All floats are float64.
+    """out += X @ X.T @ block, for X in CSC form. All floats but its values are float64.
 
     `block` is the address of a matrix like `out`, whose rows are whole vectors long. `scratch`
     is one more such row.

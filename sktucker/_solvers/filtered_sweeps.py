@@ -1,4 +1,4 @@
-"""Sweeps for a matrix at a high rank, where QR costs far more than a pass over the data.
+"""Sweeps for a sparse matrix at a high rank, where QR costs far more than a pass over the data.
 
 One factor V is then all that needs finding: the leading eigenvectors of M, which is X.T @ X
 or X @ X.T. A sweep multiplies V by a Chebyshev polynomial of M before it orthonormalises once.
@@ -10,11 +10,12 @@ import math
 
 import numpy as np
 
+from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
-from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+from sktucker._runtime.typing import Array, Factors, Ranks
 from sktucker._solvers.alternating_sweeps import Alternating, Iterate
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Slope, Step
@@ -29,13 +30,22 @@ def _width(rank: int) -> int:
     return 8 * math.ceil((1.1 * rank + 4) / 8)
 
 
-def filtered_mode(shape: Shape, ranks: Ranks) -> int | None:
-    """The mode of V, which is the shorter one, if these sweeps suit the problem."""
-    given = {rank for rank in ranks if rank}
+def _count_nonzeros(part: Part) -> int:
+    return int(np.count_nonzero(part.values))
+
+
+def filtered_mode(tensor: Tensor, ranks: Ranks) -> int | None:
+    """The mode of V, which is the shorter one, if these sweeps suit the problem.
+
+    That depends on the values, not on how they are stored, so all back ends take the same steps.
+    """
+    shape, given = tensor.full_shape, {rank for rank in ranks if rank}
     if len(shape) != 2 or len(given) != 1 or not (rank := given.pop()) >= LEAST_RANK:
         return None
-    mode = min((1, 0), key=shape.__getitem__)
-    return mode if 2 * _width(rank) <= min(shape) else None
+    # With more non-zeros than the factors have entries, the passes cost more than QR.
+    if 2 * _width(rank) > min(shape) or tensor.total(_count_nonzeros, None) > rank * sum(shape):
+        return None
+    return min((1, 0), key=shape.__getitem__)
 
 
 class MatrixIterate:
@@ -45,7 +55,7 @@ class MatrixIterate:
         self, tensor: Tensor, ranks: Ranks, mode: int, init: str | Factors, rng: np.random.Generator
     ) -> None:
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
-        self._rank, self._operator = ranks[0] or ranks[1] or 0, tensor.unfolding_gram(mode)
+        self._rank = ranks[0] or ranks[1] or 0
         columns = rng.random((tensor.full_shape[mode], _width(self._rank)))
         columns -= 0.5
         columns = columns[tensor.support.get(mode, slice(None))]
@@ -53,6 +63,7 @@ class MatrixIterate:
         del columns
         if init not in ("auto", "random"):
             self._vectors[:, : self._rank] = self._start_from(init, rng)
+        self._operator = tensor.unfolding_gram(mode)
         self._values, self._total_degree = np.zeros(self._vectors.shape[1]), 0
         self._filter(1, 0.0)
 
@@ -91,7 +102,7 @@ class MatrixIterate:
                 following -= current
                 following *= 2
                 following -= previous
-                previous, current = current, following
+                previous[...], current = current, following
             vectors[:, panel] = current
             return squares
 
@@ -101,7 +112,7 @@ class MatrixIterate:
         return squares
 
     def _panels(self) -> list[slice]:
-        """Each needs three more of its size, so at low ranks they are narrow."""
+        """Each needs two more of its size, so at low ranks they are narrow."""
         width, most = self._vectors.shape[1], self._tensor.panel_width
         size = width if most is None else min(most, 8 * max(width // 48, 1))
         return [slice(start, min(start + size, width)) for start in range(0, width, size)]

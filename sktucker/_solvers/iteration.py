@@ -108,8 +108,8 @@ def _begin(
     tensor: Tensor, settings: Settings, init: str | Factors, rng: np.random.Generator
 ) -> Iterate:
     ranks = settings.ranks
-    mode = filtered_mode(tensor.full_shape, ranks)
-    if mode is not None and settings.momentum and settings.solver == "hoqri":
+    may_filter = settings.momentum and settings.solver == "hoqri"
+    if may_filter and (mode := filtered_mode(tensor, ranks)) is not None:
         return MatrixIterate(tensor, ranks, mode, init, rng).or_alternating()
     tensor.prepare(ranks, needs_rows=settings.solver == "hooi")
     factors = starting_factors(tensor, ranks, init, rng)

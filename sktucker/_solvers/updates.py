@@ -79,7 +79,7 @@ def _least_gain(core_gram: Array, squares: Array, dtype: np.dtype[Any]) -> float
 
 def with_factor(tensor: Tensor, factors: Factors, mode: int, factor: Array) -> tuple[Array, Array]:
     factor = factor.astype(tensor.dtype, copy=False)
-    return factor, tensor.core(replaced(factors, mode, factor))
+    return factor, tensor.core_in_sweep(replaced(factors, mode, factor), mode)
 
 
 def orthonormalise(

@@ -7,6 +7,7 @@ import pytest
 
 from sktucker import ops
 from sktucker._backends.sparse import descent, layouts, tree
+from sktucker._backends.sparse.kept_rows import KeptRows
 from sktucker._dispatch.backends import check_tensor, open_tensor
 from sktucker._runtime.threads import Team
 from sktucker.datasets import make_random_tensor
@@ -44,6 +45,7 @@ def free_descents(monkeypatch):
     [
         ((6, 300, 5), (4, 7, 3), True),
         ((400, 4, 3, 5), (9, 3, 2, 4), True),
+        ((9, 900, 8), (8, 53, 7), True),
         ((12, 11, 100), (9, 8, 5), False),
     ],
 )
@@ -53,6 +55,23 @@ def test_a_long_mode_descends(free_descents, shape, ranks, shares, dtype, tolera
     assert np.argmax(shape) in [layout.leaf for layout in forest.unfoldings]
     assert (forest.shared is not None) == shares
     assert_fits_as_dense(array, ranks, dtype, tolerance)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
+@pytest.mark.parametrize("long_mode", [0, 1, 2])
+def test_the_mode_after_a_descent_needs_no_pass(
+    free_descents, monkeypatch, long_mode, dtype, tolerance
+):
+    monkeypatch.setattr(layouts, "_KEPT_COST", 0)
+    array = random_dense((300, 9, 5), 0.2)
+    array[:, 2] = 0
+    order = np.roll([0, 1, 2], long_mode)
+    array, ranks = array.transpose(order).copy(), tuple(np.array([7, 4, 3])[order].tolist())
+    assert forest_for(array, ranks).kept.mode == (long_mode + 1) % 3
+    take, found = KeptRows.take, []
+    monkeypatch.setattr(KeptRows, "take", lambda *a: found.append(rows := take(*a)) or rows)
+    assert_fits_as_dense(array, ranks, dtype, tolerance)
+    assert sum(rows is not None for rows in found) == 6 - (long_mode == 2)
 
 
 def test_a_refused_step_with_momentum_becomes_a_plain_one(free_descents, monkeypatch):
@@ -68,7 +87,7 @@ def test_a_refused_step_with_momentum_becomes_a_plain_one(free_descents, monkeyp
 def test_descents_from_uncompressed_modes(ranks, room, monkeypatch):
     for name, value in [("_TASK_WORK", 50), ("_PARTIAL_SUM_BYTES", room), ("_BLOCK_BYTES", 99)]:
         monkeypatch.setattr(descent, name, value)
-    monkeypatch.setattr(descent, "_NARROWEST_PANEL", 5)
+    monkeypatch.setattr(descent, "_NARROWEST_PANEL", {4: 5, 8: 5})
     array = random_dense((40, 60, 6), 0.1)
     factors = random_factors(array.shape, ranks)
     for mode in np.flatnonzero([rank is not None for rank in ranks]):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sktucker import TuckerHOQRI
+from sktucker._solvers import iteration
 from sktucker.datasets import make_random_tensor
 from tests import reference
 from tests.helpers import StopAtSweep, fixed_sweeps, to_coo
@@ -12,6 +13,11 @@ from tests.reference import assert_close, assert_orthonormal, assert_same_subspa
 RANK = 33
 ARRAY = reference.random_dense((150, 110), 0.1)
 ARRAY[:7] = ARRAY[:, 20:25] = 0
+
+
+@pytest.fixture
+def even_if_full(monkeypatch):
+    monkeypatch.setattr(iteration, "filtered_mode", lambda *_: 1)
 
 
 def with_spectrum(values):
@@ -44,10 +50,17 @@ def test_the_gradient_is_that_before_the_sweep():
     assert after.history_["grad_norm"][1] == pytest.approx(expected, rel=1e-7)
 
 
-def test_ordinary_sweeps_take_over_from_the_right_core(backend):
+def test_ordinary_sweeps_take_over_from_the_right_core(backend, even_if_full):
     array = 1000 + np.random.default_rng(0).standard_normal((300, 120))
     model, expected = (fixed_sweeps(RANK, 1).fit(X) for X in (backend(array), to_coo(array)))
     assert_close(model.history_["grad_norm"], expected.history_["grad_norm"], 1e-2)
+
+
+@pytest.mark.parametrize(("density", "is_filtered"), [(0.4, True), (0.6, False)])
+def test_a_matrix_with_many_nonzeros_gets_ordinary_sweeps(backend, density, is_filtered):
+    X = backend(reference.random_dense((150, 110), density))
+    default, plain = (fixed_sweeps(RANK, 1, momentum=m).fit(X).core_ for m in (True, False))
+    assert np.allclose(default, plain) != is_filtered
 
 
 def test_they_save_most_sweeps():
@@ -70,7 +83,7 @@ def test_they_save_most_sweeps():
     ],
     ids=["steep", "exact", "long tail", "one giant", "equal", "all equal", "low rank"],
 )
-def test_hard_spectra(backend, values):
+def test_hard_spectra(backend, values, even_if_full):
     model = fixed_sweeps(RANK, 25).fit(backend(with_spectrum(values)))
     assert_orthonormal(model.factors_)
     np.testing.assert_allclose(model.singular_values_[0], values[:RANK], rtol=1e-5)

@@ -12,10 +12,10 @@ from sktucker._linalg.multilinear import compressed, replaced
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
 
-_TASK_WORK = 1_000_000  # Multiply-adds.
+_TASK_WORK = 8_000_000  # Multiply-adds. Setting a task up costs about half as much.
 _MAX_TASKS = 16
 _PARTIAL_SUM_BYTES = 8 << 20
-_NARROWEST_PANEL = 48
+_NARROWEST_PANEL = {8: 48, 4: 24}  # In float32, each has its float64 sums beside the result.
 _BLOCK_BYTES, _BATCH_NODES = 512 << 10, 24
 
 
@@ -47,7 +47,9 @@ class Descent:
         parts = _parts(self.tree, n_parts)
         if self.tree.pieces:
             parts += _parts(self.tree.pieces, n_parts)
-        edges = np.linspace(0, self.rank, n_panels + 1).astype(int).tolist()
+        lanes = padded_width(1, FLOAT64)  # The kernel adds whole vectors.
+        edges = np.linspace(0, -(-self.rank // lanes), n_panels + 1).astype(int) * lanes
+        edges = np.unique(edges.clip(max=self.rank)).tolist()
         panels = [*itertools.starmap(slice, itertools.pairwise(edges))]
         if len(panels) == 1:
             tasks = [parts[task::n_parts] for task in range(min(n_parts, len(parts)))]
@@ -58,7 +60,11 @@ class Descent:
         out = empty_padded(self.length, self.rank, self.dtype)
 
         def fill(panel: slice) -> None:
-            out[:, panel] = self._sum(parts, panel)[:, : panel.stop - panel.start]
+            if self.dtype == FLOAT64:
+                out[:, panel] = 0
+                self._sum(parts, panel, out[:, panel])
+            else:
+                out[:, panel] = self._sum(parts, panel)[:, : panel.stop - panel.start]
 
         team.map(fill, panels)
         return out
@@ -72,7 +78,7 @@ class Descent:
         room = max(_PARTIAL_SUM_BYTES, self.tree.values.nbytes) / (8 * size)
         parts = power_of_two(wanted, room, work / (20 * size))
         # Each panel reads an uncompressed core anew, so those are wider.
-        narrowest = _NARROWEST_PANEL * (2 if self._row_factor is None else 1)
+        narrowest = _NARROWEST_PANEL[self.dtype.itemsize] * (2 if self._row_factor is None else 1)
         panels = power_of_two(wanted, self.rank / narrowest)
         if parts == panels == 1:  # Two threads should still have work, in the least memory.
             panels = power_of_two(wanted, self.rank / 8, 4)
@@ -110,11 +116,17 @@ class Descent:
         levels["transposed"][1] = self._transposed
         return levels, batches
 
-    def _sum(self, parts: list[tuple[Tree, Array, Array]], panel: slice) -> Array:
-        """The share of some parts, each given by the nodes where it starts and stops."""
+    def _sum(
+        self, parts: list[tuple[Tree, Array, Array]], panel: slice, total: Array | None = None
+    ) -> Array:
+        """The share of some parts, each given by the nodes where it starts and stops.
+
+        It is added to `total`, if that is given.
+        """
         rank, core = panel.stop - panel.start, self._core[..., panel]
-        total = buffers.zeros(self.length * padded_width(rank, FLOAT64), FLOAT64)
-        total = total.reshape(self.length, -1)
+        if total is None:
+            total = buffers.zeros(self.length * padded_width(rank, FLOAT64), FLOAT64)
+            total = total.reshape(self.length, -1)
         levels, batches = self._table(rank, total)
         scratch = buffers.allocate(_BATCH_NODES * max(self._ranks), self.dtype)
         step, width = int(levels["capacity"][-1]), int(levels["width"][-1])

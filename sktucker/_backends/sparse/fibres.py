@@ -32,6 +32,7 @@ class Fibres(NamedTuple):
 def find_fibres(coords: Array, values: Array, mode: int) -> Fibres:
     others = np.delete(coords, mode, axis=0)
     order = np.lexsort(others[::-1])
-    changes = np.diff(others[:, order], axis=1, prepend=-1).any(axis=0)
+    others, changes = others[:, order], np.ones(len(values), np.bool_)
+    changes[1:] = (others[:, 1:] != others[:, :-1]).any(axis=0)
     starts = np.append(np.flatnonzero(changes), len(values))
-    return Fibres(starts, coords[mode, order].astype(np.int32), values[order].astype(np.float64))
+    return Fibres(starts, coords[mode, order].astype(np.int32), values[order])

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+from sktucker._backends.sparse.batches import Batches
+from sktucker._backends.sparse.kept_rows import KeptRows
 from sktucker._backends.sparse.layouts import (
     Layout,
     Order,
@@ -12,7 +14,7 @@ from sktucker._backends.sparse.layouts import (
     whole_modes,
 )
 from sktucker._backends.sparse.shared_fibres import SharedFibres
-from sktucker._backends.sparse.tree import build_tree
+from sktucker._backends.sparse.tree import Tree, build_tree
 from sktucker._backends.sparse.unfolding import Unfolding
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
@@ -25,9 +27,11 @@ class Forest:
         self._values, self._shape, self._team, self._setup_team = values, shape, team, setup_team
         self.unfoldings: dict[Layout, Unfolding] = {}
         self.shared: SharedFibres | None = None
+        self.kept: KeptRows | None = None
         self._routes: dict[tuple[tuple[int, ...], int | None], Layout] = {}  # By whole modes, mode.
         self._prepared: tuple[Ranks, bool] | None = None
         self._counts: dict[frozenset[int], float] = {}
+        self._batches = Batches()
 
     def unfolding(
         self, factors: Factors, mode: int | None, columns: Callable[[], Array]
@@ -49,7 +53,7 @@ class Forest:
             for layout, unfolding in self.unfoldings.items()
             if unfolding.tree.order in plan.values() and not unfolding.shared
         }
-        self._routes, self.shared, wanted = {}, None, {}
+        self._routes, self.shared, self.kept, wanted = {}, None, None, {}
         for mode, order in plan.items():
             descends = mode is not None and order.row_modes != (mode,)
             layout = Layout(order.row_modes, mode if descends else None)
@@ -57,6 +61,8 @@ class Forest:
         if (leaf := planner.shared_leaf(plan, ranks)) is not None:
             wanted = self._share_fibres(wanted, self._routes[(), leaf], coords)
         self._build(wanted, coords)
+        if (kept := planner.kept_mode(plan, ranks)) is not None:
+            self.kept = KeptRows(self.unfoldings[Layout((kept,))])
         self._prepared = ranks, needs_rows
 
     def _share_fibres(
@@ -68,8 +74,11 @@ class Forest:
             return wanted
         shared = self.shared = SharedFibres(tree, self._shape, self._team)
         for layout, order in wanted.items():
-            self.unfoldings[layout] = Unfolding(shared.tree(order), self._shape, self._team, shared)
+            self.unfoldings[layout] = self._unfold(shared.tree(order), shared)
         return {}
+
+    def _unfold(self, tree: Tree, shared: SharedFibres | None = None) -> Unfolding:
+        return Unfolding(tree, self._shape, self._team, self._batches, shared)
 
     def _build(self, wanted: dict[Layout, Order], coords: Array) -> None:
         """Serve these layouts too. Several may have the same tree."""
@@ -79,5 +88,5 @@ class Forest:
         trees = self._setup_team.map(
             partial(build_tree, coords, self._values, self._shape), missing
         )
-        known |= {tree.order: Unfolding(tree, self._shape, self._team) for tree in trees}
+        known |= {tree.order: self._unfold(tree) for tree in trees}
         self.unfoldings |= {layout: known[order] for layout, order in wanted.items()}

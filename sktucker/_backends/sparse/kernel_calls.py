@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sktucker._backends.protocol import BoundProjection
+from sktucker._backends.sparse.batches import Batches
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers, row_products
 from sktucker._kernels.buffers import address, as_padded, padded_width
@@ -35,10 +36,11 @@ class KernelCalls:
         tree: Tree,
         ranks: tuple[int, ...],
         team: Team,
+        batches: Batches,
         leaf_rows: Callable[[Array], Array] | None = None,
     ) -> None:
         """`leaf_rows` gives the matrix that the leaves index, if that is not their factor."""
-        self.tree, self.team, self._leaf_rows = tree, team, leaf_rows
+        self.tree, self.team, self._batches, self._leaf_rows = tree, team, batches, leaf_rows
         self.dtype = tree.values.dtype
         self.n_rows = tree.rows.shape[1]
         self.width = math.prod(ranks)
@@ -150,7 +152,7 @@ class KernelCalls:
             self._tasks[key] = cuts[chosen], len(chosen) - 1 if work > _THREADED_WORK else 1
         return self._tasks[key]
 
-    def _new_table(self) -> tuple[Array, list[Array]]:
+    def _new_table(self, member: int) -> tuple[Array, list[Array]]:
         """One thread's level records, and the batches that they point to."""
         tree, top = self.tree, len(self._ranks)
         levels = np.zeros(top + 1, blocked.LEVEL)
@@ -167,7 +169,7 @@ class KernelCalls:
             capacity = min(most, max(_BATCH_BYTES // (stride * self.dtype.itemsize), 8))
             capacity = min(capacity, int(tree.cuts[-1, height]))
             spill = padded_width(1, self.dtype)
-            batch = buffers.zeros((capacity + 1) * stride + spill, self.dtype)
+            batch = self._batches.get(member, height, (capacity + 1) * stride + spill, self.dtype)
             total = buffers.zeros(width, np.float64)
             batches += batch, total
             level = levels[height]
@@ -197,7 +199,7 @@ class KernelCalls:
             fields.update(tall=address(tall), rank=tall.shape[1], tall_stride=stride)
         job = row_products.new_job(**fields)
         while len(self._tables) < min(n_threads, self.team.size):
-            self._tables.append(self._new_table())
+            self._tables.append(self._new_table(len(self._tables)))
         tables = [levels.copy() for levels, _ in self._tables]
         for levels in tables:
             levels["factor"][: len(padded)] = [*map(address, padded)]

@@ -19,6 +19,8 @@ TYPICAL_RANK = 10.0
 _SKETCH_BITS = 18
 # In multiply-adds of an ascent: one of a descent, an entry of its sums, and its fixed cost.
 _DESCENT_COSTS = 2.0, 20.0, 3e7
+_KEPT_ELEMENTS = 1 << 17
+_KEPT_COST = 12  # Three products with a kept Y, on one thread where a pass may have several.
 
 
 class Layout(NamedTuple):
@@ -135,6 +137,22 @@ class Planner:
         fibres = self._count(*(mode for mode in range(len(ranks)) if mode != leaf))
         # Their vectors then take about as much memory as the factor.
         return leaf if fibres <= min(self.nnz / 4, 1.25 * self.shape[leaf]) else None
+
+    def kept_mode(self, plan: dict[int | None, Order], ranks: Ranks) -> int | None:
+        """A mode that ascends right after a descent, if its Y is small and cheap to multiply."""
+        if None in ranks:
+            return None
+        sizes = [rank or 1 for rank in ranks]
+        for mode, rank in enumerate(sizes):
+            before, size = (mode - 1) % len(sizes), self.shape[mode] * math.prod(sizes) // rank
+            if (
+                plan[mode].row_modes == (mode,)
+                and plan[before].row_modes != (before,)
+                and size <= max(_KEPT_ELEMENTS, self.shape[before] * sizes[before] / 8)
+                and _KEPT_COST * size * rank < self.cost(plan[None], ranks)
+            ):
+                return mode
+        return None
 
     def _cheapest_route(self, ascent: Order, for_core: Order, ranks: Ranks) -> Order:
         (mode,), sizes = ascent.row_modes, [rank or 1 for rank in ranks]

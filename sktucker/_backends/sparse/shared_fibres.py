@@ -8,12 +8,10 @@ trees are built with one non-zero for each fibre, and the fibres' vectors as the
 import numpy as np
 
 from sktucker._backends.cell_order import stable_order
-from sktucker._backends.sparse.kernel_calls import KernelCalls
 from sktucker._backends.sparse.layouts import Order
 from sktucker._backends.sparse.tree import Tree, build_tree
-from sktucker._kernels import buffers
+from sktucker._kernels import buffers, fibre_sums
 from sktucker._kernels.registers import LOOKAHEAD
-from sktucker._linalg.multilinear import replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
@@ -29,20 +27,11 @@ def _fibre_coords(tree: Tree) -> Array:
     return np.array([columns[mode] for mode in sorted(columns)], np.int32)
 
 
-def _fibres_as_rows(tree: Tree) -> Tree:
-    count = int(tree.cuts[-1, 1])
-    sizes, index = buffers.allocate(count, np.int32), buffers.zeros(count + LOOKAHEAD, np.int32)
-    sizes[:] = 1
-    rows, indices, cuts = np.arange(count)[None], (tree.indices[0], index), tree.cuts[:, [0, 1, 1]]
-    return Tree((), tree.modes[-1:], rows, tree.values, indices, (sizes,), cuts.copy())
-
-
 class SharedFibres:
     """Those of a tree with three or more modes, one row mode and no pieces."""
 
     def __init__(self, tree: Tree, shape: Shape, team: Team) -> None:
         self._source, self._team, self._leaf = tree, team, tree.modes[-1]
-        self._as_rows = _fibres_as_rows(tree)
         self._shape = (*shape[: self._leaf], int(tree.cuts[-1, 1]), *shape[self._leaf + 1 :])
         self._latest: tuple[Array, Array] | None = None
 
@@ -56,13 +45,24 @@ class SharedFibres:
     def vectors(self, factor: Array) -> Array:
         """A padded row for each fibre. It lasts until another factor is given."""
         if self._latest is None or self._latest[0] is not factor:
-            self.forget()
-            tree, rank = self._as_rows, factor.shape[1]
-            out = buffers.empty_padded(tree.rows.shape[1], rank, tree.values.dtype)
-            factors = replaced([None] * len(self._shape), self._leaf, factor)
-            KernelCalls(tree, (rank,), self._team).write_rows(factors, out, tree.rows)
-            self._latest = factor, out
+            tree, rank = self._source, factor.shape[1]
+            # Fresh memory would cost a quarter as much as the sums.
+            spent, self._latest = self._latest and self._latest[1], None
+            if spent is None or spent.shape[1] != rank:
+                spent = buffers.empty_padded(self._shape[self._leaf], rank, tree.values.dtype)
+            self._sum_into(spent, buffers.as_padded(factor, spent.dtype))
+            self._latest = factor, spent
         return self._latest[1]
+
+    def _sum_into(self, out: Array, factor: Array) -> None:
+        tree, counter = self._source, np.zeros(1, np.int64)
+        values, stride = buffers.frozen(tree.values), out.strides[0] // out.itemsize
+
+        def work(_member: int) -> None:
+            addresses = tuple(map(buffers.address, (tree.indices[0], factor, out)))
+            fibre_sums.sum_fibres(counter, tree.cuts, values, addresses, stride)
+
+        self._team.run(work, len(tree.cuts) - 1)
 
     def forget(self) -> None:
         self._latest = None

@@ -14,7 +14,7 @@ from sktucker._backends.sparse.tree_products import TreeProducts
 from sktucker._backends.sparse.unfolding import Unfolding
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker
 from sktucker._linalg.scaling import rescaled, scale_for_nonzeros
 from sktucker._runtime.threads import Team
@@ -95,9 +95,22 @@ class SparseTensor(TreeProducts, Tensor):
     def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
         return self.forest.unfolding(factors, mode, self.columns)
 
+    def core_in_sweep(self, factors: Factors, mode: int) -> Array:
+        kept = self.forest.kept
+        if kept and kept.mode == (mode + 1) % len(factors):
+            return kept.core(factors)
+        return self.core(factors)
+
+    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
+        rows = self.forest.kept.take(factors, mode) if self.forest.kept else None
+        if rows is None:
+            return super().project(factors, mode, basis)
+        product = matmul(rows, basis.astype(self.dtype, copy=False))
+        return product, matmul(product.T, rows)
+
     def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
-        if self.forest.shared and not self._ascent(factors, mode):
-            self.forest.shared.forget()  # They will soon be stale, and the product needs room.
+        if self.forest.shared and self.dtype == np.float32 and not self._ascent(factors, mode):
+            self.forest.shared.forget()  # They will soon be stale, and the float64 sums need room.
         return super().multiply_core(factors, mode, core)
 
     def bind_projections(self, factors: Sequence[Array]) -> list[BoundProjection] | None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sktucker._backends.sparse.batches import Batches
 from sktucker._backends.sparse.kernel_calls import KernelCalls
 from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import Tree
@@ -21,15 +22,20 @@ class Unfolding:
     """
 
     def __init__(
-        self, tree: Tree, shape: Shape, team: Team, shared: SharedFibres | None = None
+        self,
+        tree: Tree,
+        shape: Shape,
+        team: Team,
+        batches: Batches,
+        shared: SharedFibres | None = None,
     ) -> None:
         self.tree, self.shape, self.team, self.shared = tree, shape, team, shared
-        self.dtype = tree.values.dtype
+        self.dtype, self._batches = tree.values.dtype, batches
         self.rows = tree.rows[0]
         self.is_leading = int(self.rows[-1]) == len(self.rows) - 1  # No gaps before the last.
         self._calls: dict[Shape, KernelCalls] = {}
         if tree.pieces is not None:
-            self._pieces = Unfolding(tree.pieces, shape, team, shared)
+            self._pieces = Unfolding(tree.pieces, shape, team, batches, shared)
             owners = (tree.pieces.rows[:, :, None] == tree.rows[:, None, tree.heavy]).all(axis=0)
             self._owners = buffers.as_padded(owners, self.dtype)
 
@@ -37,7 +43,7 @@ class Unfolding:
         ranks = tuple([factors[mode].shape[1] for mode in self.tree.modes])  # type: ignore[union-attr]
         if ranks not in self._calls:
             leaf_rows = self.shared.vectors if self.shared else None
-            self._calls[ranks] = KernelCalls(self.tree, ranks, self.team, leaf_rows)
+            self._calls[ranks] = KernelCalls(self.tree, ranks, self.team, self._batches, leaf_rows)
         return self._calls[ranks]
 
     def _heavy_rows(self, factors: Factors) -> Array:
