@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from sktucker._input import entries
 from sktucker._runtime.memory import require_memory
+from sktucker._runtime.threads import Team, thread_team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 
@@ -64,6 +66,10 @@ def check_threads(value: Any) -> int | None:
             f"from the number of cores (-1 is all, -2 all but one); got {value!r}."
         )
     return int(value)
+
+
+def checked_team(n_threads: Any) -> AbstractContextManager[Team]:
+    return thread_team(check_threads(n_threads))
 
 
 def make_generator(random_state: Any) -> np.random.Generator:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktucker._input.entries import group_cells
 from sktucker._runtime.typing import Array
 from sktucker._tables import columns
 from sktucker._tables.columns import Column
@@ -39,10 +40,14 @@ def read_clock(table: Any, name: Any, handle_missing: Any, fitted: Mode | None =
 
 
 def count_later(users: Array, times: Array) -> tuple[Array, Array]:
-    """For each event, how many of its user's are later, and how many are at its time."""
+    """For each event, how many of its user's are later, and how many are at its time.
+
+    `users` holds codes from 0 up.
+    """
     if not len(users):
         return users, users
-    order = np.lexsort((times, users))
+    order = np.argsort(times)  # The order within a tie does not matter, so this beats `lexsort`.
+    order = order[group_cells(users[order][None], (int(users.max()) + 1,))[0]]
     users, times = users[order], times[order]
     ends_user = np.append(users[1:] != users[:-1], True)
     user_ends = np.flatnonzero(ends_user) + 1

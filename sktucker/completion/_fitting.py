@@ -18,7 +18,6 @@ from sktucker._gibbs.sampler import Observations, Sampler
 from sktucker._gibbs.units import learn_units
 from sktucker._input import entries, parameters
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Shape
 
 _FULL_ORDER = 4
@@ -93,7 +92,7 @@ class ObservedEntriesMixin(CallbackSupportMixin):
         return Posterior.from_plain(self._draws)
 
     def _team(self) -> Any:
-        return thread_team(parameters.check_threads(self.n_threads))
+        return parameters.checked_team(self.n_threads)
 
     def _sample(
         self,

@@ -54,7 +54,7 @@ def _check_core(tensor: Tensor, run: Run) -> None:
     if not run.objectives[-1]:
         raise ValueError(
             f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
-            'Use float64, or init="hosvd".'
+            'Use float64, or TuckerHOQRI with init="hosvd".'
         )
 
 

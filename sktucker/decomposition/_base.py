@@ -18,7 +18,7 @@ from sktucker._dispatch.backends import Checked, check_tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
-from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
 from sktucker._tables import check_same_labels
@@ -109,7 +109,7 @@ class TuckerTransformer(
         model = self._model()
         features = None if Z is None else self._check_features(Z)
         shape = model.shape if features is None else (len(features), *model.shape[1:])
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
+        with parameters.checked_team(self.n_threads) as team:
             return model.entries(check_coords(coords, shape), features, team)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -175,7 +175,7 @@ class TuckerTransformer(
         self._check_shape(data.shape)
         output = data.shape[0] * model.n_features
         memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
+        with parameters.checked_team(self.n_threads) as team:
             yield self._open(data, team, linear=not for_score)
 
     def _check_features(self, Z: Any) -> Array:

@@ -16,7 +16,7 @@ from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import Checked, check_tensor, open_tensor
 from sktucker._input import parameters
 from sktucker._linalg.multilinear import compressed, slice_sums
-from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.non_negative_starts import begin_non_negative
@@ -163,7 +163,7 @@ class NonNegativeTucker(TuckerTransformer):
         rng = parameters.make_generator(self.random_state)
         memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
         inputs = tensor_attributes(X, data.shape)
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
+        with parameters.checked_team(self.n_threads) as team:
             tensor = self._open_for_fit(data, team, settings.ranks)
             load_kernels(tensor, settings.solver)
             attributes = partial(non_negative_attributes, tensor, settings.ranks, began, inputs)

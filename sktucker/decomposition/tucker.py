@@ -13,7 +13,7 @@ from sktucker._backends.protocol import Tensor
 from sktucker._dispatch import memory_budget
 from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
-from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.alternating_sweeps import UPDATES
 from sktucker._solvers.iteration import Settings, solve
@@ -212,7 +212,7 @@ class TuckerHOQRI(TuckerTransformer):
         )
         inputs = tensor_attributes(X, data.shape)
 
-        with thread_team(parameters.check_threads(self.n_threads)) as team:
+        with parameters.checked_team(self.n_threads) as team:
             highest = settings.ranks if request is None else request.limits.highest
             tensor = self._open_for_fit(data, team, highest)
             load_kernels(tensor, self.solver)

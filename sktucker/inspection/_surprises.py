@@ -6,7 +6,6 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from sktucker._input import parameters
-from sktucker._runtime.threads import thread_team
 from sktucker._tables import as_series, is_collection
 from sktucker.inspection._comparisons import SIGNS
 from sktucker.inspection._finding import find_model
@@ -85,7 +84,7 @@ def surprises(
     """
     n, found = parameters.check_integer("n", n, 1), find_model(model)
     parameters.check_option("direction", direction, SIGNS)
-    with thread_team(parameters.check_threads(found.estimator.n_threads)) as team:
+    with parameters.checked_team(found.estimator.n_threads) as team:
         data = compare(found, X, y, team)
         if cells is None:
             ids, *values = data.top(n, direction)

@@ -1,6 +1,4 @@
-"""Times: next items, honest evaluation, and updates."""
-
-import pickle
+"""Times: next items and honest evaluation."""
 
 import numpy as np
 import pandas as pd
@@ -8,26 +6,10 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 from sktucker import TuckerRecommender
-from sktucker.events.recommender import _fitting
 from sktucker.model_selection import LastEventsSplit
+from tests.events.timed_events import assert_same_lists, fitted, walks
 from tests.events_data import column, taste_events
 from tests.reference import assert_close
-
-
-def walks(n_users=300, length=6, n_items=40, seed=0):
-    """Each user takes consecutive items, going round from a random one."""
-    starts = np.random.default_rng(seed).integers(n_items, size=n_users)
-    user, time = np.indices((n_users, length)).reshape(2, -1)
-    return pd.DataFrame({"user": user, "item": (starts[user] + time) % n_items, "time": time})
-
-
-def fitted(table, rank=30, **options):
-    return TuckerRecommender(rank, **{"time": "time", "random_state": 0, **options}).fit(table)
-
-
-def assert_same_lists(left, right):
-    assert column(left, "item") == column(right, "item")
-    assert_close(column(left, "score"), column(right, "score"), 1e-7)
 
 
 def test_the_next_item_comes_first(frame):
@@ -130,66 +112,3 @@ def test_a_search_over_last_events():
     search = GridSearchCV(model, {"rank": [1, 30]}, cv=LastEventsSplit()).fit(walks())
     assert search.best_params_ == {"rank": 30}
     assert search.best_score_ > 0.95
-
-
-def test_an_update_learns_new_users_and_items(frame):
-    table = walks()
-    table["item"], table["user"] = table["item"].astype(str), table["user"].astype(str)
-    late = table["user"].isin(table["user"][table["item"] == "17"])
-    model = fitted(frame(table[~late].to_dict("list")))
-    model.partial_fit(frame(table[late].to_dict("list")))
-    whole = fitted(table)
-    for ours, theirs in zip(model.categories_, whole.categories_, strict=True):
-        assert ours.tolist() == theirs.tolist()
-    same = np.equal(column(model.recommend(n=1), "item"), column(whole.recommend(n=1), "item"))
-    assert same.mean() > 0.95
-    visitor = frame({"item": ["14", "15", "16"], "time": [0, 1, 2]})
-    assert "17" in column(model.recommend(events=visitor, n=3), "item")
-
-
-def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
-    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
-    model = fitted(table, 4)
-    old = model.tucker_
-    fans = pd.DataFrame({"user": np.r_[1:41:4, 500, 500], "item": [*[-7] * 11, 1], "time": 2000})
-    model.partial_fit(fans)
-    assert model.tucker_.core_ is old.core_
-    assert np.array_equal(model.tucker_.factors_[1][1:], old.factors_[1])
-    assert set(model.similar_items(-7, n=5)["similar_item"] % 4) == {1}
-    assert set(model.recommend(500, n=5)["item"] % 4) == {1}
-    assert -7 in set(model.recommend(101, n=6)["item"])
-
-    model = pickle.loads(pickle.dumps(model))
-    swept = []
-    for day in range(1, 5):
-        core = model.tucker_.core_
-        model.partial_fit(fans.assign(item=-7 - 4 * day, time=2000 + day))
-        swept.append(model.tucker_.core_ is not core)
-    assert swept == [False, False, True, False]  # At 48 of some 1240 events.
-    assert_close(
-        model.tucker_.singular_values_[1], fitted(table, 4).tucker_.singular_values_[1], 0.1
-    )
-
-
-def test_a_new_item_keeps_learning_between_sweeps():
-    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
-    fans = pd.DataFrame({"user": [0, *range(1, 81, 4)], "item": np.uint64(77), "time": 2000})
-    at_once, dripped = fitted(table, 4).partial_fit(fans), fitted(table, 4)
-    for row in range(len(fans)):
-        dripped.partial_fit(fans[row : row + 1])
-    assert_same_lists(dripped.recommend(n=3), at_once.recommend(n=3))
-    assert set(dripped.similar_items(77, n=5)["similar_item"] % 4) == {1}
-    assert dripped.categories_[1].dtype == np.int64
-
-
-def test_a_failed_update_changes_nothing(monkeypatch):
-    table = walks()
-    model = TuckerRecommender(30, time="time", random_state=0).partial_fit(table)
-    before, lists = pickle.dumps(model), model.recommend(n=2)
-    with pytest.raises(TypeError, match="holds strings"):
-        model.partial_fit(table.assign(item="x"))
-    monkeypatch.setattr(_fitting, "crowd_profiles", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        model.partial_fit(table.assign(item=table["item"] + 5))
-    assert pickle.dumps(model.partial_fit(table[:0])) == before
-    assert_same_lists(model.recommend(n=2), lists)

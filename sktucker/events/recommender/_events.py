@@ -61,11 +61,12 @@ class Events:
         return np.ones(len(self)) if self.weight is None else self.weight
 
     @classmethod
-    def from_coords(cls, coords: Array, mapping: IdMapping) -> Self:
+    def from_coords(
+        cls, coords: Array, mapping: IdMapping, time: Array | None, weight: Array | None
+    ) -> Self:
         """A view of codes of shape (n_modes, n_events)."""
-        if mapping.ordinal_axes:
-            return cls(coords[0], coords[ITEM_AXIS], coords[2:-1], coords[-1])
-        return cls(coords[0], coords[ITEM_AXIS], coords[2:], None)
+        contexts, level = (coords[2:-1], coords[-1]) if mapping.ordinal_axes else (coords[2:], None)
+        return cls(coords[0], coords[ITEM_AXIS], contexts, level, time, weight)
 
     def to_coords(self) -> Array:
         levels = [] if self.level is None else [self.level]

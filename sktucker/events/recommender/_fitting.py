@@ -12,11 +12,11 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import IdMapping, to_entries
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events.recommender._events import Events, by_role
+from sktucker.events.recommender._events import ITEM_AXIS, Events, by_role
 from sktucker.events.recommender._popularity import PlainCSR, crowd_profiles
 from sktucker.events.recommender._ratings import are_liked
 from sktucker.events.recommender._recipe import Recipe, item_counts
-from sktucker.events.recommender._refreshing import after_one_sweep, with_new_rows
+from sktucker.events.recommender._refreshing import after_one_sweep, empty_rows, with_new_rows
 from sktucker.events.recommender._sequence import LAG_RANK, lag_tensor, window_for, window_of
 from sktucker.tensor import from_entries
 
@@ -106,42 +106,61 @@ class Fitter:
 
         If their `backlog` is small, they need none: its new ids are only folded in.
         """
-        if backlog and (backlog.n_events > _BACKLOG_SHARE * len(history) or None in self.ranks):
-            backlog = None
+        liked = liked_events(history, self.mapping, self.min_liked)
+        is_small = backlog and backlog.n_events <= _BACKLOG_SHARE * len(history)
+        if earlier and is_small and None not in self.ranks:
+            models = self._folded_in(history, liked, recipe, earlier)
+        else:
+            models, backlog = self._decomposed(history, liked, recipe, earlier), None
+        crowds = crowd_profiles(history.where(liked), self.mapping)
+        return Fitted(self.mapping, history, self.min_liked, recipe, *models, crowds, backlog)
 
+    def _decomposed(
+        self, history: Events, liked: Array, recipe: Recipe, earlier: Models | None
+    ) -> Models:
         def decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
             if old is None:
                 return model.fit(from_entries(tensor))
-            if backlog:
-                return with_new_rows(old, tensor, self.team)
             return after_one_sweep(model, old, tensor)
 
-        mapping, liked = self.mapping, liked_events(history, self.mapping, self.min_liked)
-        ranks, n_items = by_role(self.ranks, mapping), by_role(mapping.shape, mapping).item
-        counts = item_counts(history, n_items)
+        ranks, n_items = by_role(self.ranks, self.mapping), self.mapping.shape[ITEM_AXIS]
         rank = min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, n_items)
         is_large = bool(recipe.item_damping) and n_items * rank >= _FLOAT32_ENTRIES
         dtype = np.float32 if is_large else np.float64
-        if earlier and backlog:
-            dtype = earlier.tucker.core_.dtype.type
         old_tucker, old_sequence = earlier or (None, None)
         sequence, tensor = None, None
         if history.time is not None and recipe.sequence_weight:
             window = window_for(history) if old_sequence is None else window_of(old_sequence)
-            tensor = lag_tensor(history, liked, counts, window, dtype)
+            tensor = lag_tensor(history, liked, item_counts(history, n_items), window, dtype)
         if tensor is not None:
             sequence = self.make_model((rank, rank, min(LAG_RANK, rank**2)))
             sequence.set_params(max_iter=min(sequence.max_iter, _SEQUENCE_SWEEPS), tol=0)
             sequence = decompose(sequence, old_sequence, tensor)
         del tensor
         tensor = self._tensor(history, recipe, dtype)
-        tucker = decompose(self.make_model(self.ranks), old_tucker, tensor)
-        crowds = crowd_profiles(history.where(liked), mapping)
-        return Fitted(mapping, history, self.min_liked, recipe, tucker, sequence, crowds, backlog)
+        return Models(decompose(self.make_model(self.ranks), old_tucker, tensor), sequence)
 
-    def _tensor(self, history: Events, recipe: Recipe, dtype: Any) -> Entries:
-        """A rating also fills the levels below it."""
+    def _folded_in(self, history: Events, liked: Array, recipe: Recipe, earlier: Models) -> Models:
+        """This builds only the slices of the ids that it folds in."""
+        (tucker, sequence), dtype = earlier, earlier.tucker.core_.dtype
+        if sequence is not None:
+            sources, targets, lags = empty_rows(sequence).values()
+            counts, window = item_counts(history, len(sources)), window_of(sequence)
+            items = None if lags.any() else sources | targets
+            if tensor := lag_tensor(history, liked, counts, window, dtype, items):
+                sequence = with_new_rows(sequence, tensor, self.team)
+        tensor = self._tensor(history, recipe, dtype, empty_rows(tucker))
+        return Models(with_new_rows(tucker, tensor, self.team), sequence)
+
+    def _tensor(
+        self, history: Events, recipe: Recipe, dtype: Any, ids: dict[int, Array] | None = None
+    ) -> Entries:
+        """A rating also fills the levels below it. `ids` are masks of the only slices needed."""
         coords, weights, shape = history.to_coords(), history.weights(), self.mapping.shape
+        if ids is not None:
+            ids = ids | {m: np.logical_or.accumulate(ids[m]) for m in self.mapping.ordinal_axes}
+            needed = np.any([mask[coords[mode]] for mode, mask in ids.items()], axis=0)
+            coords, weights = coords[:, needed], weights[needed]
         for mode, scales in id_weights(history, self.mapping, recipe, self.damping).items():
             weights = weights * scales[coords[mode]]
         return to_entries(coords, weights.astype(dtype), shape, "sum", self.mapping.ordinal_axes)

@@ -35,7 +35,7 @@ def _moved(rows: Array, positions: Array, length: int) -> Array:
     return moved
 
 
-def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Models, Backlog]:
+def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, tuple[Events, Events], Models, Backlog]:
     """The mapping with the table's ids; the old and new events in it; and the models so far.
 
     The factors have rows of zeros for ids that have had most of their events since the last sweep.
@@ -47,9 +47,7 @@ def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Models
     moves = [mode.find(old.ids) for mode, (old, _) in zip(modes, pairs, strict=True)]
 
     def recoded(events: Events, codes: list[Array]) -> Events:
-        return replace(
-            Events.from_coords(np.array(codes), mapping), time=events.time, weight=events.weight
-        )
+        return Events.from_coords(np.array(codes), mapping, events.time, events.weight)
 
     old = [move[codes] for move, codes in zip(moves, fitted.history.to_coords(), strict=True)]
     new = [mode.encode(column) for mode, column in zip(modes, rows.columns, strict=True)]
@@ -75,5 +73,5 @@ def grown(fitted: Fitted, table: Table) -> tuple[IdMapping, list[Events], Models
         items = [with_room(factor, ITEM_AXIS) for factor in items]
         sequence = with_factors(fitted.sequence, [*items, lags], n_items)
     models = Models(with_factors(fitted.tucker, factors, n_items), sequence)
-    events = [recoded(fitted.history, old), recoded(table.as_read, new)]
+    events = recoded(fitted.history, old), recoded(table.as_read, new)
     return mapping, events, models, Backlog(n_events + len(table.as_read), at_sweep)

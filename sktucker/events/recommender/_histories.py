@@ -30,9 +30,20 @@ def make_history(parts: list[Events], aggregate: str) -> Events:
     events = Events.joined(parts)
     if (events.item == UNKNOWN).any():
         events = events.where(events.item != UNKNOWN)
-    events = events.take(counted(events, aggregate))
+    return _compact(events.take(counted(events, aggregate)))
+
+
+def _compact(events: Events) -> Events:
     codes = {name: getattr(events, name) for name in ("user", "item", "contexts", "level")}
     return replace(events, **{k: v.astype(np.int32) for k, v in codes.items() if v is not None})
+
+
+def extended(history: Events, new: Events, aggregate: str) -> Events:
+    """`make_history` of the two. Only the users of the `new` events are sorted again."""
+    is_active = np.isin(history.user, new.user)
+    active = make_history([history.where(is_active), new], aggregate)
+    events = Events.joined([history.where(~is_active), active])
+    return _compact(events.take(np.argsort(events.user, kind="stable")))
 
 
 def folded_in(fitted: Events, codes: Array, new: Events, aggregate: str) -> Events:

@@ -95,7 +95,7 @@ class Reader:
                 )
             weights = rows.values / np.float64(self.typical_weight)
         times = None if times is None else times[rows.kept]
-        return replace(Events.from_coords(coords, mapping), time=times, weight=weights)
+        return Events.from_coords(coords, mapping, times, weights)
 
 
 def _only(table: Any, kept: Array) -> Any:

@@ -9,7 +9,7 @@ from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._input.entries import make_entries
 from sktucker._linalg.multilinear import compressed, unfold
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Factors
+from sktucker._runtime.typing import Array, Factors
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.tensor import from_entries
 
@@ -27,11 +27,19 @@ def after_one_sweep(model: TuckerHOQRI, earlier: TuckerHOQRI, tensor: Entries) -
     return model.fit(from_entries(tensor)).set_params(**settings)  # Or it would keep its start.
 
 
+def empty_rows(model: TuckerHOQRI) -> dict[int, Array]:
+    """By mode, a mask of the ids that wait to be folded in."""
+    return {mode: ~np.asarray(f.any(axis=1)) for mode, f in compressed(model.factors_).items()}
+
+
 def with_new_rows(model: TuckerHOQRI, tensor: Entries, team: Team) -> TuckerHOQRI:
-    """Fit each row of zeros in a factor by least squares, with all else held fixed."""
+    """Fit the `empty_rows` by least squares, with all else held fixed.
+
+    `tensor` needs to hold only their slices.
+    """
     factors = compressed(model.factors_)
-    for mode, factor in factors.items():
-        chosen = ~np.asarray(factor.any(axis=1))[tensor.coords[mode]]
+    for mode, is_empty in empty_rows(model).items():
+        chosen = is_empty[tensor.coords[mode]]
         if not chosen.any():
             continue
         coords, squares = tensor.coords[:, chosen], model.singular_values_[mode] ** 2
@@ -40,7 +48,7 @@ def with_new_rows(model: TuckerHOQRI, tensor: Entries, team: Team) -> TuckerHOQR
         slices = SparseTensor(make_entries(coords, tensor.values[chosen], shape), team, scale=1.0)
         basis = unfold(model.core_, mode).T / np.where(squares > 0, squares, np.inf)
         rows = slices.multiply([*factors.values()], mode, basis)
-        factors[mode] = factor.copy()
+        factors[mode] = factors[mode].copy()
         # As orthonormalising would, this keeps a sudden bestseller's row shorter than 1.
         factors[mode][new] = rows / np.hypot(1, np.linalg.norm(rows, axis=1, keepdims=True))
     return with_factors(model, [*factors.values()], tensor.shape[1])

@@ -44,15 +44,25 @@ def window_of(model: TuckerHOQRI) -> int:
 
 
 def lag_tensor(
-    history: Events, liked: Array, counts: Array, window: int, dtype: Any
+    history: Events,
+    liked: Array,
+    counts: Array,
+    window: int,
+    dtype: Any,
+    items: Array | None = None,
 ) -> Entries | None:
-    """None if no two events are near each other in a known order."""
+    """None if no two events are near each other in a known order.
+
+    With `items`, a mask, only the pairs that have one of them count.
+    """
     place, tied = places(history)
     weights = counts[history.item] ** -_ITEM_DAMPING * np.where(liked, 1, _UNLIKED)
     weights *= np.sqrt(history.weights())
     used = (tied <= 2 * window) & (weights > 0)  # A larger tie says little about order.
     if (most := _MOST_PAIRS // window) < len(history):
         used &= place <= np.partition(place, most)[most]
+    if items is not None:
+        used &= np.isin(history.user, history.user[used & items[history.item]])
     order = np.flatnonzero(used)
     order = order[np.lexsort((-place[order], history.user[order]))]
     user, item, place, tied = (a[order] for a in (history.user, history.item, place, tied))
@@ -64,6 +74,8 @@ def lag_tensor(
         first = np.flatnonzero(near)
         if not len(first):
             break
+        if items is not None:
+            first = first[items[item[first]] | items[item[first + offset]]]
         second = first + offset
         distance = place[first] - place[second]
         same_time = distance == 0

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
-from sktucker._runtime.threads import Team, thread_team
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import (
     IdMapping,
@@ -64,7 +64,7 @@ class RecommenderState(TableEstimator):
             fitted.history.time,
             fitted.history.weight,
         )
-        history = replace(Events.from_coords(coords, fitted.mapping), time=times, weight=weights)
+        history = Events.from_coords(coords, fitted.mapping, times, weights)  # Held only once.
         cache = {"catalogue": Catalogue(replace(fitted, history=history))}
         self._history, self._times, self._weights = coords, times, weights
         self._crowds, self._backlog = fitted.crowds, fitted.backlog and tuple(fitted.backlog)
@@ -75,14 +75,15 @@ class RecommenderState(TableEstimator):
         return self
 
     def _fit_and_tune(self, fitter: Fitter, history: Events) -> Fitted:
-        recipe = starting_recipe(history, self.shrinkage == "auto")
+        tunes_shrinkage = self.shrinkage == "auto" and not len(history.contexts)
+        recipe = starting_recipe(history, tunes_shrinkage)
         free = [] if history.time is None else ["recency", "sequence_weight"]
-        if self.shrinkage == "auto" and not len(history.contexts):
+        if tunes_shrinkage:
             free += "shrinkage", "item_boost"
         liked = liked_events(history, fitter.mapping, fitter.min_liked)
         hidden = choose_held_out(history, liked) if free else None
         if hidden is None:
-            return fitter.fit(history, untuned(recipe) if "shrinkage" in free else recipe)
+            return fitter.fit(history, untuned(recipe) if tunes_shrinkage else recipe)
         trial = fitter.fit(history.where(~hidden), recipe)
         wanted, models = history.where(hidden & liked), Models(trial.tucker, trial.sequence)
         recipe = tune(self._scorer(Catalogue(trial)), wanted, free, self.seen_in, fitter.team)
@@ -108,7 +109,7 @@ class RecommenderState(TableEstimator):
         return by_role(self._mapping.modes, self._mapping)
 
     def _team(self) -> Any:
-        return thread_team(parameters.check_threads(self.n_threads))
+        return parameters.checked_team(self.n_threads)
 
     def _reader(self) -> Reader:
         return Reader.from_plain(self._columns)
@@ -133,8 +134,7 @@ class RecommenderState(TableEstimator):
 
     def _catalogue(self) -> Catalogue:
         if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.
-            history = Events.from_coords(self._history, self._mapping)
-            history = replace(history, time=self._times, weight=self._weights)
+            history = Events.from_coords(self._history, self._mapping, self._times, self._weights)
             backlog = Backlog(*self._backlog) if self._backlog else None
             models = self.tucker_, self.sequence_tucker_, self._crowds, backlog
             fitted = Fitted(

@@ -25,12 +25,11 @@ _CANDIDATES = {
 }
 
 
-def starting_recipe(history: Events, is_tuned: bool) -> Recipe:
-    has_contexts = len(history.contexts) > 0
-    recipe = Recipe(dislike=0.1, projects_popularity=has_contexts)
+def starting_recipe(history: Events, tunes_shrinkage: bool) -> Recipe:
+    recipe = Recipe(dislike=0.1, projects_popularity=len(history.contexts) > 0)
     if history.time is not None:
         recipe = replace(recipe, recency=1.0, sequence_weight=1.0)
-    if is_tuned and not has_contexts:
+    if tunes_shrinkage:
         # The shorter the histories, the more components popular items would take for themselves.
         damping = np.interp(np.log(history.per_user()), np.log([6, 60]), [0.5, 0.15])
         recipe = replace(recipe, shrinkage=0.17, item_damping=float(damping))

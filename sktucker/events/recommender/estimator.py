@@ -21,7 +21,7 @@ from sktucker._tables import (
 from sktucker.events.recommender._fitting import mode_ranks
 from sktucker.events.recommender._growth import grown
 from sktucker.events.recommender._hidden_order import time_ranges
-from sktucker.events.recommender._histories import folded_in, make_history
+from sktucker.events.recommender._histories import extended, folded_in, make_history
 from sktucker.events.recommender._queries import (
     Queries,
     are_anonymous,
@@ -219,7 +219,7 @@ class TuckerRecommender(RecommenderState):
         if not len(table.as_read):
             return self
         mapping, events, models, backlog = grown(old, table)
-        history = make_history(events, self.aggregate)
+        history = extended(*events, self.aggregate)
         del events
         with self._team() as team:
             fitter = self._fitter(mapping, old.min_liked, old.tucker.rank_, team)

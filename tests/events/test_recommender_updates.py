@@ -1,0 +1,119 @@
+"""`partial_fit`."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sktucker import TuckerRecommender
+from sktucker.events.recommender import _fitting
+from sktucker.events.recommender._events import Events
+from sktucker.events.recommender._histories import extended, make_history
+from tests.events.timed_events import assert_same_lists, fitted, walks
+from tests.events_data import column, taste_events
+from tests.reference import assert_close
+
+
+def test_an_update_learns_new_users_and_items(frame):
+    table = walks()
+    table["item"], table["user"] = table["item"].astype(str), table["user"].astype(str)
+    late = table["user"].isin(table["user"][table["item"] == "17"])
+    model = fitted(frame(table[~late].to_dict("list")))
+    model.partial_fit(frame(table[late].to_dict("list")))
+    whole = fitted(table)
+    for ours, theirs in zip(model.categories_, whole.categories_, strict=True):
+        assert ours.tolist() == theirs.tolist()
+    same = np.equal(column(model.recommend(n=1), "item"), column(whole.recommend(n=1), "item"))
+    assert same.mean() > 0.95
+    visitor = frame({"item": ["14", "15", "16"], "time": [0, 1, 2]})
+    assert "17" in column(model.recommend(events=visitor, n=3), "item")
+
+
+def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
+    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
+    model = fitted(table, 4)
+    old = model.tucker_
+    fans = pd.DataFrame({"user": np.r_[1:41:4, 500, 500], "item": [*[-7] * 11, 1], "time": 2000})
+    model.partial_fit(fans)
+    assert model.tucker_.core_ is old.core_
+    assert np.array_equal(model.tucker_.factors_[1][1:], old.factors_[1])
+    assert set(model.similar_items(-7, n=5)["similar_item"] % 4) == {1}
+    assert set(model.recommend(500, n=5)["item"] % 4) == {1}
+    assert -7 in set(model.recommend(101, n=6)["item"])
+
+    model = pickle.loads(pickle.dumps(model))
+    swept = []
+    for day in range(1, 5):
+        core = model.tucker_.core_
+        model.partial_fit(fans.assign(item=-7 - 4 * day, time=2000 + day))
+        swept.append(model.tucker_.core_ is not core)
+    assert swept == [False, False, True, False]  # At 48 of some 1240 events.
+    assert_close(
+        model.tucker_.singular_values_[1], fitted(table, 4).tucker_.singular_values_[1], 0.1
+    )
+
+
+def test_a_new_item_keeps_learning_between_sweeps():
+    table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
+    fans = pd.DataFrame({"user": [0, *range(1, 81, 4)], "item": np.uint64(77), "time": 2000})
+    at_once, dripped = fitted(table, 4).partial_fit(fans), fitted(table, 4)
+    for row in range(len(fans)):
+        dripped.partial_fit(fans[row : row + 1])
+    assert_same_lists(dripped.recommend(n=3), at_once.recommend(n=3))
+    assert set(dripped.similar_items(77, n=5)["similar_item"] % 4) == {1}
+    assert dripped.categories_[1].dtype == np.int64
+
+
+def test_a_failed_update_changes_nothing(monkeypatch):
+    table = walks()
+    model = TuckerRecommender(30, time="time", random_state=0).partial_fit(table)
+    before, lists = pickle.dumps(model), model.recommend(n=2)
+    with pytest.raises(TypeError, match="holds strings"):
+        model.partial_fit(table.assign(item="x"))
+    monkeypatch.setattr(_fitting, "crowd_profiles", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        model.partial_fit(table.assign(item=table["item"] + 5))
+    assert pickle.dumps(model.partial_fit(table[:0])) == before
+    assert_same_lists(model.recommend(n=2), lists)
+
+
+def random_events(rng, n, n_users=150, n_items=60):
+    highest = {"user": n_users, "item": n_items, "shop": 3, "stars": 4, "time": 12, "spend": 4}
+    return pd.DataFrame({name: rng.integers(1, top + 1, n) for name, top in highest.items()})
+
+
+@pytest.mark.parametrize("aggregate", ["last", "sum"])
+@pytest.mark.parametrize("has_times", [True, False])
+def test_an_extended_history_is_that_of_all_events(aggregate, has_times):
+    rng = np.random.default_rng(0)
+
+    def events(n):
+        user, item, shop, stars, time, spend = random_events(rng, n, 40, 5).to_numpy().T
+        return Events(user, item, shop[None], stars, time if has_times else None, spend)
+
+    old, new = events(400), events(30)
+    history = extended(make_history([old], aggregate), new, aggregate)
+    np.testing.assert_equal(vars(history), vars(make_history([old, new], aggregate)))
+
+
+@pytest.mark.parametrize("new_ids", [{}, {"item": 99}, {"user": 999}, {"shop": 9}])
+def test_folding_in_needs_only_the_slices_of_new_ids(new_ids, monkeypatch):
+    rng = np.random.default_rng(0)
+    columns = {"context": "shop", "rating": "stars", "weight": "spend"}
+    table = random_events(rng, 900)
+    model = fitted(table.assign(item=(table["user"] + table["time"]) % 60 + 1), 6, **columns)
+    new = random_events(rng, 12).assign(**new_ids)
+    sparing = copy.copy(model).partial_fit(new)
+
+    lag_tensor, tensor = _fitting.lag_tensor, _fitting.Fitter._tensor
+    monkeypatch.setattr(_fitting, "lag_tensor", lambda *given: lag_tensor(*given[:5]))
+    monkeypatch.setattr(_fitting.Fitter, "_tensor", lambda *given: tensor(*given[:4]))
+    model.partial_fit(new)
+    for name in "tucker_", "sequence_tucker_":
+        ours, expected = getattr(sparing, name), getattr(model, name)
+        assert ours.core_ is expected.core_
+        for factor, wanted in zip(ours.factors_, expected.factors_, strict=True):
+            assert factor.any(axis=1).all()
+            assert_close(factor, wanted)
