@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import dask
 import dask.array as da
+import numpy as np
 import psutil
 import sparse
 from distributed import Client, LocalCluster, wait
@@ -51,18 +52,18 @@ def sweeps(bench):
             X = random_chunks(shape, int(millions * 10**6), 2).persist()
             wait(X)
             whole = sparse.concatenate(dask.compute(*X.to_delayed().flat))
-            in_memory = bench.sweep(whole, n_threads=2)
-            del whole
             fit_sweeps(X, sweeps=1)  # Moves the chunks to their workers.
-            (few, _), (many, model) = (_bytes_on_loopback(X, count) for count in (2, 12))
-            times = [
-                seconds(sweep_time(model)),
-                seconds(in_memory),
-                f"{sweep_time(model) / in_memory:.2f}",
-            ]
+            few, rounds = _bytes_on_loopback(X, 2)[0], []
+            for _ in range(bench.size(3, 1)):  # In turns, since a shared host drifts.
+                many, model = _bytes_on_loopback(X, 7)
+                local = fit_sweeps(whole, sweeps=7, n_threads=2)
+                rounds.append((sweep_time(model), sweep_time(local)))
+            del whole
+            on_cluster, in_memory = np.median(rounds, axis=0)
+            times = seconds(on_cluster), seconds(in_memory), f"{on_cluster / in_memory:.2f}"
             factors = megabytes(sum(factor.nbytes for factor in model.factors_))
             label = f"{' x '.join(map(str, shape))}, {millions}M"
-            rows.append([label, *times, megabytes((many - few) / 10), factors])
+            rows.append([label, *times, megabytes((many - few) / 5), factors])
             client.cancel(X)
     header = ["Uniform tensor", "Two workers", "In memory", "Ratio", "Sent in a sweep", "Factors"]
     bench.table("A sweep on a cluster", header, rows)

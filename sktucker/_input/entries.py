@@ -133,7 +133,7 @@ def check_coords(coords: Any, shape: Shape) -> Array:
     return converted(coords, np.int64, "the coordinates")
 
 
-def _strictly_sorted(coords: Array) -> bool:
+def strictly_sorted(coords: Array) -> bool:
     for start in range(0, coords.shape[1] - 1, _BLOCK):
         block = coords[:, start : start + _BLOCK + 1]
         rising = block[-1, 1:] > block[-1, :-1]
@@ -220,7 +220,7 @@ def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
     coords, values = check_cells(coords, values, shape)
     check_finite(values)
     with np.errstate(over="ignore", invalid="ignore"):
-        if not _strictly_sorted(coords):
+        if not strictly_sorted(coords):
             require_entry_memory("Sorting", len(values), 8 * len(shape) + 16 + values.itemsize)
             order, starts = group_cells(coords, shape)
             values = values[order]

@@ -1,11 +1,12 @@
 """Starting factors for non-negative sweeps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg.multilinear import compressed
+from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.alternating_sweeps import Iterate
 from sktucker._solvers.iteration import Settings, solve
@@ -15,9 +16,13 @@ _ORTHOGONAL_SWEEPS, _ORTHOGONAL_TOL = 15, 1e-4
 _ROTATIONS = 30
 
 
-def _rotated_to_parts(factor: Array) -> Array:
-    """The positive part of the basis whose columns are most concentrated (quartimax)."""
-    factor = rotated = np.ascontiguousarray(factor, np.float64)
+def _rotated_to_parts(model: Tucker, mode: int) -> Array:
+    """The positive part of the basis whose columns are most concentrated (quartimax).
+
+    The search begins at the principal axes, since the solver's own basis depends on the back end.
+    """
+    slices = unfold(model.core, mode).astype(np.float64)
+    factor = rotated = compressed(model.factors)[mode] @ np.linalg.eigh(slices @ slices.T)[1]
     for _ in range(_ROTATIONS):
         left, _, right = np.linalg.svd(factor.T @ (rotated * rotated * rotated))
         rotated = factor @ (left @ right)
@@ -49,8 +54,8 @@ def begin_non_negative(
             max_iter=_ORTHOGONAL_SWEEPS,
             tol=_ORTHOGONAL_TOL,
         )
-        orthogonal = compressed(solve(tensor, short, rng).model().factors)
-        factors = tensor.team.map(_rotated_to_parts, orthogonal.values())
+        model = solve(tensor, short, rng).model()
+        factors = tensor.team.map(partial(_rotated_to_parts, model), range(model.core.ndim))
     else:
         given, seed = {} if isinstance(init, str) else compressed(init), int(rng.integers(2**63))
         ranks = enumerate(settings.ranks)

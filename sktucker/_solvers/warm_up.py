@@ -8,6 +8,7 @@ import numpy as np
 
 from sktucker._backends.dense import DenseTensor, contract_compiled, may_use_kernel
 from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._kernels import jit
 from sktucker._kernels.buffers import zeros_padded
@@ -46,6 +47,8 @@ def _load_sparse(dtype: np.dtype[Any]) -> None:
     tensor = SparseTensor(Entries(coords, np.ones(8, dtype), (2, 2, 2)), Team(), (1, 1, 1))
     for ranks in (1, 1, 1), (None, 1, 1):
         solve(tensor, Settings(ranks, "hoqri", "auto", 1, 1, 0.0, False), np.random.default_rng(0))
+    tree = next(iter(tensor.forest.unfoldings.values())).tree
+    SharedFibres(tree, tensor.shape, Team()).vectors(np.ones((2, 1)))
     tensor.unfolding_gram(0)(np.zeros((2, 1)))
     _load_combinations(dtype)
 

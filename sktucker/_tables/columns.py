@@ -190,7 +190,7 @@ def check_same_kind(known: Array, ids: Array, name: Any) -> None:
     if len(ids) and len(known) and _describe(ids) != _describe(known):
         raise TypeError(
             f"Column {name!r} held {_describe(known)} in fit but holds {_describe(ids)} now, "
-            "so no id would match. Give it the type that it had in fit."
+            "so nothing would match. Give it the type that it had in fit."
         )
 
 

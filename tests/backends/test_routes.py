@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sktucker import ops
+from sktucker import NonNegativeTucker, ops
 from sktucker._backends.sparse import descent, layouts, tree
 from sktucker._backends.sparse.kept_rows import KeptRows
 from sktucker._dispatch.backends import check_tensor, open_tensor
@@ -72,6 +72,13 @@ def test_the_mode_after_a_descent_needs_no_pass(
     monkeypatch.setattr(KeptRows, "take", lambda *a: found.append(rows := take(*a)) or rows)
     assert_fits_as_dense(array, ranks, dtype, tolerance)
     assert sum(rows is not None for rows in found) == 6 - (long_mode == 2)
+
+
+def test_a_non_negative_start_does_not_depend_on_the_route(free_descents):
+    array = np.abs(random_dense((300, 9, 5), 0.2))
+    model = NonNegativeTucker((7, 4, 3), max_iter=2, tol=0, random_state=0)
+    sparse, dense = (model.fit(X).factors_[0] for X in (to_coo(array), array))
+    assert_close(sparse, dense, 1e-7)
 
 
 def test_a_refused_step_with_momentum_becomes_a_plain_one(free_descents, monkeypatch):

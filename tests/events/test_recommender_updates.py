@@ -117,3 +117,16 @@ def test_folding_in_needs_only_the_slices_of_new_ids(new_ids, monkeypatch):
         for factor, wanted in zip(ours.factors_, expected.factors_, strict=True):
             assert factor.any(axis=1).all()
             assert_close(factor, wanted)
+
+
+def test_an_update_applies_a_changed_aggregate_to_all_users():
+    table = walks()
+    twice = fitted(pd.concat([table, table]), aggregate="sum").set_params(aggregate="last")
+    assert twice.partial_fit(table[:1])._history.shape == (2, len(table))
+
+
+def test_a_small_update_may_bring_the_first_events_in_a_known_order():
+    model = fitted(walks(50, 20).assign(time=0), 5)
+    assert model.sequence_tucker_ is None
+    model.partial_fit(pd.DataFrame({"user": 99, "item": [1, 2, 3], "time": [1, 2, 3]}))
+    assert model.sequence_tucker_.rank_ == (5, 5, 2)

@@ -54,6 +54,7 @@ def test_a_new_rank_or_order_compiles_nothing():
         fixed_sweeps((None, 7, 1)).fit(X)
         fixed_sweeps((70, 9, 9)).fit(X)
         fixed_sweeps(40).fit(make_random_tensor((900, 600), 5000, random_state=0))
+        fixed_sweeps((40, 10, 10), 1).fit(make_random_tensor((20_000, 30, 20), 400_000))
         fixed_sweeps(3).fit(make_random_tensor((9,) * 5, 500, random_state=0))
     assert recorder.buffer == []
 

@@ -16,6 +16,7 @@ _TASK_WORK = 8_000_000  # Multiply-adds. Setting a task up costs about half as m
 _MAX_TASKS = 16
 _PARTIAL_SUM_BYTES = 8 << 20
 _NARROWEST_PANEL = {8: 48, 4: 24}  # In float32, each has its float64 sums beside the result.
+_LANES = padded_width(1, FLOAT64)  # The kernel adds whole vectors, so panels begin at one.
 _BLOCK_BYTES, _BATCH_NODES = 512 << 10, 24
 
 
@@ -47,15 +48,14 @@ class Descent:
         parts = _parts(self.tree, n_parts)
         if self.tree.pieces:
             parts += _parts(self.tree.pieces, n_parts)
-        lanes = padded_width(1, FLOAT64)  # The kernel adds whole vectors.
-        edges = np.linspace(0, -(-self.rank // lanes), n_panels + 1).astype(int) * lanes
+        edges = np.linspace(0, -(-self.rank // _LANES), n_panels + 1).astype(int) * _LANES
         edges = np.unique(edges.clip(max=self.rank)).tolist()
         panels = [*itertools.starmap(slice, itertools.pairwise(edges))]
         if len(panels) == 1:
             tasks = [parts[task::n_parts] for task in range(min(n_parts, len(parts)))]
             first, *others = team.map(lambda task: self._sum(task, panels[0]), tasks)
-            for other in others:
-                first += other
+            while others:  # Each is freed before the result needs room.
+                first += others.pop(0)
             return as_padded(first[:, : self.rank], self.dtype)
         out = empty_padded(self.length, self.rank, self.dtype)
 
@@ -81,7 +81,10 @@ class Descent:
         narrowest = _NARROWEST_PANEL[self.dtype.itemsize] * (2 if self._row_factor is None else 1)
         panels = power_of_two(wanted, self.rank / narrowest)
         if parts == panels == 1:  # Two threads should still have work, in the least memory.
-            panels = power_of_two(wanted, self.rank / 8, 4)
+            if self.dtype == FLOAT64:
+                panels = power_of_two(wanted, self.rank / 8, 4)
+            else:
+                panels = min(wanted, -(-self.rank // _LANES), 4)
         return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
 
     def _padded(self, matrices: Array, out: Array | None = None) -> Array:

@@ -86,6 +86,10 @@ def id_weights(
     return weights
 
 
+def _decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
+    return model.fit(from_entries(tensor)) if old is None else after_one_sweep(model, old, tensor)
+
+
 @dataclass(frozen=True)
 class Fitter:
     mapping: IdMapping
@@ -118,32 +122,36 @@ class Fitter:
     def _decomposed(
         self, history: Events, liked: Array, recipe: Recipe, earlier: Models | None
     ) -> Models:
-        def decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
-            if old is None:
-                return model.fit(from_entries(tensor))
-            return after_one_sweep(model, old, tensor)
-
-        ranks, n_items = by_role(self.ranks, self.mapping), self.mapping.shape[ITEM_AXIS]
-        rank = min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, n_items)
-        is_large = bool(recipe.item_damping) and n_items * rank >= _FLOAT32_ENTRIES
-        dtype = np.float32 if is_large else np.float64
-        old_tucker, old_sequence = earlier or (None, None)
-        sequence, tensor = None, None
-        if history.time is not None and recipe.sequence_weight:
-            window = window_for(history) if old_sequence is None else window_of(old_sequence)
-            tensor = lag_tensor(history, liked, item_counts(history, n_items), window, dtype)
-        if tensor is not None:
-            sequence = self.make_model((rank, rank, min(LAG_RANK, rank**2)))
-            sequence.set_params(max_iter=min(sequence.max_iter, _SEQUENCE_SWEEPS), tol=0)
-            sequence = decompose(sequence, old_sequence, tensor)
-        del tensor
+        tucker, sequence = earlier or (None, None)
+        size = self.mapping.shape[ITEM_AXIS] * self._sequence_rank()
+        dtype = np.float32 if recipe.item_damping and size >= _FLOAT32_ENTRIES else np.float64
+        sequence = self._sequence(history, liked, recipe, dtype, sequence)
         tensor = self._tensor(history, recipe, dtype)
-        return Models(decompose(self.make_model(self.ranks), old_tucker, tensor), sequence)
+        return Models(_decompose(self.make_model(self.ranks), tucker, tensor), sequence)
+
+    def _sequence_rank(self) -> int:
+        ranks = by_role(self.ranks, self.mapping)
+        return min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, self.mapping.shape[ITEM_AXIS])
+
+    def _sequence(
+        self, history: Events, liked: Array, recipe: Recipe, dtype: Any, old: TuckerHOQRI | None
+    ) -> TuckerHOQRI | None:
+        if history.time is None or not recipe.sequence_weight:
+            return None
+        window = window_for(history) if old is None else window_of(old)
+        counts, rank = item_counts(history, self.mapping.shape[ITEM_AXIS]), self._sequence_rank()
+        if (tensor := lag_tensor(history, liked, counts, window, dtype)) is None:
+            return None
+        model = self.make_model((rank, rank, min(LAG_RANK, rank**2)))
+        model.set_params(max_iter=min(model.max_iter, _SEQUENCE_SWEEPS), tol=0)
+        return _decompose(model, old, tensor)
 
     def _folded_in(self, history: Events, liked: Array, recipe: Recipe, earlier: Models) -> Models:
         """This builds only the slices of the ids that it folds in."""
         (tucker, sequence), dtype = earlier, earlier.tucker.core_.dtype
-        if sequence is not None:
+        if sequence is None:  # These may be the first events in a known order.
+            sequence = self._sequence(history, liked, recipe, dtype, None)
+        else:
             sources, targets, lags = empty_rows(sequence).values()
             counts, window = item_counts(history, len(sources)), window_of(sequence)
             items = None if lags.any() else sources | targets

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sktucker._input.entries import strictly_sorted
 from sktucker._runtime.typing import Array
 from sktucker._tables import UNKNOWN, last_events
 from sktucker.events.recommender._events import Events
@@ -40,6 +41,9 @@ def _compact(events: Events) -> Events:
 
 def extended(history: Events, new: Events, aggregate: str) -> Events:
     """`make_history` of the two. Only the users of the `new` events are sorted again."""
+    cells = history.user, history.item, *history.contexts
+    if aggregate == "last" and not strictly_sorted(np.array(cells)):  # Made with "sum".
+        return make_history([history, new], aggregate)
     is_active = np.isin(history.user, new.user)
     active = make_history([history.where(is_active), new], aggregate)
     events = Events.joined([history.where(~is_active), active])
