@@ -40,7 +40,7 @@ def multiply_inline(
     into the next row is overwritten. Only the last row's spill stays.
     """
     rows, columns, depth = sizes
-    remaining = count_vectors(columns, out[0])
+    remaining, is_first = count_vectors(columns, out[0]), True
     while remaining > 0:
         width = 2 if remaining == TILE_WIDTH + 1 else min(remaining, TILE_WIDTH)
         remaining -= width
@@ -59,8 +59,9 @@ def multiply_inline(
                 (height, width, depth),
                 add,
                 index,
+                is_first,
             )
-            row += height
+            row, is_first = row + height, False
 
 
 @helper

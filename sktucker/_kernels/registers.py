@@ -82,16 +82,19 @@ def prefetch(_typing: Any, start: Any) -> Any:
 
 @intrinsic
 def multiply_tile(
-    _typing: Any, out: Any, left: Any, right: Any, sizes: Any, add: Any, index: Any
+    _typing: Any, out: Any, left: Any, right: Any, sizes: Any, add: Any, index: Any, is_first: Any
 ) -> Any:
-    """One tile of `matmul.multiply`, whose `sizes` count columns in vectors here."""
+    """One tile of `matmul.multiply`, whose `sizes` count columns in vectors here.
+
+    All tiles of a product gather the same rows, so only the first prefetches.
+    """
     dtype, gathers = out[0].dtype, index != types.none
 
     def body(builder: Any, *operands: Any) -> None:
         (out, out_stride), (left, left_stride, step), (right, right_stride), sizes = (
             cgutils.unpack_tuple(builder, operand) for operand in operands[:4]
         )
-        (height, width, depth), (add, index) = sizes, operands[4:]
+        (height, width, depth), (add, index, is_first) = sizes, operands[4:]
         vectors = Vectors(builder, dtype)
 
         def row(start: Any, number: Any, stride: Any) -> Any:
@@ -101,7 +104,8 @@ def multiply_tile(
             if not gathers:
                 return row(left, k, step)
             # Spread over the arithmetic like this, prefetches cost almost nothing.
-            prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
+            with builder.if_then(is_first):
+                prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
             return _indexed(builder, left, step, index, k)
 
         for n_vectors in _cases(builder, width, range(1, TILE_WIDTH + 1)):
@@ -128,7 +132,7 @@ def multiply_tile(
                 for (i, j), slot in sums.items():
                     vectors.store(builder.load(slot), row(out, I64(i), out_stride), j)
 
-    return emit(types.void, (out, left, right, sizes, add, index), body)
+    return emit(types.void, (out, left, right, sizes, add, index, is_first), body)
 
 
 @intrinsic
