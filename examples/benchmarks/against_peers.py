@@ -54,11 +54,11 @@ def sweeps(bench):
             continue
         X, label = bench.tensor(name), name if rank == 10 else f"{name}, rank {rank}"
         splatt, rounds = or_reason(Splatt, bench, name, rank), []
-        for _ in range(1 if X.nnz > 2e6 else 3):  # In turns, since a shared host drifts.
+        # In turns, since a shared host drifts.
+        for _ in range(bench.size(1 if X.nnz > 2e6 else 7, 1)):
             theirs = np.nan if isinstance(splatt, str) else splatt.sweep()
-            rounds.append((theirs, bench.sweep(X, rank)))
-        theirs, ours = np.median(rounds, axis=0)
-        hooi, setting = bench.sweep(X, rank, solver="hooi"), ""
+            rounds.append((theirs, bench.sweep(X, rank), bench.sweep(X, rank, solver="hooi")))
+        (theirs, ours, hooi), setting = np.median(rounds, axis=0), ""
         if isinstance(splatt, str):
             theirs = splatt
         else:
