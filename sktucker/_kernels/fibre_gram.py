@@ -1,32 +1,63 @@
 """X X.T B for a sparse matrix X, one column of X at a time."""
 
-from sktucker._kernels.jit import kernel
-from sktucker._kernels.short_rows import add_scaled_row
-from sktucker._kernels.simd import advance, pointer
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+
+from sktucker._kernels.jit import intrinsic, kernel
+from sktucker._kernels.registers import LOOKAHEAD, STRIP_WIDTH, cases, indexed, prefetch_row, until
+from sktucker._kernels.simd import I64, Vectors, advance, emit, lanes, pointer
+from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
 
 
+@intrinsic
+def _add_column(_typing: Any, sizes: Any, values: Any, index: Any, block: Any, out: Any) -> Any:
+    """out += x @ (x.T @ block) for one sparse column x, with x.T @ block in registers.
+
+    `sizes` holds the vectors in a strip of `block` and `out`, their stride, and x's non-zeros.
+    """
+
+    def body(builder: Any, sizes: Any, values: Any, index: Any, block: Any, out: Any) -> None:
+        width, stride, count = cgutils.unpack_tuple(builder, sizes)
+        vectors = Vectors(builder, types.float64)
+        for n_vectors in cases(builder, width, range(1, STRIP_WIDTH + 1)):
+            sums = [cgutils.alloca_once_value(builder, vectors.zero) for _ in range(n_vectors)]
+            for matrix in block, out:
+                counter = cgutils.alloca_once_value(builder, I64(0))
+                with until(builder, counter, count) as k:
+                    upcoming = indexed(builder, matrix, stride, index, k, LOOKAHEAD)
+                    prefetch_row(builder, upcoming, -(-n_vectors * VECTOR_BYTES // CACHE_LINE))
+                    row = indexed(builder, matrix, stride, index, k)
+                    value = builder.load(builder.gep(values, [k]))
+                    value = vectors.broadcast(builder.fpext(value, vectors.scalar))
+                    for j, slot in enumerate(sums):
+                        entries, total = vectors.load(row, j), builder.load(slot)
+                        if matrix is block:
+                            builder.store(vectors.multiply_add(value, entries, total), slot)
+                        else:
+                            vectors.store(vectors.multiply_add(value, total, entries), row, j)
+                    builder.store(builder.add(k, I64(1)), counter)
+
+    return emit(types.void, (sizes, values, index, block, out), body)
+
+
 @kernel
-def add_gram_times(
-    starts: Array, index: Array, values: Array, block: int, out: Array, scratch: Array
-) -> None:
+def add_gram_times(starts: Array, index: Array, values: Array, block: int, out: Array) -> None:
     """out += X @ X.T @ block, for X in CSC form. All floats but its values are float64.
 
-    `block` is the address of a matrix like `out`, whose rows are whole vectors long. `scratch`
-    is one more such row.
+    X has no empty column, and `LOOKAHEAD` zeros follow its `index`. `block` is the address of a
+    matrix like `out`, whose rows are whole vectors long.
     """
-    width, last = len(scratch), len(values) - 1
-    source, target = pointer(block, out), pointer(out.ctypes.data, out)
-    total = pointer(scratch.ctypes.data, out)
-    for column in range(len(starts) - 1):
-        scratch[:] = 0
-        for position in range(starts[column], starts[column + 1]):
-            row = index[position] * width
-            add_scaled_row(
-                total, advance(source, row), values[position], width, advance(target, row)
-            )
-        for position in range(starts[column], starts[column + 1]):
-            later = advance(source, index[min(position + 8, last)] * width)
-            add_scaled_row(
-                advance(target, index[position] * width), total, values[position], width, later
-            )
+    rows, data = pointer(index.ctypes.data, np.int32), pointer(values.ctypes.data, values)
+    stride = out.shape[1]
+    for first in range(0, stride, STRIP_WIDTH * lanes(out)):
+        width = min(STRIP_WIDTH, (stride - first) // lanes(out))
+        source = advance(pointer(block, out), first)
+        target = advance(pointer(out.ctypes.data, out), first)
+        for column in range(len(starts) - 1):
+            start = starts[column]
+            sizes = width, stride, starts[column + 1] - start
+            _add_column(sizes, advance(data, start), advance(rows, start), source, target)

@@ -1,4 +1,4 @@
-"""The two innermost loops, whose running sums stay in vector registers.
+"""The two innermost loops of a pass, whose running sums stay in vector registers.
 
 Each is written out once for every small shape and picks its shape at run time, so a
 new rank never needs compiling.
@@ -25,7 +25,7 @@ LOOKAHEAD = 32
 INDEX_BITS = 0x7FFFFFFF
 
 
-def _cases(builder: Any, selector: Any, values: Sequence[int]) -> Iterator[int]:
+def cases(builder: Any, selector: Any, values: Sequence[int]) -> Iterator[int]:
     """Write a switch; the loop body writes the code for each value."""
     end = builder.append_basic_block()
     switch = builder.switch(selector, end)
@@ -56,7 +56,7 @@ def until(builder: Any, counter: Any, stop: Any) -> Iterator[Any]:
     builder.position_at_end(end)
 
 
-def _indexed(
+def indexed(
     builder: Any, start: Any, stride: Any, index: Any, k: Any, ahead: int = 0, mask: int = -1
 ) -> Any:
     """The pointer start + (index[k + ahead] & mask) * stride."""
@@ -105,11 +105,11 @@ def multiply_tile(
                 return row(left, k, step)
             # Spread over the arithmetic like this, prefetches cost almost nothing.
             with builder.if_then(is_first):
-                prefetch_row(builder, _indexed(builder, left, step, index, k, LOOKAHEAD), 2)
-            return _indexed(builder, left, step, index, k)
+                prefetch_row(builder, indexed(builder, left, step, index, k, LOOKAHEAD), 2)
+            return indexed(builder, left, step, index, k)
 
-        for n_vectors in _cases(builder, width, range(1, TILE_WIDTH + 1)):
-            for n_rows in _cases(builder, height, range(1, TILE_HEIGHT[n_vectors] + 1)):
+        for n_vectors in cases(builder, width, range(1, TILE_WIDTH + 1)):
+            for n_rows in cases(builder, height, range(1, TILE_HEIGHT[n_vectors] + 1)):
                 sums = {
                     (i, j): cgutils.alloca_once_value(builder, vectors.zero)
                     for i in range(n_rows)
@@ -165,14 +165,14 @@ def sum_fibre_strip(
             ir.Constant(ir.ArrayType(vectors.scalar, 2), [1.0, 0.0]),
         )
 
-        for n_vectors in _cases(builder, width, range(1, STRIP_WIDTH + 1)):
+        for n_vectors in cases(builder, width, range(1, STRIP_WIDTH + 1)):
             sums = [cgutils.alloca_once_value(builder, vectors.zero) for _ in range(n_vectors)]
             ended = cgutils.alloca_once_value(builder, I64(1))
             with until(builder, counter, builder.mul(n_fibres, stride)) as offset:
                 here = builder.load(position)
-                upcoming = _indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
+                upcoming = indexed(builder, factor, stride, index, here, LOOKAHEAD, INDEX_BITS)
                 prefetch_row(builder, upcoming, -(-((n_vectors + 1) * VECTOR_BYTES) // CACHE_LINE))
-                source = _indexed(builder, factor, stride, index, here, 0, INDEX_BITS)
+                source = indexed(builder, factor, stride, index, here, 0, INDEX_BITS)
                 entry = builder.load(builder.gep(index, [here]))
                 value = vectors.broadcast(builder.load(builder.gep(values, [here])))
                 flag = builder.gep(keep_flags, [I64(0), builder.load(ended)])

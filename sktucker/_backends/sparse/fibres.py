@@ -7,6 +7,7 @@ import numpy as np
 from sktucker._kernels import buffers
 from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.fibre_gram import add_gram_times
+from sktucker._kernels.registers import LOOKAHEAD
 from sktucker._runtime.typing import Array
 
 PANEL_WIDTH = 24  # Columns whose rows, and those of their product, tend to stay in cache.
@@ -16,7 +17,7 @@ class Fibres(NamedTuple):
     """X_(mode) in CSC form, without its empty columns, of which there may be over 2**63."""
 
     starts: Array
-    rows: Array
+    rows: Array  # With room for the kernel to look ahead.
     values: Array
 
     def gram_times(self, block: Array) -> Array:
@@ -24,8 +25,7 @@ class Fibres(NamedTuple):
         length, width = len(block), buffers.padded_width(block.shape[1], FLOAT64)
         padded = buffers.as_padded(block, FLOAT64)
         out = buffers.zeros(length * width, FLOAT64).reshape(length, width)
-        scratch = buffers.allocate(width, FLOAT64)
-        add_gram_times(*map(buffers.frozen, self), buffers.address(padded), out, scratch)
+        add_gram_times(*map(buffers.frozen, self), buffers.address(padded), out)
         return out[:, : block.shape[1]]
 
 
@@ -35,4 +35,6 @@ def find_fibres(coords: Array, values: Array, mode: int) -> Fibres:
     others, changes = others[:, order], np.ones(len(values), np.bool_)
     changes[1:] = (others[:, 1:] != others[:, :-1]).any(axis=0)
     starts = np.append(np.flatnonzero(changes), len(values))
-    return Fibres(starts, coords[mode, order].astype(np.int32), values[order])
+    rows = buffers.zeros(len(values) + LOOKAHEAD, np.int32)
+    rows[: len(values)] = coords[mode, order]
+    return Fibres(starts, rows, values[order])
