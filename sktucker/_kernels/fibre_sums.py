@@ -4,7 +4,14 @@ import numpy as np
 
 from sktucker._kernels.jit import kernel
 from sktucker._kernels.registers import STRIP_WIDTH, sum_fibre_strip
-from sktucker._kernels.simd import advance, claim, lanes, pointer
+from sktucker._kernels.simd import (
+    advance,
+    claim,
+    flush_denormals,
+    lanes,
+    pointer,
+    restore_float_mode,
+)
 from sktucker._runtime.typing import Array
 
 
@@ -17,6 +24,7 @@ def sum_fibres(
     Tasks finish one strip of columns before they begin the next, since a strip of the factor
     may fit in cache where the whole does not. `cuts` is the tree's.
     """
+    mode = flush_denormals()
     data, index = pointer(values.ctypes.data, values), pointer(addresses[0], np.int32)
     factor, out = pointer(addresses[1], values), pointer(addresses[2], values)
     n_vectors, n_parts = stride // lanes(values), len(cuts) - 1
@@ -36,3 +44,4 @@ def sum_fibres(
             stride,
             advance(out, fibre * stride + column),
         )
+    restore_float_mode(mode)

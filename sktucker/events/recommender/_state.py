@@ -64,7 +64,7 @@ class RecommenderState(TableEstimator):
             fitted.history.time,
             fitted.history.weight,
         )
-        history = Events.from_coords(coords, fitted.mapping, times, weights)  # Held only once.
+        history = Events.from_coords(coords, fitted.mapping, times, weights)  # Views, not copies.
         cache = {"catalogue": Catalogue(replace(fitted, history=history))}
         self._history, self._times, self._weights = coords, times, weights
         self._crowds, self._backlog = fitted.crowds, fitted.backlog and tuple(fitted.backlog)
