@@ -17,7 +17,7 @@ from list_quality import count_matrix, ndcg, top_ten
 from scipy.linalg import lapack
 from sklearn.decomposition import TruncatedSVD
 
-from sktucker import TuckerRecommender
+from sktucker import TuckerHOQRI, TuckerRecommender
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("beauty", nargs="?", help="the Amazon Beauty sequences; else MovieLens is used")
@@ -142,7 +142,8 @@ for name, (fit, grid) in PEERS.items():
         flush=True,
     )
 
-tucker(events[:2000])  # Compiles.
+for dtype in np.float64, np.float32:  # Compiles the kernels. Large models use float32.
+    TuckerHOQRI(2, max_iter=1, tol=0).fit(matrix(events[:2000]).astype(dtype))
 for rank in "auto", 20 if arguments.quick else 400:
     model, cost = measured(tucker, rank)
     lists = model.recommend(users)["item"].to_numpy().reshape(-1, 10)
