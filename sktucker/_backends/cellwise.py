@@ -77,6 +77,10 @@ class DensePart(NamedTuple):
 Part: TypeAlias = SparsePart | DensePart
 
 
+def count_nonzeros(part: Part) -> int:
+    return int(np.count_nonzero(part.values))
+
+
 def _row_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix, dtype=np.float64)
 

@@ -13,7 +13,7 @@ from sktucker._backends.protocol import Tensor
 from sktucker._kernels import buffers, jit
 from sktucker._kernels.slabs import contract_slabs
 from sktucker._linalg.eigen import gram_times
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.long_sums import matmul, project_rows, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._linalg.scaling import rescaled
 from sktucker._runtime.threads import Team
@@ -112,9 +112,7 @@ class DenseTensor(Tensor):
         return matmul(self.ttmc(factors, mode), basis.astype(self.dtype, copy=False))
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        rows = self.ttmc(factors, mode)
-        product = matmul(rows, basis.astype(self.dtype, copy=False))
-        return product, matmul(product.T, rows)
+        return project_rows(self.ttmc(factors, mode), basis)
 
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)

@@ -25,6 +25,12 @@ def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
+def project_rows(rows: Array, basis: Array) -> tuple[Array, Array]:
+    """A = rows @ basis, and A.T @ rows."""
+    product = matmul(rows, basis.astype(rows.dtype, copy=False))
+    return product, matmul(product.T, rows)
+
+
 def sum_of_squares(values: Array, team: Team | None = None) -> float:
     """Accumulated in float64, without a float64 copy."""
     flat = values.ravel(order="K")

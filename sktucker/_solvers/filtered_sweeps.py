@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from sktucker._backends.cellwise import Part
+from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
 from sktucker._linalg import qr
@@ -30,10 +30,6 @@ def _width(rank: int) -> int:
     return 8 * math.ceil((1.1 * rank + 4) / 8)
 
 
-def _count_nonzeros(part: Part) -> int:
-    return int(np.count_nonzero(part.values))
-
-
 def filtered_mode(tensor: Tensor, ranks: Ranks) -> int | None:
     """The mode of V, which is the shorter one, if these sweeps suit the problem.
 
@@ -43,7 +39,7 @@ def filtered_mode(tensor: Tensor, ranks: Ranks) -> int | None:
     if len(shape) != 2 or len(given) != 1 or not (rank := given.pop()) >= LEAST_RANK:
         return None
     # With more non-zeros than the factors have entries, the passes cost more than QR.
-    if 2 * _width(rank) > min(shape) or tensor.total(_count_nonzeros, None) > rank * sum(shape):
+    if 2 * _width(rank) > min(shape) or tensor.total(count_nonzeros, None) > rank * sum(shape):
         return None
     return min((1, 0), key=shape.__getitem__)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends.cellwise import Part
+from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
@@ -115,10 +115,6 @@ def _near_edge(ranks: Shape, trial: Shape) -> list[int]:
     return [mode for mode, k in enumerate(ranks) if k > 0.85 * trial[mode]]
 
 
-def _count_nonzeros(part: Part) -> int:
-    return int(np.count_nonzero(part.values))
-
-
 class _Guess(NamedTuple):
     model: Tucker | None
     freedom: float  # The share of the values that its parameters leave free.
@@ -209,7 +205,7 @@ def _over_all_folds(
 def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
     """The ranks whose model best predicts what was held back from its fit."""
     limits, seed = trials.limits, int(trials.rng.integers(2**63))
-    n_nonzeros = tensor.total(_count_nonzeros, None)
+    n_nonzeros = tensor.total(count_nonzeros, None)
     if kind == "events":
         trials.announce(trial := limits.first())
         folds = holdout.folds_of_events(tensor, seed)

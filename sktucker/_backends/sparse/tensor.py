@@ -14,7 +14,7 @@ from sktucker._backends.sparse.tree_products import TreeProducts
 from sktucker._backends.sparse.unfolding import Unfolding
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.long_sums import project_rows, sum_of_squares
 from sktucker._linalg.multilinear import Tucker
 from sktucker._linalg.scaling import rescaled, scale_for_nonzeros
 from sktucker._runtime.threads import Team
@@ -105,8 +105,7 @@ class SparseTensor(TreeProducts, Tensor):
         rows = self.forest.kept.take(factors, mode) if self.forest.kept else None
         if rows is None:
             return super().project(factors, mode, basis)
-        product = matmul(rows, basis.astype(self.dtype, copy=False))
-        return product, matmul(product.T, rows)
+        return project_rows(rows, basis)
 
     def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
         if self.forest.shared and self.dtype == np.float32 and not self._ascent(factors, mode):
