@@ -80,20 +80,30 @@ def _add_to_result(leaves: Record, fibres: Record, values: Pointer) -> None:
 
 
 @kernel
-def descend(values: Array, levels: Array, n_rows: int, scratch: Array) -> None:
+def descend(
+    values: Array, levels: Array, n_rows: int, scratch: Array, source: tuple[int, Array, Array]
+) -> None:
     """Add the share of the next `n_rows` rows, whose vectors are in the top level's batch.
 
-    `scratch` has room for any level's batch of factor rows.
+    `scratch` has room for any level's batch of factor rows. Unless the address in `source` is 0,
+    the vectors lie there instead, with an offset for each row and one for each column. The top
+    level's width is then 0, as all use the same slot.
     """
     mode = flush_denormals()
     data, room = pointer(values.ctypes.data, values), pointer(scratch.ctypes.data, values)
     height = top = len(levels) - 1
+    address, row_offsets, column_offsets = source
     levels[top]["next"] += n_rows
     levels[top]["filled"], levels[top]["seen"] = n_rows, 0
     while levels[top]["seen"] < n_rows:
         level = levels[height]
         if level["seen"] < level["filled"]:
             node = level["next"] - level["filled"] + level["seen"]
+            if height == top and address:
+                row = advance(pointer(address, data), row_offsets[level["seen"]])
+                slot = pointer(level["batch"], data)
+                for column in range(len(column_offsets)):
+                    slot[column] = row[column_offsets[column]]
             height -= 1
             levels[height]["left"] = pointer(level["sizes"], np.int32)[node]
         elif level["left"]:

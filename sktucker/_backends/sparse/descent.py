@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ _MAX_TASKS = 16
 _PARTIAL_SUM_BYTES = 8 << 20
 _NARROWEST_PANEL = {8: 48, 4: 24}  # In float32, each has its float64 sums beside the result.
 _LANES = padded_width(1, FLOAT64)  # The kernel adds whole vectors, so panels begin at one.
-_BLOCK_BYTES, _BATCH_NODES = 512 << 10, 24
+_BLOCK_BYTES, _BATCH_NODES, _ROWS_A_CALL = 512 << 10, 24, 4096
+_NO_SOURCE = 0, np.zeros(0, np.int64), np.zeros(0, np.int64)
 
 
 class Descent:
@@ -37,6 +39,8 @@ class Descent:
         inner = [given[mode] for mode in reversed(upper)] or [np.ones((1, 1))]
         self._factors = [as_padded(factor, self.dtype) for factor in inner]  # From level 1 up.
         self._ranks = [factor.shape[1] for factor in inner]
+        if self._row_factor is None:
+            core = core.astype(self.dtype, copy=False)  # The kernel reads it where it lies.
         self._core = core.transpose(*tree.row_modes, *tree.modes)
         if not upper:
             self._core = self._core[..., None, :]
@@ -87,16 +91,14 @@ class Descent:
                 panels = min(wanted, -(-self.rank // _LANES), 4)
         return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
 
-    def _padded(self, matrices: Array, out: Array | None = None) -> Array:
+    def _padded(self, matrices: Array, dtype: np.dtype[Any]) -> Array:
         """A row for each index of the first axis, as the kernel takes a vector."""
         if self._transposed:
             matrices = matrices.swapaxes(-1, -2)
         inner = matrices.shape[-2 if self._transposed else -1 :]
         size, outer = math.prod(inner), matrices.shape[: -len(inner)]
         width = math.prod(outer[1:]) * padded_width(size, self.dtype)
-        if out is None:
-            out = buffers.zeros(len(matrices) * width, self.dtype)
-        rows = out[: len(matrices) * width].reshape(*outer, -1)
+        rows = buffers.zeros(len(matrices) * width, dtype).reshape(*outer, -1)
         rows[..., :size].reshape(matrices.shape)[...] = matrices
         return rows.reshape(-1, width)
 
@@ -108,7 +110,8 @@ class Descent:
             widths.append(padded_width(inner * size, dtype))
         counts = [max(_BLOCK_BYTES // (width * dtype.itemsize), 4) for width in widths]
         counts[:-1] = [min(count, _BATCH_NODES) for count in counts[:-1]]
-        counts[-1] = min(counts[-1], max(self.tree.rows.shape[1], 4))
+        most_rows = 1 if self._row_factor is None else max(self.tree.rows.shape[1], 4)
+        counts[-1] = min(counts[-1], most_rows)
         batches = [buffers.zeros(n * width, dtype) for n, width in zip(counts, widths, strict=True)]
         levels = np.zeros(len(widths) + 1, descending.LEVEL)
         levels["factor"][:-1] = [*map(address, [total, *self._factors])]
@@ -133,20 +136,25 @@ class Descent:
         levels, batches = self._table(rank, total)
         scratch = buffers.allocate(_BATCH_NODES * max(self._ranks), self.dtype)
         step, width = int(levels["capacity"][-1]), int(levels["width"][-1])
-        if self._row_factor is not None:
-            core = self._padded(core)
+        if self._row_factor is None:
+            steps, n_whole = np.array(core.strides) // core.itemsize, len(self.tree.row_modes)
+            offsets = np.tensordot(steps[n_whole:], np.indices(core.shape[n_whole:]), 1)
+            columns = self._padded(offsets[None], np.dtype(np.int64))[0]
+            step, levels["width"][-1] = _ROWS_A_CALL, 0
+        else:
+            core = self._padded(core, self.dtype)
         for tree, first, stop in parts:
             levels["index"][:-1] = [*map(address, tree.indices)]
             levels["sizes"][2:] = [*map(address, tree.sizes)]
             levels["next"], values = first, buffers.frozen(tree.values)
             for start in range(first[-1], stop[-1], step):
-                rows = tree.rows[:, start : min(start + step, stop[-1])]
+                rows, source = tree.rows[:, start : min(start + step, stop[-1])], _NO_SOURCE
                 if self._row_factor is None:
-                    self._padded(core[tuple(rows)], batches[-1])
+                    source = address(core), steps[:n_whole] @ rows, columns
                 else:
                     vectors = batches[-1].reshape(-1, width)[: rows.shape[1]]
                     np.matmul(self._row_factor[rows[0]], core, out=vectors)
-                descending.descend(values, levels, rows.shape[1], scratch)
+                descending.descend(values, levels, rows.shape[1], scratch, source)
         return total
 
 
