@@ -4,6 +4,7 @@ A *part* is some of a tensor's cells: a list of non-zeros, or a dense slab. Func
 a part must treat zeros as if they were absent.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -79,6 +80,14 @@ Part: TypeAlias = SparsePart | DensePart
 
 def count_nonzeros(part: Part) -> int:
     return int(np.count_nonzero(part.values))
+
+
+def has_more_nonzeros(values: Array, count: int) -> bool:
+    """It reads no more of the values than it must."""
+    flat = values.reshape(-1)
+    starts = range(0, len(flat) if len(flat) > count else 0, _SLAB_ELEMENTS)
+    counts = (np.count_nonzero(flat[at : at + _SLAB_ELEMENTS] != 0) for at in starts)
+    return any(so_far > count for so_far in itertools.accumulate(counts))
 
 
 def _row_squares(matrix: Array) -> Array:

@@ -118,6 +118,9 @@ class DenseTensor(Tensor):
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
         return rows.T @ rows
 
+    def has_more_nonzeros(self, count: int) -> bool:
+        return cellwise.has_more_nonzeros(self._array, count)
+
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         return partial(gram_times, self.team, unfold(self._array, mode))
 

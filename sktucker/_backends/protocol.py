@@ -122,6 +122,10 @@ class Tensor(Products):
         """Free what was prepared or cached."""
 
     @abstractmethod
+    def has_more_nonzeros(self, count: int) -> bool:
+        """Whether more than `count` of the values are not zero."""
+
+    @abstractmethod
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         """The function B -> X_(mode) @ X_(mode).T @ B, in float64."""
 

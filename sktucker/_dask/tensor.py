@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
@@ -182,6 +183,9 @@ class ChunkedTensor(Tensor):
             product = self._fewer(terms, tasks.add_rows, most)
             terms = [task(home, tasks.contract_share, share, *product) for home, share in shares]
         return product, self._fewer(terms, tasks.add, _FAN_IN)
+
+    def has_more_nonzeros(self, count: int) -> bool:
+        return bool(self.total(count_nonzeros, None) > count)
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         """This needs whole fibres, so chunks that share some exchange their entries once."""

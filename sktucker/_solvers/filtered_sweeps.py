@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
 from sktucker._linalg import qr
@@ -39,7 +38,7 @@ def filtered_mode(tensor: Tensor, ranks: Ranks) -> int | None:
     if len(shape) != 2 or len(given) != 1 or not (rank := given.pop()) >= LEAST_RANK:
         return None
     # With more non-zeros than the factors have entries, the passes cost more than QR.
-    if 2 * _width(rank) > min(shape) or tensor.total(count_nonzeros, None) > rank * sum(shape):
+    if 2 * _width(rank) > min(shape) or tensor.has_more_nonzeros(rank * sum(shape)):
         return None
     return min((1, 0), key=shape.__getitem__)
 
@@ -155,4 +154,4 @@ class MatrixIterate:
         if not self._ranks[mode]:
             factors[mode] = None
             core = tensor.core(factors)
-        return Alternating(tensor, Tucker(core, factors), "hoqri")
+        return Alternating(tensor, Tucker(core, factors))

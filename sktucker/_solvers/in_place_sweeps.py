@@ -64,13 +64,13 @@ class InPlace(Alternating):
             if projections := tensor.bind_projections(factors):
                 size = max(model.core.size // k * buffers.padded_width(k, FLOAT64) for k in shape)
                 tall = buffers.allocate(core_algebra.N_TALL * size, FLOAT64)
-                self = cls(tensor, model, "hoqri")
+                self = cls(tensor, model)
                 self._modes = [_Mode(tensor, model, *pair, tall) for pair in enumerate(projections)]
                 self._limits = np.array([*qr.cholesky_limits(tensor.dtype), SHARE_OF_GAIN])
                 return self
-        return Alternating(tensor, model, "hoqri")
+        return Alternating(tensor, model)
 
-    def _update_mode(self, mode: int, step: Step) -> Slope:
+    def _update_mode(self, mode: int, step: Step) -> tuple[Slope, None]:
         own, limits = self._modes[mode], self._limits
         if core_algebra.find_basis(*own.arrays, own.bound.basis, limits):
             own.bound.run()
@@ -82,10 +82,10 @@ class InPlace(Alternating):
                 if step.bound_gain or not is_resolved(total, size, self._tensor.dtype):
                     slope = self._measure_slope(own, step)
                 own.combinations[n_terms - 1]()
-                return slope
+                return slope, None
         core, factors = self.model
-        own.factor[...], core[...], slope = hoqri_update(self._tensor, factors, mode, core, step)
-        return slope
+        own.factor[...], core[...], slope, _ = hoqri_update(self._tensor, factors, mode, core, step)
+        return slope, None
 
     @staticmethod
     def _measure_slope(own: _Mode, step: Step) -> Slope:
@@ -98,4 +98,4 @@ class InPlace(Alternating):
         )
 
     def alternating(self, is_last: bool = False) -> Alternating:
-        return Alternating(self._tensor, self.model, "hoqri")  # Without the workspace.
+        return Alternating(self._tensor, self.model)  # Without the workspace.

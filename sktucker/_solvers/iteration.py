@@ -9,9 +9,10 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Factors, Ranks
-from sktucker._solvers.alternating_sweeps import Alternating, Iterate
+from sktucker._solvers.alternating_sweeps import UPDATES, Alternating, Iterate
 from sktucker._solvers.filtered_sweeps import MatrixIterate, filtered_mode
 from sktucker._solvers.in_place_sweeps import InPlace
+from sktucker._solvers.repeated_steps import repeated_update, repeating_pays
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Step
 
@@ -108,17 +109,19 @@ def _begin(
     tensor: Tensor, settings: Settings, init: str | Factors, rng: np.random.Generator
 ) -> Iterate:
     ranks = settings.ranks
-    may_filter = settings.momentum and settings.solver == "hoqri"
-    if may_filter and (mode := filtered_mode(tensor, ranks)) is not None:
+    is_accelerated = settings.momentum and settings.solver == "hoqri"
+    if is_accelerated and (mode := filtered_mode(tensor, ranks)) is not None:
         return MatrixIterate(tensor, ranks, mode, init, rng).or_alternating()
-    tensor.prepare(ranks, needs_rows=settings.solver == "hooi")
+    repeats = is_accelerated and repeating_pays(tensor, ranks)
+    needs_rows = repeats or settings.solver == "hooi"
+    tensor.prepare(ranks, needs_rows)
     factors = starting_factors(tensor, ranks, init, rng)
-    core = tensor.core(factors)
-    if init != "auto" and not core.any():  # No update can leave such a start.
+    model = Tucker(tensor.core(factors), factors)
+    if init != "auto" and not model.core.any():  # No update can leave such a start.
         return _begin(tensor, settings, "auto", rng)
-    if settings.solver == "hoqri":
-        return InPlace.if_possible(tensor, Tucker(core, factors))
-    return Alternating(tensor, Tucker(core, factors), settings.solver)
+    if not needs_rows:
+        return InPlace.if_possible(tensor, model)
+    return Alternating(tensor, model, repeated_update if repeats else UPDATES[settings.solver])
 
 
 def solve(

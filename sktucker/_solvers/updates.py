@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sktucker._backends.protocol import Tensor
+from sktucker._kernels.buffers import empty_padded
 from sktucker._linalg import qr
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import compressed, fold, replaced, unfold
@@ -40,6 +41,7 @@ class Update(NamedTuple):
     factor: Array
     core: Array
     slope: Slope  # Before the update.
+    objective: float | None = None  # If the update had to sum it anyway.
 
 
 def is_resolved(total: float, size: float, dtype: np.dtype[Any]) -> bool:
@@ -99,7 +101,7 @@ def orthonormalise(
     return with_factor(tensor, factors, mode, qr.thin_qr(tensor.team, product, known=gram)[0])
 
 
-def _extrapolation(overlap: Array, weight: float) -> tuple[Array, Array]:
+def extrapolation(overlap: Array, weight: float) -> tuple[Array, Array]:
     """Mixes of two orthonormal bases that give one `weight` of a step past the new one.
 
     `overlap` is old.T @ new. The step starts from the new basis's projection on the old one.
@@ -149,7 +151,7 @@ def _update_by_projection(
     if pair is None or len(gram) < len(slices):
         return Update(*orthonormalise(tensor, factors, mode, product, len(slices)), slope)
     if step.momentum:
-        new_mix, old_mix = _extrapolation(coefficients.T @ pair[1], step.momentum)
+        new_mix, old_mix = extrapolation(coefficients.T @ pair[1], step.momentum)
         new_mix, before = pair[1] @ new_mix, sum_of_squares(slices)
         far_slices = new_mix.T @ contraction + old_mix.T @ slices
         if sum_of_squares(far_slices) >= before + SHARE_OF_GAIN * abs(gram.trace() - before):
@@ -210,13 +212,22 @@ def _update_beside_large_core(
     product = tensor.multiply_core(factors, mode, core)
     core_gram, total = qr.inner(team, old, product), sum_of_squares(product)
     slope = measure_slope(old, core_gram, total, product.__getitem__, step.bound_gain)
-    factor, upper = qr.thin_qr(team, product)
+    pair = qr.cholesky_pair(qr.gram(team, product), tensor.dtype)
+    if pair is None:
+        product, upper = np.linalg.qr(product)
+        pair, overlap = (upper.astype(np.float64), np.eye(len(upper))), qr.inner(team, old, product)
+    else:
+        overlap = core_gram @ pair[1]
+    upper, mix = pair  # A plain step leads to product @ mix.
     if step.momentum:
         squares = upper.T @ upper - core_gram.T @ core_gram
         least_gain = abs(_least_gain(core_gram, squares, tensor.dtype))
-        new_mix, old_mix = _extrapolation(qr.inner(team, old, factor), step.momentum)
-        far = qr.combine(team, factor.copy(), new_mix, old, old_mix)
+        new_mix, old_mix = extrapolation(overlap, step.momentum)
+        far = empty_padded(len(old), len(mix), tensor.dtype)
+        qr.bind_combination(team, far, [(product, mix @ new_mix), (old, old_mix)])()
         core = tensor.core_in_place_of(core, replaced(factors, mode, far))
-        if sum_of_squares(core, team) - core_gram.trace() >= SHARE_OF_GAIN * least_gain:
-            return Update(far, core, slope)
+        objective = sum_of_squares(core, team)
+        if objective - core_gram.trace() >= SHARE_OF_GAIN * least_gain:
+            return Update(far, core, slope, objective)
+    factor = qr.combine(team, product, mix)
     return Update(factor, tensor.core_in_place_of(core, replaced(factors, mode, factor)), slope)

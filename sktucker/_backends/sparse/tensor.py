@@ -121,6 +121,9 @@ class SparseTensor(TreeProducts, Tensor):
         workspace = [buffers.zeros(size, self.dtype) for size in sizes.tolist()]
         return [c.bind_projection(factors, mode, workspace) for mode, c in enumerate(calls)]
 
+    def has_more_nonzeros(self, count: int) -> bool:
+        return cellwise.has_more_nonzeros(self.values, count)
+
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         return find_fibres(self.columns(), self.values, mode).gram_times
 
