@@ -2,8 +2,8 @@
 
 This is `_solvers/updates.py` without the cost of some forty NumPy calls, and follows its
 notation. `small` is a stack of K x K matrices, and `tall` one of matrices shaped like G.T.
-Both are float64, with rows that zeros pad to whole vectors. `places` holds where each entry of
-G.T lies in the flat core.
+Both are float64, with rows that zeros pad to whole vectors. Entry (j, i) of G.T lies in the
+flat core at `starts[j] + i * step`, where `places` holds those two.
 """
 
 import numpy as np
@@ -11,11 +11,15 @@ import numpy as np
 from sktucker._kernels.jit import helper, kernel
 from sktucker._kernels.matmul import multiply
 from sktucker._kernels.short_rows import dot_rows
-from sktucker._kernels.simd import pointer
+from sktucker._kernels.simd import advance, pointer
 from sktucker._runtime.typing import Array
 
 COEFFICIENTS, _GRAM, _UPPER, _INVERSE, _MIX, _OLD_MIX, _OVERLAP = range(N_SMALL := 7)
-_SLICES, _BASIS, _NEW, _FAR = range(N_TALL := 4)
+_SLICES, _CONTRACTION, _BASIS = range(N_TALL := 3)
+_FAR, _UNSCALED, _NEW = _SLICES, _CONTRACTION, _BASIS  # Each follows one that is spent.
+
+Places = tuple[Array, int]
+Talls = tuple[Array, ...]
 
 
 @helper
@@ -80,31 +84,36 @@ def _factorise(gram: Array, upper: Array, inverse: Array, least: float) -> float
 
 @kernel
 def find_basis(
-    core: Array, places: Array, small: Array, tall: Array, basis: Array, limits: Array
+    core: Array, places: Places, small: Array, tall: Talls, basis: Array, limits: Array
 ) -> bool:
-    """G.T = W S. W goes to the first columns of `basis`. False if it would be inaccurate.
+    """G.T = W S. W goes to `tall[_BASIS]`, and to `basis`, which may be the same memory.
 
-    `limits` holds those of `qr.cholesky_limits`, and the share of the gain for momentum.
+    False if it would be inaccurate. `limits` holds those of `qr.cholesky_limits`, and the share
+    of the gain for momentum.
     """
-    slices, exact, (width, rank) = tall[_SLICES], tall[_BASIS], places.shape
-    for j in range(width):
-        for i in range(slices.shape[1]):
-            slices[j, i] = core[places[j, i]] if i < rank else 0
+    slices, exact, (starts, step), rank = tall[_SLICES], tall[_BASIS], places, small.shape[1]
+    for j in range(len(starts)):
+        column = advance(pointer(core.ctypes.data, core), starts[j])
+        for i in range(rank):
+            slices[j, i] = column[i * step]
+        for i in range(rank, slices.shape[1]):
+            slices[j, np.uint64(i)] = 0
     _transposed_times(slices, slices, small[_GRAM])
     if not _factorise(small[_GRAM], small[COEFFICIENTS], small[_INVERSE], limits[0]) < limits[1]:
         return False
     _times(slices, small[_INVERSE], exact)
-    for j in range(width):
-        for i in range(rank):
-            basis[j, i] = exact[j, i]
+    if basis.ctypes.data != exact.ctypes.data:
+        for j in range(len(starts)):
+            for i in range(rank):
+                basis[j, i] = exact[j, i]
     return True
 
 
 @helper
-def _extrapolate(small: Array, tall: Array, weight: float, enough: float) -> bool:
+def _extrapolate(small: Array, tall: Talls, weight: float, enough: float) -> bool:
     """Work out a step with momentum. If its objective is `enough`, `_INVERSE` becomes its mix."""
     overlap, gram, mix = small[_OVERLAP], small[_GRAM], small[_MIX]
-    slices, new, far, unscaled = tall[_SLICES], tall[_NEW], tall[_FAR], tall[_BASIS]
+    slices, new, far, unscaled = tall[_SLICES], tall[_NEW], tall[_FAR], tall[_UNSCALED]
     _transposed_times(small[COEFFICIENTS], small[_INVERSE], overlap)
     _transposed_times(overlap, overlap, gram)
     _blend(0.0, gram, -weight * (2 + weight), gram)
@@ -126,9 +135,9 @@ def _extrapolate(small: Array, tall: Array, weight: float, enough: float) -> boo
 @kernel
 def find_mixes(
     core: Array,
-    places: Array,
+    places: Places,
     small: Array,
-    tall: Array,
+    tall: Talls,
     sums: Array,
     mixes: Array,
     limits: Array,
@@ -138,17 +147,22 @@ def find_mixes(
 
     The new factor is A @ mixes[0], plus U @ mixes[1] with momentum. Returns how many of
     those two terms it has, or 0 if it would be inaccurate; |Y G.T|^2; and |G G.T|^2.
+    In the same way, the other two mixes give R / |G G.T|, whose squares cannot overflow.
     """
     gram, coefficients, inverse = small[_GRAM], small[COEFFICIENTS], small[_INVERSE]
-    (width, rank), size, trace = places.shape, _inner(gram, gram), 0.0
-    contraction = pointer(tall[_FAR].ctypes.data, tall)  # K rows of `width`.
+    (starts, step), size, trace = places, _inner(gram, gram), 0.0
+    width, rank, unit = len(starts), len(gram), max(size, 1e-300) ** -0.5
+    for j in range(rank):
+        for i in range(rank):
+            mixes[2, j, i], mixes[3, j, i] = unit * coefficients[j, i], -unit * gram[j, i]
+    contraction = pointer(tall[_CONTRACTION].ctypes.data, core)  # K rows of `width`.
     for i in range(rank):
         for j in range(width):
             contraction[i * width + j] = sums[0, i, j]
         for task in range(1, len(sums)):
             for j in range(width):
                 contraction[i * width + j] += sums[task, i, j]
-    _product(tall[_FAR], (width, np.int64(1)), tall[_BASIS], gram)
+    _product(tall[_CONTRACTION], (width, np.int64(1)), tall[_BASIS], gram)
     _times(gram, coefficients, small[_OVERLAP])
     total = _inner(coefficients, small[_OVERLAP])
     loss = _factorise(gram, small[_UPPER], inverse, limits[0])
@@ -156,14 +170,15 @@ def find_mixes(
         trace += gram[i, i]
     if not np.sqrt(loss * trace * _inner(inverse, inverse)) / rank < limits[1]:
         return 0, total, size
-    _product(tall[_FAR], (np.int64(1), width), inverse, tall[_NEW])
+    _product(tall[_CONTRACTION], (np.int64(1), width), inverse, tall[_NEW])
     before = _inner(coefficients, coefficients)
     enough = before + limits[2] * abs(trace - before)
     goes_far = momentum > 0 and _extrapolate(small, tall, momentum, enough)
     slices = tall[_FAR if goes_far else _NEW]
     for j in range(width):
+        column = advance(pointer(core.ctypes.data, core), starts[j])
         for i in range(rank):
-            core[places[j, i]] = slices[j, i]
+            column[i * step] = slices[j, i]
     for j in range(rank):
         for i in range(rank):
             mixes[0, j, i], mixes[1, j, i] = inverse[j, i], small[_OLD_MIX, j, i]

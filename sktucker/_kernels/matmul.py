@@ -2,6 +2,7 @@
 
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
+from sktucker._kernels.short_rows import dot_rows
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -92,6 +93,7 @@ def combine_rows(
     sizes: tuple[int, int, int],
     addresses: tuple[int, int, int, int, int],
     block: Array,
+    squares: Array,
 ) -> None:
     """Overwrite `out` with first @ first_mix + second @ second_mix. It may be either term.
 
@@ -99,11 +101,15 @@ def combine_rows(
     two if there is no second term. `block` is scratch for `COMBINE_BLOCK` rows.
     `sizes` holds the rows, the rank, and how many columns are made at a time. With fewer than
     the rank, the mixes must be upper triangular, and their zeros are skipped.
+
+    If `out` is 0, `squares` gets each task's sum of squares instead. The mixes must then have
+    zeros for padding.
     """
     mode, (rows, rank, strip) = flush_denormals(), sizes
     stride, total = len(block) // COMBINE_BLOCK, pointer(block.ctypes.data, block)
     while True:
-        start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
+        task, summed = claim(pointer(counter.ctypes.data, counter)), 0.0
+        start = task * COMBINE_TASK
         if start >= rows:
             break
         for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
@@ -116,7 +122,11 @@ def combine_rows(
                     target, right = (advance(total, column), stride), (advance(mix, column), stride)
                     part = count, stop - column, stop
                     multiply(target, (source, stride, 1), right, part, term > 0)
-            out = advance(pointer(addresses[0], block), row * stride)
-            for position in range(count * stride):
-                out[position] = total[position]
+            if addresses[0]:
+                out = advance(pointer(addresses[0], block), row * stride)
+                for position in range(count * stride):
+                    out[position] = total[position]
+            else:
+                summed += dot_rows(total, total, count * stride)
+                squares[task] = summed
     restore_float_mode(mode)

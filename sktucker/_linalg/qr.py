@@ -43,28 +43,31 @@ def combine(
 
 
 def bind_combination(
-    team: Team, out: Array, terms: Sequence[tuple[Array, Array]], is_upper: bool = False
-) -> Callable[[], None]:
+    team: Team, out: Array | None, terms: Sequence[tuple[Array, Array]], is_upper: bool = False
+) -> Callable[[], Array]:
     """A call that overwrites the padded `out` with a sum of one or two products tall @ mix.
 
     `out` may be one of the terms. Those that are padded are read anew at each call.
-    `is_upper` says that the mixes are upper triangular.
+    `is_upper` says that the mixes are upper triangular. Without `out`, the call only returns
+    parts of the sum's squared norm.
     """
-    dtype, (rows, rank) = out.dtype, out.shape
-    matrices = [out, *(as_padded(matrix, dtype) for term in terms for matrix in term)]
-    addresses, counter = (*map(address, matrices), 0, 0)[:5], np.zeros(1, np.int64)
+    dtype, (rows, rank) = terms[0][0].dtype, terms[0][0].shape
+    matrices = [as_padded(matrix, dtype) for term in terms for matrix in term]
+    addresses = (0 if out is None else address(out), *map(address, matrices), 0, 0)[:5]
+    counter, n_tasks = np.zeros(1, np.int64), -(-rows // matmul.COMBINE_TASK)
     threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION
-    n_threads = min(-(-rows // matmul.COMBINE_TASK), team.size) if threaded else 1
+    n_threads, squares = min(n_tasks, team.size) if threaded else 1, np.zeros(n_tasks)
     strip = TILE_WIDTH * buffers.padded_width(1, dtype) if is_upper else rank
     block_size = matmul.COMBINE_BLOCK * buffers.padded_width(rank, dtype)
     blocks = [buffers.allocate(block_size, dtype) for _ in range(n_threads)]
 
-    def work(member: int, _alive: object = matrices) -> None:
-        matmul.combine_rows(counter, (rows, rank, strip), addresses, blocks[member])
+    def work(member: int, _alive: object = (out, matrices)) -> None:
+        matmul.combine_rows(counter, (rows, rank, strip), addresses, blocks[member], squares)
 
-    def run() -> None:
+    def run() -> Array:
         counter[0] = 0
         team.run(work, n_threads)
+        return squares
 
     return run
 

@@ -22,6 +22,7 @@ from sktucker._solvers.updates import (
     hoqri_update,
     is_resolved,
     measure_slope,
+    orthonormalise,
 )
 
 _MAX_RANK, _MAX_CORE = 64, 1 << 17  # Beyond these, LAPACK and the memory matter more.
@@ -31,7 +32,7 @@ class _Mode:
     """The arrays and calls of one mode's update. Modes share all that is large."""
 
     def __init__(
-        self, tensor: Tensor, model: Tucker, mode: int, bound: BoundProjection, tall: Array
+        self, tensor: Tensor, model: Tucker, mode: int, bound: BoundProjection, tall: list[Array]
     ) -> None:
         core, self.factor = model.core, compressed(model.factors)[mode]
         rank, dtype = core.shape[mode], tensor.dtype
@@ -39,15 +40,18 @@ class _Mode:
             bound,
             buffers.copy_with_padding(np.zeros((core_algebra.N_SMALL, rank, rank)), FLOAT64),
         )
-        places = unfold(np.arange(core.size, dtype=np.uint32).reshape(core.shape), mode)
-        places = np.ascontiguousarray(places[:, bound.columns].T)
-        shape = core_algebra.N_TALL, len(places), self.small.shape[2]
-        self.arrays = core.reshape(-1), places, self.small, tall[: math.prod(shape)].reshape(shape)
-        self.mixes = buffers.copy_with_padding(np.zeros((2, rank, rank)), dtype)
-        new, old = (bound.product, self.mixes[0, :, :rank]), (self.factor, self.mixes[1, :, :rank])
+        cells = unfold(np.arange(core.size).reshape(core.shape), mode)
+        places = cells[0, bound.columns], math.prod(core.shape[mode + 1 :])
+        shape = len(bound.columns), self.small.shape[2]
+        stack = [array[: math.prod(shape)].reshape(shape) for array in tall]
+        tall_stack = (*stack, bound.basis)[: core_algebra.N_TALL]
+        self.arrays = core.reshape(-1), places, self.small, tall_stack
+        self.mixes = buffers.copy_with_padding(np.zeros((4, rank, rank)), dtype)
+        terms = [*zip([bound.product, self.factor] * 2, self.mixes[:, :, :rank], strict=True)]
         self.combinations = [
-            qr.bind_combination(tensor.team, self.factor, terms) for terms in ([new], [new, old])
+            qr.bind_combination(tensor.team, self.factor, terms[:n]) for n in (1, 2)
         ]
+        self.residual = qr.bind_combination(tensor.team, None, terms[2:])
 
 
 class InPlace(Alternating):
@@ -63,7 +67,8 @@ class InPlace(Alternating):
             model = Tucker(np.array(model.core, np.float64, order="C"), factors)
             if projections := tensor.bind_projections(factors):
                 size = max(model.core.size // k * buffers.padded_width(k, FLOAT64) for k in shape)
-                tall = buffers.allocate(core_algebra.N_TALL * size, FLOAT64)
+                count = core_algebra.N_TALL - (tensor.dtype == FLOAT64)  # The last is the basis.
+                tall = [buffers.allocate(size, FLOAT64) for _ in range(count)]
                 self = cls(tensor, model)
                 self._modes = [_Mode(tensor, model, *pair, tall) for pair in enumerate(projections)]
                 self._limits = np.array([*qr.cholesky_limits(tensor.dtype), SHARE_OF_GAIN])
@@ -71,20 +76,26 @@ class InPlace(Alternating):
         return Alternating(tensor, model)
 
     def _update_mode(self, mode: int, step: Step) -> tuple[Slope, None]:
-        own, limits = self._modes[mode], self._limits
-        if core_algebra.find_basis(*own.arrays, own.bound.basis, limits):
-            own.bound.run()
-            n_terms, total, size = core_algebra.find_mixes(
-                *own.arrays, own.bound.sums, own.mixes, limits, step.momentum
-            )
-            if n_terms:
-                slope = Slope(4 * (total - size))
-                if step.bound_gain or not is_resolved(total, size, self._tensor.dtype):
-                    slope = self._measure_slope(own, step)
-                own.combinations[n_terms - 1]()
-                return slope, None
+        own, limits, tensor = self._modes[mode], self._limits, self._tensor
         core, factors = self.model
-        own.factor[...], core[...], slope, _ = hoqri_update(self._tensor, factors, mode, core, step)
+        if not core_algebra.find_basis(*own.arrays, own.bound.basis, limits):
+            own.factor[...], core[...], slope, _ = hoqri_update(tensor, factors, mode, core, step)
+            return slope, None
+        own.bound.run()
+        n_terms, total, size = core_algebra.find_mixes(
+            *own.arrays, own.bound.sums, own.mixes, limits, step.momentum
+        )
+        if step.bound_gain:
+            slope = self._measure_slope(own, step)
+        elif is_resolved(total, size, tensor.dtype):
+            slope = Slope(4 * (total - size))
+        else:
+            slope = Slope(4 * size * float(own.residual().sum()))
+        if n_terms:
+            own.combinations[n_terms - 1]()
+        else:
+            product, rank = own.bound.product, core.shape[mode]
+            own.factor[...], core[...] = orthonormalise(tensor, factors, mode, product, rank)
         return slope, None
 
     @staticmethod

@@ -21,7 +21,7 @@ from sktucker._runtime.typing import Array, Factors
 # An extrapolated step must gain this share of the least that a plain one gains. Any
 # positive share preserves the paper's proof of convergence.
 SHARE_OF_GAIN = 0.2
-_RESIDUAL_ROWS = 1 << 14
+_RESIDUAL_ROWS = 1 << 12
 _RESOLUTION = {size: float(np.finfo(f"f{size}").eps) ** (2 / 3) for size in (4, 8)}
 
 
