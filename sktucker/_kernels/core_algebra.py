@@ -14,9 +14,9 @@ from sktucker._kernels.short_rows import dot_rows
 from sktucker._kernels.simd import advance, pointer
 from sktucker._runtime.typing import Array
 
-COEFFICIENTS, _GRAM, _UPPER, _INVERSE, _MIX, _OLD_MIX, _OVERLAP = range(N_SMALL := 7)
-_SLICES, _CONTRACTION, _BASIS = range(N_TALL := 3)
-_FAR, _UNSCALED, _NEW = _SLICES, _CONTRACTION, _BASIS  # Each follows one that is spent.
+COEFFICIENTS, GRAM, _UPPER, _INVERSE, _MIX, _OLD_MIX, _OVERLAP = range(N_SMALL := 7)
+_SLICES, _CONTRACTION, BASIS = range(N_TALL := 3)
+_FAR, _UNSCALED, _NEW = _SLICES, _CONTRACTION, BASIS  # Each follows one that is spent.
 
 Places = tuple[Array, int]
 Talls = tuple[Array, ...]
@@ -86,20 +86,19 @@ def _factorise(gram: Array, upper: Array, inverse: Array, least: float) -> float
 def find_basis(
     core: Array, places: Places, small: Array, tall: Talls, basis: Array, limits: Array
 ) -> bool:
-    """G.T = W S. W goes to `tall[_BASIS]`, and to `basis`, which may be the same memory.
+    """G.T = W S. W goes to `tall[BASIS]`, and to `basis`, which may be the same memory.
 
-    False if it would be inaccurate. `limits` holds those of `qr.cholesky_limits`, and the share
-    of the gain for momentum.
+    False if it would be inaccurate. `limits` holds those of `qr.cholesky_limits`.
     """
-    slices, exact, (starts, step), rank = tall[_SLICES], tall[_BASIS], places, small.shape[1]
+    slices, exact, (starts, step), rank = tall[_SLICES], tall[BASIS], places, small.shape[1]
     for j in range(len(starts)):
         column = advance(pointer(core.ctypes.data, core), starts[j])
         for i in range(rank):
             slices[j, i] = column[i * step]
         for i in range(rank, slices.shape[1]):
             slices[j, np.uint64(i)] = 0
-    _transposed_times(slices, slices, small[_GRAM])
-    if not _factorise(small[_GRAM], small[COEFFICIENTS], small[_INVERSE], limits[0]) < limits[1]:
+    _transposed_times(slices, slices, small[GRAM])
+    if not _factorise(small[GRAM], small[COEFFICIENTS], small[_INVERSE], limits[0]) < limits[1]:
         return False
     _times(slices, small[_INVERSE], exact)
     if basis.ctypes.data != exact.ctypes.data:
@@ -112,7 +111,7 @@ def find_basis(
 @helper
 def _extrapolate(small: Array, tall: Talls, weight: float, enough: float) -> bool:
     """Work out a step with momentum. If its objective is `enough`, `_INVERSE` becomes its mix."""
-    overlap, gram, mix = small[_OVERLAP], small[_GRAM], small[_MIX]
+    overlap, gram, mix = small[_OVERLAP], small[GRAM], small[_MIX]
     slices, new, far, unscaled = tall[_SLICES], tall[_NEW], tall[_FAR], tall[_UNSCALED]
     _transposed_times(small[COEFFICIENTS], small[_INVERSE], overlap)
     _transposed_times(overlap, overlap, gram)
@@ -148,8 +147,9 @@ def find_mixes(
     The new factor is A @ mixes[0], plus U @ mixes[1] with momentum. Returns how many of
     those two terms it has, or 0 if it would be inaccurate; |Y G.T|^2; and |G G.T|^2.
     In the same way, the other two mixes give R / |G G.T|, whose squares cannot overflow.
+    `limits` holds those of `qr.cholesky_limits`, and the share of the gain for momentum.
     """
-    gram, coefficients, inverse = small[_GRAM], small[COEFFICIENTS], small[_INVERSE]
+    gram, coefficients, inverse = small[GRAM], small[COEFFICIENTS], small[_INVERSE]
     (starts, step), size, trace = places, _inner(gram, gram), 0.0
     width, rank, unit = len(starts), len(gram), max(size, 1e-300) ** -0.5
     for j in range(rank):
@@ -162,7 +162,7 @@ def find_mixes(
         for task in range(1, len(sums)):
             for j in range(width):
                 contraction[i * width + j] += sums[task, i, j]
-    _product(tall[_CONTRACTION], (width, np.int64(1)), tall[_BASIS], gram)
+    _product(tall[_CONTRACTION], (width, np.int64(1)), tall[BASIS], gram)
     _times(gram, coefficients, small[_OVERLAP])
     total = _inner(coefficients, small[_OVERLAP])
     loss = _factorise(gram, small[_UPPER], inverse, limits[0])

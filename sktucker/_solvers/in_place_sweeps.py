@@ -1,6 +1,6 @@
 """HOQRI sweeps in arrays that are set up once, for a back end that can bind its passes to them.
 
-The steps are those of `updates.hoqri_update`, which takes over wherever one is ill-conditioned.
+The steps are those of `updates.hoqri_update`, with Householder QR where one is ill-conditioned.
 They cost a few calls each, where its own cost more than a whole pass over a small tensor.
 """
 
@@ -19,13 +19,13 @@ from sktucker._solvers.updates import (
     SHARE_OF_GAIN,
     Slope,
     Step,
-    hoqri_update,
     is_resolved,
     measure_slope,
     orthonormalise,
 )
 
 _MAX_RANK, _MAX_CORE = 64, 1 << 17  # Beyond these, LAPACK and the memory matter more.
+_BASIS_LIMITS = np.array(qr.cholesky_limits(FLOAT64))  # The core is float64 for any tensor.
 
 
 class _Mode:
@@ -53,6 +53,14 @@ class _Mode:
         ]
         self.residual = qr.bind_combination(tensor.team, None, terms[2:])
 
+    def use_basis(self, basis: Array, coefficients: Array) -> None:
+        """Finish what `core_algebra.find_basis` refused, given G.T = W S."""
+        rank, exact = len(coefficients), self.arrays[-1][core_algebra.BASIS]
+        exact[:, rank:] = 0
+        exact[:, :rank] = self.bound.basis[:, :rank] = basis[self.bound.columns]
+        self.small[core_algebra.COEFFICIENTS, :, :rank] = coefficients
+        self.small[core_algebra.GRAM, :, :rank] = coefficients.T @ coefficients
+
 
 class InPlace(Alternating):
     _modes: list[_Mode]
@@ -62,7 +70,8 @@ class InPlace(Alternating):
     def if_possible(cls, tensor: Tensor, model: Tucker) -> Alternating:
         """It takes over the model's arrays."""
         shape, given = model.core.shape, compressed(model.factors)
-        if len(given) == len(shape) and max(shape) <= _MAX_RANK and math.prod(shape) <= _MAX_CORE:
+        fits = max(shape) <= _MAX_RANK and max(shape) ** 2 <= math.prod(shape) <= _MAX_CORE
+        if fits and len(given) == len(shape):
             factors = [buffers.as_padded(factor, tensor.dtype) for factor in given.values()]
             model = Tucker(np.array(model.core, np.float64, order="C"), factors)
             if projections := tensor.bind_projections(factors):
@@ -78,9 +87,8 @@ class InPlace(Alternating):
     def _update_mode(self, mode: int, step: Step) -> tuple[Slope, None]:
         own, limits, tensor = self._modes[mode], self._limits, self._tensor
         core, factors = self.model
-        if not core_algebra.find_basis(*own.arrays, own.bound.basis, limits):
-            own.factor[...], core[...], slope, _ = hoqri_update(tensor, factors, mode, core, step)
-            return slope, None
+        if not core_algebra.find_basis(*own.arrays, own.bound.basis, _BASIS_LIMITS):
+            own.use_basis(*np.linalg.qr(unfold(core, mode).T))
         own.bound.run()
         n_terms, total, size = core_algebra.find_mixes(
             *own.arrays, own.bound.sums, own.mixes, limits, step.momentum
