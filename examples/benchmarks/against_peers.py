@@ -147,17 +147,24 @@ def dense(bench):
 
     step = bench.size(1, 10)
     X = np.ascontiguousarray(tensorly.datasets.load_indian_pines().tensor[::step, ::step], float)
-    rows = []
-    for options in ({}, {"svd": "randomized_svd"}, {"init": "random"}):
-        fit = partial(tucker, X, [10] * 3, random_state=0, **options)
-        error = np.linalg.norm(X - tensorly.tucker_to_tensor(fit()))
-        error, theirs = error / np.linalg.norm(X), median_time(fit, 5)
-        rows.append([options or "default", f"{error:.5f}", seconds(theirs)])
+    rows, seeds = [], range(bench.size(7, 1))
+
+    def turn(options, seed):
+        fit = partial(tucker, X, [10] * 3, random_state=seed, **options)
+        error = np.linalg.norm(X - tensorly.tucker_to_tensor(fit())) / np.linalg.norm(X)
+        times = [median_time(fit)]
         for solver in ("hoqri", "hooi"):
-            own = partial(fit_sweeps, X, momentum=True, solver=solver)
-            errors = own(sweeps=100).history_["relative_error"]
-            sweeps = 1 + int(np.argmax(errors <= max(error, errors.min())))
-            ours = median_time(partial(own, sweeps=sweeps), 5)
-            rows[-1] += [seconds(ours), ratio(theirs, ours)]
+            own = partial(fit_sweeps, X, momentum=True, solver=solver, random_state=seed)
+            errors = own(sweeps=50).history_["relative_error"]
+            reached = np.flatnonzero(errors <= error)
+            times.append(
+                median_time(partial(own, sweeps=1 + reached[0])) if len(reached) else np.inf
+            )
+        return error, *times
+
+    for options in ({}, {"svd": "randomized_svd"}, {"init": "random"}):
+        error, theirs, *ours = np.median([turn(options, seed) for seed in seeds], axis=0)
+        rows.append([options or "default", f"{error:.5f}", seconds(theirs)])
+        rows[-1] += [text for own in ours for text in (seconds(own), ratio(theirs, own))]
     header = ["tensorly's options", "Its error", "tensorly", "HOQRI", "Ratio", "Our HOOI", "Ratio"]
-    bench.table("Dense Indian Pines, to the same relative error", header, rows)
+    bench.table("Dense Indian Pines, to the same relative error: medians over seeds", header, rows)

@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import platform
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from scipy.sparse import coo_array
 from examples import real_data
 from examples.benchmarks.processes import timed
 from sktucker import TensorEncoder, TuckerHOQRI, as_tensor
+from sktucker._runtime.threads import thread_team
 from sktucker.datasets import make_random_tensor
 from sktucker.io import write_tns
 
@@ -51,6 +53,20 @@ def describe(name, rank):
 
 def median_time(function, repeats=3):
     return float(np.median([timed(function) for _ in range(repeats)]))
+
+
+def gain_of_threads():
+    """How much faster all cores multiply small matrices than one does, right now.
+
+    On a shared host, two virtual cores are at times two threads of one real core.
+    """
+    square, times = np.ones((200, 200)), []
+    for n_threads in (1, -1):
+        with thread_team(n_threads) as team:
+            times.append(
+                median_time(partial(team.map, lambda _: (square @ square)[0, 0], range(40)))
+            )
+    return times[0] / times[1]
 
 
 def fit_sweeps(X, rank=10, sweeps=5, **options):
