@@ -56,12 +56,12 @@ def median_time(function, repeats=3):
 
 
 def gain_of_threads():
-    """How much faster all cores multiply small matrices than one does, right now.
+    """How much faster two threads multiply small matrices than one does, right now.
 
     On a shared host, two virtual cores are at times two threads of one real core.
     """
     square, times = np.ones((200, 200)), []
-    for n_threads in (1, -1):
+    for n_threads in (1, 2):
         with thread_team(n_threads) as team:
             times.append(
                 median_time(partial(team.map, lambda _: (square @ square)[0, 0], range(40)))

@@ -12,7 +12,14 @@ from scipy.sparse.linalg import svds
 from sklearn.decomposition import TruncatedSVD
 
 from examples.benchmarks.against_peers import sweep_flops
-from examples.benchmarks.bench import fit_sweeps, median_time, megabytes, ratio, seconds
+from examples.benchmarks.bench import (
+    fit_sweeps,
+    gain_of_threads,
+    median_time,
+    megabytes,
+    ratio,
+    seconds,
+)
 from examples.benchmarks.processes import NoResult, or_reason, run
 from sktucker import as_tensor
 from sktucker._backends.sparse.fibres import Fibres
@@ -142,9 +149,14 @@ def heavy_slice(bench):
         ("None", even),
         ("Half of the non-zeros", as_tensor(coo_array((even.data, tuple(coords)), shape))),
     ):
-        rounds = [[bench.sweep(X, n_threads=n) for n in (1, 2)] for _ in range(bench.size(3, 1))]
-        one, two = np.median(rounds, axis=0)
+        rounds = [
+            (bench.sweep(X, n_threads=1), bench.sweep(X, n_threads=2), gain_of_threads())
+            for _ in range(bench.size(5, 1))
+        ]
+        one, two, most = np.median(rounds, axis=0)
         share = sweep_flops(X, 10) / two / bench.peak_flops
-        rows.append([label, seconds(one), seconds(two), f"{one / two:.2f}x", f"{share:.0%}"])
-    header = ["The heavy slice holds", "One thread", "Two threads", "Ratio", "Of peak"]
+        ratios = f"{one / two:.2f}x", f"{most:.2f}x"
+        rows.append([label, seconds(one), seconds(two), *ratios, f"{share:.0%}"])
+    header = ["The heavy slice holds", "One thread", "Two threads", "Ratio"]
+    header += ["That of plain matrix products", "Of peak"]
     bench.table(f"A sweep on {nnz:,} non-zeros of shape {shape}", header, rows)

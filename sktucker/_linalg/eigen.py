@@ -48,7 +48,7 @@ def _compiled_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array] | Non
     values = np.zeros((3, -(-count // 16) * 16))  # Whole rounds of the compiler's vector loop.
     tridiagonal.reduce_and_bisect(padded[:side], padded[side:], reflectors, bands, values)
     values = values[0, -count:]
-    if np.diff(values, prepend=0).min() < _LEAST_GAP:
+    if (values[1:] - values[:-1]).min(initial=values[0]) < _LEAST_GAP:
         return None
     one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
     vectors, failed = lapack.dstein(bands[0], bands[1, :-1], values, *one_block)

@@ -52,6 +52,32 @@ def test_iterates_are_the_papers(backend, solver, shape, ranks):
         assert model.history_["grad_norm"][-1] == pytest.approx(gradient_norm, 1e-5, floor)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "nudge", "size"),
+    [(np.float64, 1e-9, 1), (np.float32, 1e-4, 1), (np.float32, 1e-4, 1e9)],
+)
+def test_the_gradient_keeps_its_digits_near_convergence(dtype, nudge, size):
+    array = size * random_dense((2000, 12, 9), 0.1)
+    found = fixed_sweeps((5, 3, 4), 400).fit(array).factors_
+    noise = random_factors(array.shape, (5, 3, 4))
+    start = [np.linalg.qr(u + nudge * e)[0] for u, e in zip(found, noise, strict=True)]
+    model = fixed_sweeps((5, 3, 4), 1, init=start).fit(to_coo(array.astype(dtype)))
+    expected = reference.sweep(array, start, "hoqri")[1]
+    assert model.history_["grad_norm"][0] == pytest.approx(expected, rel=1e-2)
+    assert expected < 10 * nudge * np.sum(model.core_.astype(float) ** 2)
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e4])
+def test_a_core_of_nearly_rank_one_gives_the_papers_iterates(offset):
+    array = offset + random_dense((30, 12, 9), 1.0)
+    start = random_factors(array.shape, (5, 3, 4))
+    factors, gradient_norm = reference.sweep(array, start, "hoqri")
+    model = fixed_sweeps((5, 3, 4), 1, init=start).fit(to_coo(array))
+    assert_same_subspaces(model.factors_, factors, 1e-6)
+    assert_close(model.core_, reference.ttmc(array, model.factors_))
+    assert model.history_["grad_norm"][0] == pytest.approx(gradient_norm)
+
+
 def test_a_start_with_weight_on_empty_slices(solver):
     array = random_dense((40, 30, 20))
     array[::2] = array[:, 3] = array[:, :, 5:9] = 0
