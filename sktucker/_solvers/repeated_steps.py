@@ -4,6 +4,7 @@ A step on a stored Y then costs far less than the pass that made it, so each pas
 """
 
 import math
+import operator
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,16 +25,18 @@ from sktucker._solvers.updates import (
 N_STEPS = 6  # More save hardly another sweep.
 LEAST_NONZEROS = 1 << 20  # With fewer, NumPy's calls cost as much as a pass.
 NONZEROS_PER_ENTRY = 32  # Of the largest Y.
+_QR_COST = 4  # Of an entry of the factor, in entries of Y.
 
 
 def repeating_pays(tensor: Tensor, ranks: Ranks) -> bool:
     """This depends on the values, not on their storage, so all back ends take the same steps."""
-    shape = tensor.full_shape
-    sizes = [rank or length for rank, length in zip(ranks, shape, strict=True)]
-    widths = {mode: math.prod(sizes) // rank for mode, rank in enumerate(ranks) if rank}
-    if all(width <= sizes[mode] for mode, width in widths.items()):
+    if None in ranks:
+        return False  # Each Y would need a tree of its own.
+    shape, sizes = tensor.full_shape, [rank or 1 for rank in ranks]
+    widths = [math.prod(sizes) // rank for rank in sizes]
+    if all(map(operator.le, widths, sizes)):
         return False  # One step is exact.
-    largest = max(shape[mode] * width for mode, width in widths.items())
+    largest = max(n * max(w, _QR_COST * k) for n, w, k in zip(shape, widths, sizes, strict=True))
     needed = max(LEAST_NONZEROS, NONZEROS_PER_ENTRY * largest)
     return math.prod(shape) > needed and tensor.has_more_nonzeros(needed)
 

@@ -60,7 +60,7 @@ class TuckerHOQRI(TuckerTransformer):
         What ``rank="auto"`` holds back. "cells" suits any values. Use "events" when X
         counts events, to find the ranks that best predict further events.
     solver : {"hoqri", "hooi"}, default="hoqri"
-        How a factor is updated. "hoqri" takes one QR step. "hooi", the classical
+        How a factor is updated. "hoqri" takes a QR step. "hooi", the classical
         higher-order orthogonal iteration, computes singular vectors. Its sweeps cost
         more, but it may need fewer.
     init : {"auto", "random", "hosvd"} or list of arrays, default="auto"
@@ -82,6 +82,7 @@ class TuckerHOQRI(TuckerTransformer):
         fraction of it. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     momentum : bool, default=True
         Whether to lengthen HOQRI's steps where that helps, which usually saves sweeps.
+        On a large, nearly dense tensor, each update also takes several steps for one pass.
         On a matrix at rank 32 or more, each sweep makes several passes over the data instead.
         The error still never rises. False gives the paper's algorithm. HOOI ignores it.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"

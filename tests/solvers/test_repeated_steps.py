@@ -1,12 +1,15 @@
 """Tensors whose Y is tiny beside their non-zeros."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from sktucker import TuckerHOQRI
+from sktucker._backends.sparse import forest
 from sktucker._solvers import repeated_steps
 from tests import reference
-from tests.helpers import fixed_sweeps
+from tests.helpers import fixed_sweeps, to_coo
 from tests.reference import assert_close, assert_orthonormal, assert_same_subspaces, random_factors
 
 ARRAY = reference.random_dense((14, 12, 10), 0.5)
@@ -33,7 +36,7 @@ def test_the_third_sweep_repeats_the_papers_step(backend, even_if_small, monkeyp
     assert_close(model.history_["grad_norm"], squares**0.5, 1e-8)
 
 
-@pytest.mark.parametrize("ranks", [(3, 2, 4), (None, 2, 3), (5, 2, 2)])
+@pytest.mark.parametrize("ranks", [(3, 2, 4), (5, 2, 2)])
 def test_momentum_keeps_the_model_sound(backend, even_if_small, ranks):
     model, expected = (fixed_sweeps(ranks, 6).fit(X) for X in (backend(ARRAY), ARRAY))
     objectives = model.history_["objective"]
@@ -43,6 +46,19 @@ def test_momentum_keeps_the_model_sound(backend, even_if_small, ranks):
     assert objectives[-1] == pytest.approx(np.sum(model.core_**2))
     if ranks[0] != 5:  # Whose fifth column is arbitrary.
         assert_close(model.core_, expected.core_, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "ranks", "n_trees"),
+    [("elementwise", 3, 0), ("matrix", 3, 0), ("blocked", 3, 3), ("blocked", (None, 2, 3), 2)],
+)
+def test_they_sort_no_more_trees(even_if_small, monkeypatch, kernel, ranks, n_trees):
+    expected = fixed_sweeps(ranks, 5).fit(ARRAY)
+    fixed_sweeps(1, 1).fit(to_coo(ARRAY))  # Loading the kernels sorts some too.
+    monkeypatch.setattr(forest, "build_tree", spy := mock.Mock(wraps=forest.build_tree))
+    model = fixed_sweeps(ranks, 5, kernel=kernel).fit(to_coo(ARRAY))
+    assert spy.call_count == n_trees
+    assert_close(model.core_, expected.core_, 1e-9)
 
 
 def test_components_of_very_different_sizes_are_all_found(even_if_small):
@@ -55,6 +71,7 @@ def test_components_of_very_different_sizes_are_all_found(even_if_small):
 @pytest.mark.parametrize(("density", "repeats"), [(0.9, True), (0.3, False)])
 def test_the_choice_goes_by_the_non_zeros(backend, monkeypatch, density, repeats):
     monkeypatch.setattr(repeated_steps, "LEAST_NONZEROS", 3000)
+    monkeypatch.setattr(repeated_steps, "NONZEROS_PER_ENTRY", 1)
     X = backend(reference.random_dense((18, 18, 18), density))
     model = fixed_sweeps(2, 3).fit(X)
     monkeypatch.setattr(repeated_steps, "LEAST_NONZEROS", 18**3)

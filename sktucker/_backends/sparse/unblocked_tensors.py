@@ -61,8 +61,29 @@ class _PaperTensor(SparseTensor):
         owner = SparseTensor if whole_modes(factors, mode) else Products
         return owner.multiply_core(self, factors, mode, core)
 
+    def ttmc(self, factors: Factors, mode: int) -> Array:
+        if whole_modes(factors, mode):
+            return super().ttmc(factors, mode)
+        others = compressed(replaced(factors, mode, None))
+        width = math.prod(factor.shape[1] for factor in others.values())
+        rows = np.empty((self.shape[mode], width), self.dtype)
+        for number, column in enumerate(self._y_columns(others, mode)):
+            rows[:, number] = column
+        return rows
+
     def _starts(self) -> Array:
         return np.cumsum([0, *self.shape])
+
+    def _y_columns(self, others: dict[int, Array], mode: int) -> Iterator[Array]:
+        starts, modes = self._starts(), np.array(list(others))
+        vectors, values = np.zeros(starts[-1]), frozen(self.values)
+        for chosen in itertools.product(*(factor.T for factor in others.values())):
+            for other, vector in zip(others, chosen, strict=True):
+                vectors[starts[other] : starts[other + 1]] = vector
+            column = np.zeros(self.shape[mode])
+            rows = self._columns[mode]
+            unblocked.add_column(self._columns, values, vectors, starts, modes, rows, column)
+            yield column
 
 
 class ElementwiseTensor(_PaperTensor):
@@ -91,17 +112,6 @@ class ElementwiseTensor(_PaperTensor):
 
 class MatrixTensor(_PaperTensor):
     """Algorithm 4: one column of Y at a time."""
-
-    def _y_columns(self, others: dict[int, Array], mode: int) -> Iterator[Array]:
-        starts, modes = self._starts(), np.array(list(others))
-        vectors, values = np.zeros(starts[-1]), frozen(self.values)
-        for chosen in itertools.product(*(factor.T for factor in others.values())):
-            for other, vector in zip(others, chosen, strict=True):
-                vectors[starts[other] : starts[other + 1]] = vector
-            column = np.zeros(self.shape[mode])
-            rows = self._columns[mode]
-            unblocked.add_column(self._columns, values, vectors, starts, modes, rows, column)
-            yield column
 
     def _accumulate(
         self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
