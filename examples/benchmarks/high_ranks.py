@@ -3,6 +3,7 @@
 import json
 import sys
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,7 @@ from examples.benchmarks.bench import (
     megabytes,
     ratio,
     seconds,
+    sweep_time,
 )
 from examples.benchmarks.processes import NoResult, or_reason, run
 from sktucker import as_tensor
@@ -94,6 +96,12 @@ def _fit(bench, name, options, earlier=False):
     return json.loads(output.splitlines()[-1])
 
 
+def _median_fit(results):
+    """Or the reason why one of them is missing."""
+    reasons = [result for result in results if isinstance(result, str)]
+    return reasons[0] if reasons else sorted(results, key=itemgetter("seconds"))[len(results) // 2]
+
+
 def _time_to(result, goal):
     """The whole fit's time, less that of the sweeps after the one that reaches `goal`."""
     reached = np.flatnonzero(np.array(result["objective"]) >= goal)
@@ -126,7 +134,12 @@ def tensors(bench):
     ):
         if not bench.available(name):
             continue
-        ours, earlier = _fit(bench, name, options), or_reason(_fit, bench, name, options, True)
+        # In turns, since a shared host drifts.
+        turns = [
+            (_fit(bench, name, options), or_reason(_fit, bench, name, options, True))
+            for _ in range(bench.size(3, 1))
+        ]
+        ours, earlier = map(_median_fit, zip(*turns, strict=True))
         share = flops(bench.tensor(name), options["rank"]) / _sweep(ours) / bench.peak_flops
         for label, result in ("Now", ours), ("Earlier", earlier):
             if isinstance(result, str):
@@ -150,8 +163,8 @@ def heavy_slice(bench):
         ("Half of the non-zeros", as_tensor(coo_array((even.data, tuple(coords)), shape))),
     ):
         rounds = [
-            (bench.sweep(X, n_threads=1), bench.sweep(X, n_threads=2), gain_of_threads())
-            for _ in range(bench.size(5, 1))
+            [*(sweep_time(fit_sweeps(X, sweeps=9, n_threads=n)) for n in (1, 2)), gain_of_threads()]
+            for _ in range(bench.size(25, 1))
         ]
         one, two, most = np.median(rounds, axis=0)
         share = sweep_flops(X, 10) / two / bench.peak_flops
