@@ -78,14 +78,21 @@ def row_ranges(rows: int, work_per_row: int) -> list[range]:
     return [range(rows * task // count, rows * (task + 1) // count) for task in range(count)]
 
 
-def subtract_multiple(team: Team, tall: Array, weight: float, other: Array) -> None:
-    """tall -= weight * other, in blocks that stay in cache."""
-    step = max(_CACHED_ELEMENTS // tall.shape[1], 1)
+def subtract_multiple(team: Team, tall: Array, weight: float, other: Array) -> Array:
+    """tall -= weight * other. Returns its new Gram matrix, summed while each block is in cache."""
+    rank = tall.shape[1]
+    step = max(_CACHED_ELEMENTS // rank, 2 * rank)
 
-    def subtract(start: int) -> None:
-        tall[start : start + step] -= weight * other[start : start + step]
+    def task(rows: range) -> Array:
+        total = np.zeros((rank, rank))
+        for start in rows[::step]:
+            at = slice(start, min(start + step, rows.stop))
+            tall[at] -= weight * other[at]
+            block = tall[at].astype(np.float64, copy=False)
+            total += block.T @ block
+        return total
 
-    team.map(subtract, range(0, len(tall), step))
+    return reduce(np.add, team.map(task, row_ranges(len(tall), rank * rank)))
 
 
 def inner(team: Team, left: Array, right: Array) -> Array:

@@ -186,8 +186,7 @@ def _momentum_in_two_passes(
     if len(sizes) < rank or sizes.min() <= sizes.max() * np.finfo(tensor.dtype).eps ** 0.5:
         return None
     far = tensor.multiply(factors, mode, basis @ (reach * lapack.dtrtri(coefficients)[0].T))
-    qr.subtract_multiple(team, far, step.momentum, old)
-    gram = qr.gram(team, far)
+    gram = qr.subtract_multiple(team, far, step.momentum, old)
     gains = core_gram @ (gram - np.eye(rank)) / reach**2  # G G.T E.T E
     slope = measure_slope(
         old,
