@@ -6,6 +6,7 @@ from sktucker._kernels.jit import inlined, kernel
 from sktucker._kernels.matmul import Rows, multiply
 from sktucker._kernels.records import Record, record
 from sktucker._kernels.registers import TILE_WIDTH
+from sktucker._kernels.short_rows import stream_row
 from sktucker._kernels.simd import advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
 
@@ -20,6 +21,7 @@ JOB = record(
     "dense",  # Gets Y: its entry (r, c) goes to the sum of the next two int64 offsets.
     "row_offsets",
     "column_offsets",  # Without these, the offset of column c is c.
+    "streams",  # Whether to write such rows past the caches. They must be aligned vectors.
 )
 _FIELDS = JOB.names or ()
 _STORED_BATCH = 16
@@ -55,6 +57,8 @@ def use_rows(job: Record, batch: Rows, sizes: tuple[int, int, int], task: int, a
             if job["column_offsets"]:
                 for column in range(width):
                     out[offsets[column]] = block[row * stride + column]
+            elif job["streams"]:
+                stream_row(out, advance(block, row * stride), width)
             else:
                 for column in range(width):
                     out[column] = block[row * stride + column]

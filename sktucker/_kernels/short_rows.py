@@ -48,6 +48,19 @@ def scale_row(_typing: Any, out: Any, source: Any, factor: Any, width: Any) -> A
 
 
 @intrinsic
+def stream_row(_typing: Any, out: Any, source: Any, width: Any) -> Any:
+    """Copy to an aligned `out`, past the caches. Other threads see it after this one's `claim`."""
+    dtype = out.dtype
+
+    def body(builder: Any, out: Any, source: Any, width: Any) -> None:
+        vectors = Vectors(builder, dtype)
+        with _each_vector(vectors, width, out, source) as (target, values):
+            vectors.stream(vectors.load(values, 0), target)
+
+    return emit(types.void, (out, source, width), body)
+
+
+@intrinsic
 def add_scaled_row(
     _typing: Any, out: Any, source: Any, factor: Any, width: Any, upcoming: Any
 ) -> Any:

@@ -55,6 +55,11 @@ class Vectors:
     def store(self, vector: Any, start: Any, n: int) -> None:
         self.builder.store(vector, self._nth(start, n), align=self.itemsize)
 
+    def stream(self, vector: Any, start: Any) -> None:
+        """Store past the caches. `start` must be aligned."""
+        store = self.builder.store(vector, self._nth(start, 0), align=VECTOR_BYTES)
+        store.set_metadata("nontemporal", self.builder.module.add_metadata([I32(1)]))
+
     def broadcast(self, scalar: Any) -> Any:
         first = self.builder.insert_element(self.zero, scalar, I32(0))
         lane_zero = ir.Constant(ir.VectorType(I32, self.lanes), None)

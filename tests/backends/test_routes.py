@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sktucker import NonNegativeTucker, ops
-from sktucker._backends.sparse import descent, layouts, tree
+from sktucker._backends.sparse import descent, kernel_calls, layouts, tree
 from sktucker._backends.sparse.kept_rows import KeptRows
 from sktucker._dispatch.backends import check_tensor, open_tensor
 from sktucker._runtime.threads import Team
@@ -113,6 +113,16 @@ def test_heavy_slices_are_split(solver, ranks, dtype, tolerance, monkeypatch):
         if unfolding.tree.row_modes != (1,):
             assert unfolding.tree.pieces.rows.shape[1] >= 4 * len(unfolding.tree.heavy) > 0
     assert_fits_as_dense(array, ranks, dtype, tolerance, solver=solver)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
+@pytest.mark.parametrize("ranks", [(None, 16, 1), (None, 8, 4), (None, 5, 3), (8, None, 2)])
+def test_a_large_core_is_written_past_the_caches(ranks, dtype, tolerance, monkeypatch):
+    monkeypatch.setattr(kernel_calls, "_STREAMED_BYTES", 0)
+    array = random_dense((90, 40, 5), 0.03)
+    factors = random_factors(array.shape, ranks)
+    core = ops.core(to_coo(array.astype(dtype)), factors)
+    assert_close(core, reference.ttmc(array, factors), tolerance)
 
 
 def test_heavy_slices_in_chunks(backend, monkeypatch):

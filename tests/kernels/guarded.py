@@ -12,7 +12,7 @@ import numpy as np
 
 from sktucker import ops
 from sktucker._backends import dense
-from sktucker._backends.sparse import layouts, tree
+from sktucker._backends.sparse import kernel_calls, layouts, tree
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._kernels import buffers
 from sktucker._linalg import eigen
@@ -93,7 +93,7 @@ if __name__ == "__main__":
         # Small tensors take the ways of large ones too.
         tree._HEAVY_COUNT = 5 if seed % 5 == 3 else 20_000
         layouts._DESCENT_COSTS = (0.5, 0, 0) if seed % 4 > 1 else (2, 20, 3e7)
-        dense._COMPILED_ELEMENTS = 1
+        dense._COMPILED_ELEMENTS = kernel_calls._STREAMED_BYTES = 1
         check(array, ranks, *precision)
         if seed % 2 == 0:
             small = [min(rank or 1, round(600 ** (1 / array.ndim))) for rank in ranks]

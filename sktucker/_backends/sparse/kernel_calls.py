@@ -11,6 +11,7 @@ from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers, row_products
 from sktucker._kernels.buffers import address, as_padded, padded_width
 from sktucker._kernels.carrying import SINGLE_TERMS
+from sktucker._kernels.target import CACHE_LINE
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
 
@@ -20,6 +21,7 @@ _THREADED_WORK = 2_500_000
 _PARTIAL_SUM_BYTES = 4 << 20
 _BATCH_BYTES = 256 << 10
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 48
+_STREAMED_BYTES = 64 << 20  # Writing more through the caches would only push the factors out.
 _NO_TOTAL = np.zeros(0)
 
 
@@ -130,7 +132,9 @@ class KernelCalls:
         offsets = {"row_offsets": row_offsets}
         if not np.array_equal(column_offsets, np.arange(self.width)):
             offsets["column_offsets"] = column_offsets
-        self._bind(factors, self._split(1, 0), None, 0, dense=out, **offsets)()
+        row_starts = address(out), *out.strides[: len(rows)], self.width * out.itemsize
+        streams = out.nbytes >= _STREAMED_BYTES and math.gcd(*row_starts) % CACHE_LINE == 0
+        self._bind(factors, self._split(1, 0), None, 0, streams, dense=out, **offsets)()
 
     def _split(self, n_products: int, summed_rows: int) -> tuple[Array, int]:
         """The tasks, and how many threads they are worth."""
@@ -184,6 +188,8 @@ class KernelCalls:
         split: tuple[Array, int],
         tall: Array | None,
         sum_size: int = 0,
+        streams: bool = False,
+        /,
         **arrays: Array,
     ) -> Callable[[], None]:
         """A pass on these arrays. `sum_size` is the number of elements summed over many rows."""
@@ -197,7 +203,7 @@ class KernelCalls:
         if tall is not None:
             stride = padded_width(tall.shape[1], self.dtype)
             fields.update(tall=address(tall), rank=tall.shape[1], tall_stride=stride)
-        job = row_products.new_job(**fields)
+        job = row_products.new_job(**fields, streams=streams)
         while len(self._tables) < min(n_threads, self.team.size):
             self._tables.append(self._new_table(len(self._tables)))
         tables = [levels.copy() for levels, _ in self._tables]
