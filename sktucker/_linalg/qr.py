@@ -26,20 +26,26 @@ def combine(
     first_mix: Array,
     second: Array | None = None,
     second_mix: Array | None = None,
+    keep: bool = False,
 ) -> Array:
-    """first @ first_mix (+ second @ second_mix), for square mixes. Destroys `first`."""
+    """first @ first_mix (+ second @ second_mix), for square mixes.
+
+    It destroys `first`, unless told to `keep` it.
+    """
     dtype, rows = first.dtype, len(first)
     if rows < _COMPILED_ROWS:
         total = first @ first_mix
         if second is not None:
             total += second @ second_mix
-        first[...] = total
-        return first
+        out = np.empty_like(first) if keep else first
+        out[...] = total
+        return out
     first = as_padded(first, dtype)
+    out = buffers.empty_padded(rows, first.shape[1], dtype) if keep else first
     terms = [(first, first_mix), (second, second_mix)][: 1 + (second is not None)]
     is_upper = second is None and not np.tril(first_mix, -1).any()
-    bind_combination(team, first, terms, is_upper)()  # type: ignore[arg-type]
-    return first
+    bind_combination(team, out, terms, is_upper)()  # type: ignore[arg-type]
+    return out
 
 
 def bind_combination(

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import empty_padded
 from sktucker._linalg import qr
 from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import compressed, fold, replaced, unfold
@@ -222,8 +221,7 @@ def _update_beside_large_core(
         squares = upper.T @ upper - core_gram.T @ core_gram
         least_gain = abs(_least_gain(core_gram, squares, tensor.dtype))
         new_mix, old_mix = extrapolation(overlap, step.momentum)
-        far = empty_padded(len(old), len(mix), tensor.dtype)
-        qr.bind_combination(team, far, [(product, mix @ new_mix), (old, old_mix)])()
+        far = qr.combine(team, product, mix @ new_mix, old, old_mix, keep=True)
         core = tensor.core_in_place_of(core, replaced(factors, mode, far))
         objective = sum_of_squares(core, team)
         if objective - core_gram.trace() >= SHARE_OF_GAIN * least_gain:

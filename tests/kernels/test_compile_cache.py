@@ -135,10 +135,13 @@ from sktucker import TuckerHOQRI, as_tensor
 X = as_tensor([[[3, 4]]])
 print(TuckerHOQRI(1).fit(X.todense()).core_.round(9))
 print(TuckerHOQRI(1, kernel="elementwise").fit(X).core_.round(9))
+import numpy as np
+noise = np.random.default_rng(0).random((60, 9, 8))
+print(TuckerHOQRI((None, 3, 2), tol=0, max_iter=6, random_state=0).fit(noise).n_iter_)
 TuckerHOQRI(1).fit(X)
 """
     result = run_python("-c", script, check=False, NUMBA_DISABLE_JIT=1)
-    assert result.stdout == "[[[5.]]]\n" * 2
+    assert result.stdout == "[[[5.]]]\n" * 2 + "6\n"
     assert result.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
 
 
