@@ -82,7 +82,7 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
     for mode, factor in reversed(given.items()):
         blocks = _blocks(core, mode)
         rotation, sizes, _ = np.linalg.svd(_triangle(team, blocks).T)
-        factor = qr.combine(team, factor if overwrite else factor.copy(), rotation)
+        factor = qr.combine(team, factor, rotation, keep=not overwrite)
         rounding_noise = sizes[0] * float(np.finfo(dtype).eps) ** 0.8
         rotation[:, np.count_nonzero(sizes > rounding_noise) :] = 0
         if mode:

@@ -30,9 +30,9 @@ _QR_COST = 4  # Of an entry of the factor, in entries of Y.
 
 def repeating_pays(tensor: Tensor, ranks: Ranks) -> bool:
     """This depends on the values, not on their storage, so all back ends take the same steps."""
-    if None in ranks:
-        return False  # Each Y would need a tree of its own.
-    shape, sizes = tensor.full_shape, [rank or 1 for rank in ranks]
+    shape, sizes = tensor.full_shape, [rank for rank in ranks if rank is not None]
+    if len(sizes) < len(shape):
+        return False  # Beside an uncompressed mode, each Y would need a tree of its own.
     widths = [math.prod(sizes) // rank for rank in sizes]
     if all(map(operator.le, widths, sizes)):
         return False  # One step is exact.
