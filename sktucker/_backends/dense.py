@@ -11,7 +11,7 @@ import numpy as np
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels import buffers, jit
-from sktucker._kernels.slabs import contract_slabs
+from sktucker._kernels.slabs import TILE_ROWS, contract_slabs
 from sktucker._linalg.eigen import gram_times
 from sktucker._linalg.long_sums import matmul, project_rows, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
@@ -32,10 +32,14 @@ def may_use_kernel(size: int) -> bool:
 def contract_compiled(source: Array, factor: Array, team: Team) -> Array:
     (before, _, after), rank, dtype = source.shape, factor.shape[1], source.dtype
     factor, counter = buffers.copy_with_padding(factor, dtype), np.zeros(1, np.int64)
-    width = factor.shape[1] if after == 1 else rank
-    out, source = buffers.allocate(before * width * after, dtype), buffers.frozen(source)
-    team.run(lambda _: contract_slabs(counter, source, factor, rank, out), team.size)
-    return out.reshape(before, width, after)[:, :rank]
+    out, source = buffers.allocate(before * rank * after, dtype), buffers.frozen(source)
+
+    def work(_member: int) -> None:
+        tile = buffers.allocate(TILE_ROWS * factor.shape[1], dtype)
+        contract_slabs(counter, source, factor, rank, tile, out)
+
+    team.run(work, team.size)
+    return out.reshape(before, rank, after)
 
 
 def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
@@ -50,8 +54,7 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     new_shape = *shape[:mode], rank, *shape[mode + 1 :]
     suits_kernel = rank <= _COMPILED_RANK and shape[mode] <= _COMPILED_LENGTH
     if may_use_kernel(tensor.size) and suits_kernel and not 1 < after < _COMPILED_COLUMNS:
-        compiled = contract_compiled(np.ascontiguousarray(source), factor, team)
-        return np.ascontiguousarray(compiled).reshape(new_shape)
+        return contract_compiled(np.ascontiguousarray(source), factor, team).reshape(new_shape)
     out = np.empty((before, rank, after), tensor.dtype)
     length = after if before == 1 else before
     step = -(-length * _SLAB_ELEMENTS // tensor.size)
@@ -91,7 +94,7 @@ class DenseTensor(Tensor):
         if not pending:
             return self._array.copy()
         if self._first is None or pending.get(self._first[0]) is not self._first[1]:
-            mode = self._first_mode(pending)
+            mode, self._first = self._first_mode(pending), None  # Frees the stale product first.
             product = _contract(self._array, pending[mode], mode, self.team)
             self._first = mode, pending[mode], product
         del pending[self._first[0]]

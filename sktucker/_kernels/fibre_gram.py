@@ -45,11 +45,11 @@ def _add_column(_typing: Any, sizes: Any, values: Any, index: Any, block: Any, o
 
 
 @kernel
-def add_gram_times(starts: Array, index: Array, values: Array, block: int, out: Array) -> None:
-    """out += X @ X.T @ block, for X in CSC form. All floats but its values are float64.
+def add_gram_times(counts: Array, index: Array, values: Array, block: int, out: Array) -> None:
+    """out += X @ X.T @ block, for X given column by column.
 
     X has no empty column, and `LOOKAHEAD` zeros follow its `index`. `block` is the address of a
-    matrix like `out`, whose rows are whole vectors long.
+    float64 matrix like `out`, whose rows are whole vectors long.
     """
     rows, data = pointer(index.ctypes.data, np.int32), pointer(values.ctypes.data, values)
     stride = out.shape[1]
@@ -57,7 +57,8 @@ def add_gram_times(starts: Array, index: Array, values: Array, block: int, out: 
         width = min(STRIP_WIDTH, (stride - first) // lanes(out))
         source = advance(pointer(block, out), first)
         target = advance(pointer(out.ctypes.data, out), first)
-        for column in range(len(starts) - 1):
-            start = starts[column]
-            sizes = width, stride, starts[column + 1] - start
+        start = 0
+        for column in range(len(counts)):
+            sizes = width, stride, np.int64(counts[column])
             _add_column(sizes, advance(data, start), advance(rows, start), source, target)
+            start += counts[column]

@@ -6,7 +6,7 @@ from sktucker._kernels.registers import TILE_WIDTH, prefetch
 from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
 
-_TILE_ROWS, _TASK_ROWS, _TASK_COLUMNS = 4, 96, 960
+TILE_ROWS, _TASK_ROWS, _TASK_COLUMNS = 4, 96, 960
 _DEPTH = 8  # Rows that are used together, while the next as many are fetched.
 _STRETCH = 64  # Elements of a long row that are used between two requests for memory.
 
@@ -43,19 +43,21 @@ def _multiply_rows(out: Pointer, rows: Pointer, factor: Rows, sizes: Sizes) -> N
     (count, rank, length), (weights, stride) = sizes, factor
     for start in range(0, length, _STRETCH):
         depth = min(_STRETCH, length - start)
-        later = advance(rows, _TILE_ROWS * (2 * length + start))
-        for ahead in range(0, _TILE_ROWS * depth, (TILE_WIDTH + 1) * lanes(out)):
+        later = advance(rows, TILE_ROWS * (2 * length + start))
+        for ahead in range(0, TILE_ROWS * depth, (TILE_WIDTH + 1) * lanes(out)):
             prefetch(advance(later, ahead))
         left, right = (advance(rows, start), length, 1), (advance(weights, start * stride), stride)
         multiply((out, stride), left, right, (count, rank, depth), start > 0)
 
 
 @kernel
-def contract_slabs(counter: Array, source: Array, factor: Array, rank: int, out: Array) -> None:
+def contract_slabs(
+    counter: Array, source: Array, factor: Array, rank: int, tile: Array, out: Array
+) -> None:
     """Overwrite each `out[b]` with factor.T @ source[b], where `factor` includes its padding.
 
-    The last axis of `source` is at least one vector long, or else has length 1. Then `out`
-    holds padded rows.
+    The last axis of `source` is at least one vector long, or else has length 1. Then `tile`
+    is scratch for `TILE_ROWS` padded rows.
     """
     before, length, after = source.shape
     data, result = pointer(source.ctypes.data, out), pointer(out.ctypes.data, out)
@@ -67,10 +69,13 @@ def contract_slabs(counter: Array, source: Array, factor: Array, rank: int, out:
         if slab >= before:
             break
         if after == 1:
-            for row in range(slab, min(slab + _TASK_ROWS, before), _TILE_ROWS):
-                target, left = advance(result, row * stride), advance(data, row * length)
-                count = min(_TILE_ROWS, before - row)
+            for row in range(slab, min(slab + _TASK_ROWS, before), TILE_ROWS):
+                target, left = pointer(tile.ctypes.data, out), advance(data, row * length)
+                count = min(TILE_ROWS, before - row)
                 _multiply_rows(target, left, (weights, stride), (count, rank, length))
+                for own in range(count):
+                    for column in range(rank):
+                        result[(row + own) * rank + column] = target[own * stride + column]
             continue
         column, block = task % n_blocks * _TASK_COLUMNS, task % n_blocks + 1
         stop = after if block == n_blocks else block * _TASK_COLUMNS

@@ -91,7 +91,9 @@ class Team:
             if call.error is not None:
                 raise call.error
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], at_once: int | None = None
+    ) -> list[Result]:
         """Apply `function`, which should release the GIL, to each item."""
         pending = list(enumerate(items))[::-1]
         results: list[Any] = [None] * len(pending)
@@ -109,7 +111,7 @@ class Team:
                         pending.clear()  # Or the others would finish the job first.
                         raise
 
-        self.run(work, len(results))
+        self.run(work, min(len(results), at_once or len(results)))
         return results
 
     def close(self) -> None:

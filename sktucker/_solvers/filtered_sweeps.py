@@ -7,6 +7,7 @@ wanted eigenvalue apart from those that the polynomial damps.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
 from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
+from sktucker._runtime.threads import Result
 from sktucker._runtime.typing import Array, Factors, Ranks
 from sktucker._solvers.alternating_sweeps import Alternating, Iterate
 from sktucker._solvers.starts import starting_factors
@@ -101,16 +103,22 @@ class MatrixIterate:
             vectors[:, panel] = current
             return squares
 
-        squares = np.hstack(self._tensor.team.map(filter_panel, self._panels()))
+        squares = np.hstack(self._map_panels(filter_panel))
         self._total_degree += degree
         self._find_ritz_pairs()
         return squares
 
-    def _panels(self) -> list[slice]:
-        """Each needs two more of its size, so at low ranks they are narrow."""
-        width, most = self._vectors.shape[1], self._tensor.panel_width
+    def _map_panels(self, function: Callable[[slice], Result]) -> list[Result]:
+        """A panel at work needs two more of its size. So at low ranks they are narrow, and only
+        so many are at work that, with V, they take as much memory as two copies of both factors.
+        """
+        tensor, (length, width) = self._tensor, self._vectors.shape
+        most = tensor.panel_width
         size = width if most is None else min(most, 8 * max(width // 48, 1))
-        return [slice(start, min(start + size, width)) for start in range(0, width, size)]
+        panels = [slice(start, min(start + size, width)) for start in range(0, width, size)]
+        room = 2 * self._rank * sum(tensor.shape) * tensor.dtype.itemsize // (8 * length) - width
+        # The last ones cost the most to project.
+        return tensor.team.map(function, panels[::-1], max(room // (2 * size), 2))[::-1]
 
     def _find_ritz_pairs(self) -> None:
         team = self._tensor.team
@@ -125,7 +133,7 @@ class MatrixIterate:
             image = self._operator(vectors[:, panel])
             lower[panel, : panel.stop] = image.T @ vectors[:, : panel.stop]
 
-        team.map(project_panel, self._panels()[::-1])
+        self._map_panels(project_panel)
         projected = np.tril(lower) + np.tril(lower, -1).T
         values, axes = np.linalg.eigh(inverse.T @ projected @ inverse)
         self._values = values[::-1]

@@ -58,7 +58,7 @@ def starting_factors(
             columns[...] = draw(columns.shape)
         if given is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
-        factor = qr.thin_qr(tensor.team, columns)[0]
-        return as_padded(_restrict(tensor, mode, factor), tensor.dtype)
+        columns = _restrict(tensor, mode, qr.thin_qr(tensor.team, columns)[0])
+        return as_padded(columns, tensor.dtype)
 
     return [start(mode) for mode in range(len(ranks))]

@@ -14,9 +14,9 @@ PANEL_WIDTH = 24  # Columns whose rows, and those of their product, tend to stay
 
 
 class Fibres(NamedTuple):
-    """X_(mode) in CSC form, without its empty columns, of which there may be over 2**63."""
+    """X_(mode) column by column, without its empty columns, of which there may be over 2**63."""
 
-    starts: Array
+    counts: Array  # Of each column's non-zeros.
     rows: Array  # With room for the kernel to look ahead.
     values: Array
 
@@ -31,10 +31,10 @@ class Fibres(NamedTuple):
 
 def find_fibres(coords: Array, values: Array, mode: int) -> Fibres:
     others = np.delete(coords, mode, axis=0)
-    order = np.lexsort(others[::-1])
-    others, changes = others[:, order], np.ones(len(values), np.bool_)
-    changes[1:] = (others[:, 1:] != others[:, :-1]).any(axis=0)
-    starts = np.append(np.flatnonzero(changes), len(values))
+    is_in_order = len(others) == 1 and (others[0, :-1] <= others[0, 1:]).all()
+    order = slice(None) if is_in_order else np.lexsort(others[::-1])
+    others, changes = others[:, order], np.ones(len(values) + 1, np.bool_)
+    changes[1:-1] = (others[:, 1:] != others[:, :-1]).any(axis=0)
     rows = buffers.zeros(len(values) + LOOKAHEAD, np.int32)
     rows[: len(values)] = coords[mode, order]
-    return Fibres(starts, rows, values[order])
+    return Fibres(np.diff(np.flatnonzero(changes)).astype(np.int32), rows, values[order])

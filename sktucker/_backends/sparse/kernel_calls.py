@@ -51,7 +51,7 @@ class KernelCalls:
         self._tree_ranks, self._natural = ranks, np.argsort(tree.modes).tolist()
         self._ranks = (*ranks[::-1], 1, 1)[: len(tree.indices)]
         self._one = as_padded(np.ones((1, 1)), self.dtype)
-        self._tables: list[tuple[Array, list[Array]]] = []
+        self._tables: dict[bool, list[tuple[Array, list[Array]]]] = {False: [], True: []}
         self._tasks: dict[tuple[int, int], tuple[Array, int]] = {}
 
     def _natural_view(self, matrix: Array) -> Array:
@@ -146,6 +146,7 @@ class KernelCalls:
             work += self.n_rows * self.width * n_products
             sum_size = max(summed_rows * self.width, 1)
             wanted = min(
+                (work / _TASK_WORK) ** 0.5 * 4 if summed_rows else math.inf,  # Each has its sums.
                 work / max(_TASK_WORK, 300 * sum_size),
                 max(_PARTIAL_SUM_BYTES / (sum_size * self.dtype.itemsize), 2),
             )
@@ -156,9 +157,12 @@ class KernelCalls:
             self._tasks[key] = cuts[chosen], len(chosen) - 1 if work > _THREADED_WORK else 1
         return self._tasks[key]
 
-    def _new_table(self, member: int) -> tuple[Array, list[Array]]:
-        """One thread's level records, and the batches that they point to."""
-        tree, top = self.tree, len(self._ranks)
+    def _new_table(self, member: int, sums_rows: bool) -> tuple[Array, list[Array]]:
+        """One thread's level records, and the batches that they point to.
+
+        A sum over rows is read and written once a batch, so it gains from larger ones.
+        """
+        tree, top, n_rows = self.tree, len(self._ranks), _ROW_BATCH // (1 if sums_rows else 2)
         levels = np.zeros(top + 1, blocked.LEVEL)
         levels["index"][:top] = [address(index) for index in tree.indices]
         levels["sizes"][2:] = [address(sizes) for sizes in tree.sizes]
@@ -169,7 +173,7 @@ class KernelCalls:
         for height in range(1, top + 1):
             width = math.prod(self._ranks[:height])
             stride = padded_width(width, self.dtype)
-            most = _FIBRE_BATCH if height == 1 else _NODE_BATCH if height < top else _ROW_BATCH
+            most = _FIBRE_BATCH if height == 1 else _NODE_BATCH if height < top else n_rows
             capacity = min(most, max(_BATCH_BYTES // (stride * self.dtype.itemsize), 8))
             capacity = min(capacity, int(tree.cuts[-1, height]))
             spill = padded_width(1, self.dtype)
@@ -204,9 +208,10 @@ class KernelCalls:
             stride = padded_width(tall.shape[1], self.dtype)
             fields.update(tall=address(tall), rank=tall.shape[1], tall_stride=stride)
         job = row_products.new_job(**fields, streams=streams)
-        while len(self._tables) < min(n_threads, self.team.size):
-            self._tables.append(self._new_table(len(self._tables)))
-        tables = [levels.copy() for levels, _ in self._tables]
+        known = self._tables[sum_size > 0]
+        while len(known) < min(n_threads, self.team.size):
+            known.append(self._new_table(len(known), sum_size > 0))
+        tables = [levels.copy() for levels, _ in known]
         for levels in tables:
             levels["factor"][: len(padded)] = [*map(address, padded)]
         counter = np.zeros(1, np.int64)

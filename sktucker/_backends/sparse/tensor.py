@@ -66,7 +66,7 @@ class SparseTensor(TreeProducts, Tensor):
         if len(filled) >= len(used) * (1 if rank else 0.5):
             return None
         spare = np.flatnonzero(~used[: len(filled) + (rank or 0)])[: rank or 0]
-        return np.concatenate([filled, spare])
+        return np.concatenate([filled, spare], dtype=np.int32)
 
     def columns(self) -> Array:
         """int32 coordinates within the support. Not kept: trees replace them."""

@@ -70,6 +70,14 @@ def _take(source: Array, order: Array | None, spare: int = 0) -> Array:
     return out
 
 
+def _sorted_values(values: Array, order: Array) -> Array:
+    """It may overwrite `order`, to spare a copy at the peak of a fit's memory."""
+    if order.itemsize != values.itemsize:
+        return _take(values, order)
+    sorting.gather(frozen(values), order, out := order.view(values.dtype))
+    return out
+
+
 def _level_costs(top: int) -> Array:
     """Rough cycles for one node of each level, to cut the rows into even tasks."""
     costs = 2.0 * TYPICAL_RANK ** np.arange(top + 1)
@@ -108,7 +116,7 @@ def _grow(
     heights: Array,
     row_columns: list[Array],
 ) -> Tree:
-    """The tree of the non-zeros in `order`. It uses up the results of `_row_heights`."""
+    """The tree of the non-zeros in `order`. It uses up that, and what `_row_heights` gave."""
     modes, top = layout.modes, int(heights[0])
     rows = np.array([_nodes(column, heights, top) for column in row_columns])
     row_columns.clear()
@@ -130,7 +138,7 @@ def _grow(
     addresses = np.array([0, 0, *map(buffers.address, sizes)], np.int64)
     budget = float(costs @ counts) / _MAX_TASKS
     n_cuts = sorting.link_nodes(heights, index[0], addresses, costs, budget, cuts)
-    values = values if order is None else _take(values, order)
+    values = values if order is None else _sorted_values(values, order)
     return Tree(*layout, rows, values, tuple(index), tuple(sizes), cuts[:n_cuts])
 
 
