@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._linalg.scaling import rescaled
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
+
+_First = tuple[int, Array, Array]  # A mode, its factor, and the array times that factor.
 
 _SLAB_ELEMENTS = 1 << 18
 _NARROWEST_SLAB = 256
@@ -87,21 +89,27 @@ class DenseTensor(Tensor):
         self._array = np.ascontiguousarray(rescaled(array, self.scale))
         self.squared_norm = squared_norm or sum_of_squares(self._array, team)
         self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
-        self._first: tuple[int, Array, Array] | None = None
+        self._first: _First | None = None
 
     def core(self, factors: Factors) -> Array:
         pending = compressed(factors)
         if not pending:
             return self._array.copy()
         if self._first is None or pending.get(self._first[0]) is not self._first[1]:
-            mode, self._first = self._first_mode(pending), None  # Frees the stale product first.
-            product = _contract(self._array, pending[mode], mode, self.team)
-            self._first = mode, pending[mode], product
-        del pending[self._first[0]]
-        result = self._first[2] if pending else self._first[2].copy()  # The caller may change it.
+            self.hold(factors, self._first_mode(pending))
+        first, _, result = cast(_First, self._first)
+        del pending[first]
+        if not pending:
+            return result.copy()  # The caller may change it.
         for mode in sorted(pending, key=lambda m: pending[m].shape[1] / self.shape[m]):
             result = _contract(result, pending[mode], mode, self.team)
         return result
+
+    def hold(self, factors: Factors, mode: int) -> None:
+        factor = compressed(factors)[mode]
+        if self._first is None or self._first[0] != mode or self._first[1] is not factor:
+            self._first = None  # Frees the stale product first.
+            self._first = mode, factor, _contract(self._array, factor, mode, self.team)
 
     def _first_mode(self, pending: dict[int, Array]) -> int:
         """Of the modes that shrink X well, the one that a sweep will update last."""

@@ -118,6 +118,9 @@ class Tensor(Products):
         """
         return None
 
+    def hold(self, factors: Factors, mode: int) -> None:
+        """A hint that many products will follow in which this mode's factor stays the same."""
+
     def release(self) -> None:
         """Free what was prepared or cached."""
 

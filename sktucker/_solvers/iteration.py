@@ -12,7 +12,7 @@ from sktucker._runtime.typing import Factors, Ranks
 from sktucker._solvers.alternating_sweeps import UPDATES, Alternating, Iterate
 from sktucker._solvers.filtered_sweeps import MatrixIterate, filtered_mode
 from sktucker._solvers.in_place_sweeps import InPlace
-from sktucker._solvers.repeated_steps import repeated_update, repeating_pays
+from sktucker._solvers.repeated_steps import Repeating, repeating_pays
 from sktucker._solvers.starts import starting_factors
 from sktucker._solvers.updates import Step
 
@@ -121,7 +121,9 @@ def _begin(
         return _begin(tensor, settings, "auto", rng)
     if not needs_rows:
         return InPlace.if_possible(tensor, model)
-    return Alternating(tensor, model, repeated_update if repeats else UPDATES[settings.solver])
+    if repeats:
+        return Repeating(tensor, model)
+    return Alternating(tensor, model, UPDATES[settings.solver])
 
 
 def solve(
