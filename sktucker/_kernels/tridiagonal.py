@@ -18,6 +18,7 @@ from sktucker._kernels.simd import I64, Vectors, advance, emit, pointer
 from sktucker._runtime.typing import Array
 
 _NEGLIGIBLE = 1e-100  # Beside a trace of 1.
+_NORM_ERROR = 1e-13  # In a squared norm of at most 1.
 _HALVINGS = 56
 
 
@@ -64,12 +65,14 @@ def _update_two_rows(_typing: Any, matrix: Any, work: Any, stride: Any, row: Any
 
 
 @helper
-def _tridiagonalise(matrix: Array, work: Array, reflectors: Array, bands: Array) -> None:
+def _tridiagonalise(
+    matrix: Array, work: Array, reflectors: Array, bands: Array, start: int, stop: int
+) -> None:
     """Each step's update of the matrix waits for the next step's pass over it."""
     size, stride = len(reflectors), matrix.shape[1]
     entries, v = pointer(matrix.ctypes.data, matrix), pointer(work.ctypes.data, work)
     w, u, p = advance(v, stride), advance(v, 2 * stride), advance(v, 3 * stride)
-    for k in range(size - 1):
+    for k in range(start, stop):
         for j in range(k, size):
             u[j], p[j] = entries[k * stride + j] - v[k] * w[j] - w[k] * v[j], 0.0
         bands[0, k], first, u[k], u[k + 1] = u[k], u[k + 1], 0.0, 0.0
@@ -88,12 +91,18 @@ def _tridiagonalise(matrix: Array, work: Array, reflectors: Array, bands: Array)
         for j in range(k + 1, size):
             v[j], w[j] = u[j], weight * (p[j] - overlap * u[j])
         v[k] = w[k] = 0.0
-    bands[0, size - 1] = matrix[size - 1, size - 1] - 2 * v[size - 1] * w[size - 1]
+    bands[0, stop] = matrix[stop, stop] - 2 * v[stop] * w[stop]
 
 
 @kernel
 def reduce_and_bisect(
-    matrix: Array, work: Array, reflectors: Array, bands: Array, values: Array
+    matrix: Array,
+    work: Array,
+    reflectors: Array,
+    bands: Array,
+    values: Array,
+    steps: tuple[int, int],
+    squared_norm: float,
 ) -> None:
     """For a positive semi-definite `matrix` of trace 1, which is destroyed.
 
@@ -101,9 +110,16 @@ def reduce_and_bisect(
     `bands` gets the diagonal, the one beside it and the reflectors' weights, and the rows of
     `reflectors` their tails, as LAPACK's QR stores them. `values` is three rows of zeros; the
     first gets the largest eigenvalues, in rising order.
+
+    It goes on from the first of `steps` to the second. If rows are left, the bands end with one
+    that stands for them all, whose diagonal entry is at least their largest eigenvalue.
     """
-    _tridiagonalise(matrix, work, reflectors, bands)
-    size, count = len(reflectors), values.shape[1]
+    _tridiagonalise(matrix, work, reflectors, bands, *steps)
+    size, count = steps[1] + 1, values.shape[1]
+    if size < len(reflectors):
+        for i in range(size - 1):
+            squared_norm -= bands[0, i] ** 2 + 2 * bands[1, i] ** 2
+        bands[0, size - 1] = np.sqrt(abs(squared_norm) + _NORM_ERROR)
     low = pointer(values.ctypes.data, values)
     pivots, below, width = advance(low, count), advance(low, 2 * count), 1.0
     for _ in range(_HALVINGS):

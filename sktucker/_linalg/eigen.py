@@ -16,6 +16,7 @@ from sktucker._runtime.typing import Array
 # Smaller matrices take LAPACK no time, and larger ones need its blocks to stay in cache.
 COMPILED_SIZES = range(48, 1025) if jit.IS_ENABLED else range(0)
 _LEAST_GAP = 1e-12  # Between eigenvalues, as a share of the trace.
+_RESIDUAL = 2e-15  # Likewise. Rounding leaves about as much.
 MAX_BLOCKS = 6
 _KEPT_BLOCKS = 3
 _ANGLE = 1e-8
@@ -44,16 +45,45 @@ def _compiled_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array] | Non
     side = buffers.padded_width(size, FLOAT64)
     padded = buffers.zeros((side + 4) * side, FLOAT64).reshape(-1, side)
     np.divide(matrix, trace, out=padded[:size, :size])
+    squared_norm, done = float(np.vdot(padded, padded)), 0
     reflectors, bands = np.zeros((size, size - 1)), np.zeros((3, size))
-    values = np.zeros((3, -(-count // 16) * 16))  # Whole rounds of the compiler's vector loop.
-    tridiagonal.reduce_and_bisect(padded[:side], padded[side:], reflectors, bands, values)
-    values = values[0, -count:]
-    if (values[1:] - values[:-1]).min(initial=values[0]) < _LEAST_GAP:
-        return None
+    for stop in _stops(size, count):
+        values = np.zeros((3, -(-count // 16) * 16))  # Whole rounds of the compiler's vector loop.
+        arrays = padded[:side], padded[side:], reflectors, bands, values
+        tridiagonal.reduce_and_bisect(*arrays, (done, stop), squared_norm)
+        values, done = values[0, -count:], stop
+        rest = bands[0, stop] if stop < size - 1 else 0.0
+        if values[0] <= rest or (values[1:] - values[:-1]).min(initial=values[0]) < _LEAST_GAP:
+            continue
+        found = _tridiagonal_vectors(bands[0, : stop + 1], bands[1, :stop], values)
+        if found is not None and rest * np.abs(found[-1]).max() <= _RESIDUAL:
+            vectors = np.zeros((size, count), order="F")
+            vectors[: stop + 1] = found
+            rotation = reflectors[:stop].T, bands[2, :stop]
+            vectors[1:] = lapack.dormqr("L", "N", *rotation, vectors[1:], count)[0]
+            return values * trace, vectors
+    return None
+
+
+def _tridiagonal_vectors(diagonal: Array, beside: Array, values: Array) -> Array | None:
+    """By inverse iteration. Entries near underflow can mislead it, without its saying so."""
+    size, beside = len(diagonal), np.where(np.abs(beside) < 1e-3 * _RESIDUAL, 0, beside)
     one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
-    vectors, failed = lapack.dstein(bands[0], bands[1, :-1], values, *one_block)
-    vectors[1:] = lapack.dormqr("L", "N", reflectors[:-1].T, bands[2, :-1], vectors[1:], count)[0]
-    return None if failed else (values * trace, vectors)
+    vectors, failed = lapack.dstein(diagonal, beside, values, *one_block)
+    residual = (diagonal - values[:, None]) * vectors.T
+    residual[:, 1:] += beside * vectors.T[:, :-1]
+    residual[:, :-1] += beside * vectors.T[:, 1:]
+    return vectors if not failed and np.abs(residual).max() <= 10 * _RESIDUAL else None
+
+
+def _stops(size: int, count: int) -> list[int]:
+    """After how many reflections to look whether the leading eigenvectors are exact already.
+
+    The reflections span a Krylov space, so they find these first. Past half of the rows,
+    little work is left to save.
+    """
+    early = [int((2 * count + 16) * 1.5**n) for n in range(8)]
+    return [*(stop for stop in early if stop < size / 2), size - 1]
 
 
 def gram_times(team: Team, matrix: Array, block: Array) -> Array:

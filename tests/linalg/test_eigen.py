@@ -1,7 +1,10 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg
 
+from sktucker._kernels import tridiagonal
 from sktucker._linalg import eigen
 from tests.reference import assert_close
 
@@ -43,3 +46,29 @@ def test_awkward_spectra(name):
     for matrix in with_spectrum(values), np.diag(values), scipy.linalg.block_diag(*halves):
         for count in 1, 3, 10:
             assert_leading_pairs(matrix, count)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rows_that_have_all_but_vanished(seed):
+    """HOOI leaves such Gram matrices on a very sparse tensor."""
+    rng = np.random.default_rng(seed)
+    sizes = 10 ** rng.uniform(-190, -60, 80)
+    sizes[rng.choice(80, 10, replace=False)] = rng.uniform(0.1, 1, 10)
+    beside = 10 ** rng.uniform(-200, -130, 79)
+    assert_leading_pairs(np.diag(sizes) + np.diag(beside, 1) + np.diag(beside, -1), 10)
+
+
+@pytest.mark.parametrize("count", [1, 4, 10])
+def test_a_falling_spectrum_needs_few_reflections(count):
+    kernel = tridiagonal.reduce_and_bisect
+    with mock.patch.object(tridiagonal, "reduce_and_bisect", wraps=kernel) as spy:
+        assert_leading_pairs(with_spectrum(0.7 ** np.arange(200)), count)
+    assert spy.call_args.args[5][1] < 60
+
+
+@pytest.mark.parametrize("hidden", [2.0, 0.7**3, 0.01])
+@pytest.mark.parametrize("link", [0, 1e-14, 1e-9, 1e-4])
+def test_an_eigenvector_that_the_first_reflections_miss(hidden, link):
+    matrix = scipy.linalg.block_diag(with_spectrum(0.7 ** np.arange(150)), [[hidden]])
+    matrix[-1, -2] = matrix[-2, -1] = link
+    assert_leading_pairs(matrix, 10)
