@@ -1,6 +1,7 @@
 """Leading eigenvectors of positive semi-definite matrices, explicit or implicit."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -76,14 +77,15 @@ def _tridiagonal_vectors(diagonal: Array, beside: Array, values: Array) -> Array
     return vectors if not failed and np.abs(residual).max() <= 10 * _RESIDUAL else None
 
 
-def _stops(size: int, count: int) -> list[int]:
+@lru_cache
+def _stops(size: int, count: int) -> tuple[int, ...]:
     """After how many reflections to look whether the leading eigenvectors are exact already.
 
     The reflections span a Krylov space, so they find these first. Past half of the rows,
     little work is left to save.
     """
     early = [int((2 * count + 16) * 1.5**n) for n in range(8)]
-    return [*(stop for stop in early if stop < size / 2), size - 1]
+    return *(stop for stop in early if stop < size / 2), size - 1
 
 
 def gram_times(team: Team, matrix: Array, block: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
+from sktucker._kernels.buffers import as_padded
 from sktucker._linalg import qr
 from sktucker._linalg.eigen import gram_times, leading_eigenpairs, leading_of_operator
 from sktucker._linalg.long_sums import matmul, sum_of_squares
@@ -103,8 +104,10 @@ def _update_of_wide(
     rows, team = tensor.ttmc(factors, mode).astype(np.float64, copy=False), tensor.team
     if len(rows) <= _longest_side(len(slices)):
         gram = qr.gram(team, rows.T)
-        factor, total = leading_eigenpairs(gram, len(slices))[1], sum_of_squares(gram @ old)
+        factor, product = leading_eigenpairs(gram, len(slices))[1], gram @ old
     else:
-        factor, total = leading_of_operator(partial(gram_times, team, rows), old, rows.dtype), 0.0
-    slope = measure_slope(old, slices @ slices.T, total, lambda at: rows[at] @ slices.T, bound_gain)
-    return Update(factor.astype(tensor.dtype), fold(factor.T @ rows, mode, core.shape), slope)
+        factor = leading_of_operator(partial(gram_times, team, rows), old, rows.dtype)
+        product = rows @ slices.T
+    total = sum_of_squares(product)
+    slope = measure_slope(old, slices @ slices.T, total, product.__getitem__, bound_gain)
+    return Update(as_padded(factor, tensor.dtype), fold(factor.T @ rows, mode, core.shape), slope)

@@ -52,6 +52,7 @@ class KernelCalls:
         self._ranks = (*ranks[::-1], 1, 1)[: len(tree.indices)]
         self._one = as_padded(np.ones((1, 1)), self.dtype)
         self._tables: dict[bool, list[tuple[Array, list[Array]]]] = {False: [], True: []}
+        self._offsets: dict[tuple[int, ...], Array | None] = {}
         self._tasks: dict[tuple[int, int], tuple[Array, int]] = {}
 
     def _natural_view(self, matrix: Array) -> Array:
@@ -122,19 +123,25 @@ class KernelCalls:
 
     def write_rows(self, factors: Factors, out: Array, rows: Array) -> None:
         """As `Unfolding.write_rows`."""
-        steps = np.array(out.strides) // out.itemsize
-        row_offsets = buffers.allocate(self.n_rows, np.int64)
-        np.matmul(steps[: len(rows)], rows, out=row_offsets)
-        column_offsets = buffers.zeros(self.width, np.int64)
-        view = self._natural_view(column_offsets[None])[0]
-        for axis, step in enumerate(steps[len(rows) :]):
-            view.swapaxes(axis, -1)[...] += step * np.arange(view.shape[axis])
-        offsets = {"row_offsets": row_offsets}
-        if not np.array_equal(column_offsets, np.arange(self.width)):
+        steps = tuple([stride // out.itemsize for stride in out.strides])
+        offsets = {"row_offsets": buffers.allocate(self.n_rows, np.int64)}
+        np.matmul(steps[: len(rows)], rows, out=offsets["row_offsets"])
+        if (column_offsets := self._column_offsets(steps[len(rows) :])) is not None:
             offsets["column_offsets"] = column_offsets
         row_starts = address(out), *out.strides[: len(rows)], self.width * out.itemsize
         streams = out.nbytes >= _STREAMED_BYTES and math.gcd(*row_starts) % CACHE_LINE == 0
         self._bind(factors, self._split(1, 0), None, 0, streams, dense=out, **offsets)()
+
+    def _column_offsets(self, steps: tuple[int, ...]) -> Array | None:
+        """Where the kernel's columns go, given each mode's step. None if they go in a row."""
+        if steps not in self._offsets:
+            offsets = buffers.zeros(self.width, np.int64)
+            view = self._natural_view(offsets[None])[0]
+            for axis, step in enumerate(steps):
+                view.swapaxes(axis, -1)[...] += step * np.arange(view.shape[axis])
+            is_in_a_row = np.array_equal(offsets, np.arange(self.width))
+            self._offsets[steps] = None if is_in_a_row else offsets
+        return self._offsets[steps]
 
     def _split(self, n_products: int, summed_rows: int) -> tuple[Array, int]:
         """The tasks, and how many threads they are worth."""
