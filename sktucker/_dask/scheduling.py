@@ -76,7 +76,15 @@ class ClusterScheduler(LocalScheduler):
         self._client = client
 
     def n_processes(self) -> int:
-        return len(self._client.nthreads()) or 1
+        return len(self.threads()) or 1
+
+    def threads(self) -> dict[str, int]:
+        """Of each worker."""
+        return dict(self._client.nthreads())
+
+    def actor(self, home: str, kind: type) -> Handle:
+        place = {"workers": [home], "allow_other_workers": True}
+        return self._client.submit(kind, actor=True, pure=False, **place)
 
     def adopt(self, lazy: Sequence[Any]) -> list[Handle]:
         return list(self._client.compute(list(lazy), optimize_graph=False))
@@ -86,7 +94,7 @@ class ClusterScheduler(LocalScheduler):
 
         Left alone, Dask runs tasks beside their largest input, and may fill one worker.
         """
-        threads, holders = self._client.nthreads(), self._client.who_has(data)
+        threads, holders = self.threads(), self._client.who_has(data)
         loads = dict.fromkeys(threads, 0.0)
         homes: list[str | None] = [None] * len(data)
         share = sum(sizes) / max(sum(threads.values()), 1)

@@ -16,7 +16,8 @@ from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
-from sktucker._dask.scheduling import Handle, active_scheduler
+from sktucker._dask.direct_calls import for_sweeps
+from sktucker._dask.scheduling import Handle, LocalScheduler, active_scheduler
 from sktucker._dask.worker_tasks import Window
 from sktucker._kernels.buffers import as_padded, zeros_padded
 from sktucker._linalg.multilinear import Tucker, core_shape
@@ -47,11 +48,21 @@ class _Chunk(NamedTuple):
         return tuple(part if m in whole else slice(None) for m, part in enumerate(self.window))
 
 
+def _fewer(
+    dask: LocalScheduler, terms: Sequence[Handle], add: Callable[..., Any], most: int = 1
+) -> list[Handle]:
+    """Add up, until at `most` terms are left. Each round costs a delay."""
+    while len(terms) > most:
+        starts = range(0, len(terms), _FAN_IN)
+        terms = [dask.task(None, add, *terms[n : n + _FAN_IN]) for n in starts]
+    return list(terms)
+
+
 class ChunkedTensor(Tensor):
     def __init__(self, chunks: Chunks, team: Team, linear: bool = False) -> None:
         self.shape = self.full_shape = chunks.shape
         self.dtype, self.team, self.support = chunks.dtype, team, {}
-        dask = self._dask = active_scheduler()
+        dask = self._dask = self._passes = active_scheduler()
         windows, lazy = zip(*chunks.parts, strict=True)
         held = dask.adopt(lazy)
         facts = dask.gather([dask.task(None, tasks.measure, data) for data in held])
@@ -66,7 +77,7 @@ class ChunkedTensor(Tensor):
 
     def _ship(self, matrix: Array, home: str | None = None) -> Handle:
         matrix = np.ascontiguousarray(matrix, self.dtype)
-        return self._dask.keep([self._dask.task(home, as_padded, matrix, self.dtype)])[0]
+        return self._passes.keep([self._passes.task(home, as_padded, matrix, self.dtype)])[0]
 
     def _rows_for(self, chunk: _Chunk, mode: int, factor: Array) -> Handle:
         """A chunk's rows of a factor. They leave the client once, however often they are used."""
@@ -94,26 +105,22 @@ class ChunkedTensor(Tensor):
                 None if factor is None or other == mode else self._rows_for(chunk, other, factor)
                 for other, factor in enumerate(factors)
             ]
-            return self._dask.task(chunk.home, function, chunk.trees[layout], own, *arguments)
+            return self._passes.task(chunk.home, function, chunk.trees[layout], own, *arguments)
 
         return start
 
     def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
         for layout in layouts_of_sweep(ranks):
             self._sort(layout, reused=True)
+        if self._passes is self._dask:
+            self._passes = for_sweeps(self._dask, [chunk.home for chunk in self._chunks])
+            self._shipped = {}
 
     def release(self) -> None:
-        self._chunks, self._shipped = [], {}
-
-    def _fewer(self, terms: Sequence[Handle], add: Callable[..., Any], most: int) -> list[Handle]:
-        """Add up on the workers, until at `most` terms are left. Each round costs a delay."""
-        while len(terms) > most:
-            starts = range(0, len(terms), _FAN_IN)
-            terms = [self._dask.task(None, add, *terms[n : n + _FAN_IN]) for n in starts]
-        return list(terms)
+        self._chunks, self._shipped, self._passes = [], {}, self._dask
 
     def _sum(self, terms: Sequence[Handle], add: Callable[..., Any]) -> Handle:
-        return self._fewer(terms, add, 1)[0]
+        return _fewer(self._passes, terms, add)[0]
 
     def _groups(self, modes: Sequence[int]) -> list[list[_Chunk]]:
         """The chunks, grouped by the indices of `modes` that they cover."""
@@ -133,7 +140,7 @@ class ChunkedTensor(Tensor):
         groups = self._groups(whole)
         sums = [self._sum([start(tasks.core, c) for c in group], tasks.add) for group in groups]
         core = np.zeros(core_shape(self.shape, factors))
-        for group, total in zip(groups, self._dask.gather(sums), strict=True):
+        for group, total in zip(groups, self._passes.gather(sums), strict=True):
             core[group[0].core_window(whole)] = total
         return core
 
@@ -148,7 +155,7 @@ class ChunkedTensor(Tensor):
             )
 
         sums = [self._sum([*map(product, group)], tasks.add_rows) for group in self._groups([mode])]
-        return self._assemble(mode, rank, self._dask.gather(sums))
+        return self._assemble(mode, rank, self._passes.gather(sums))
 
     def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
         if whole_modes(factors, mode):
@@ -157,7 +164,7 @@ class ChunkedTensor(Tensor):
         groups = self._groups([mode])
         alone = [start(tasks.project, group[0], mode, basis) for group in groups if len(group) == 1]
         shared = [self._project_shared(start, g, mode, basis) for g in groups if len(g) > 1]
-        results = self._dask.gather([*alone, *shared])
+        results = self._passes.gather([*alone, *shared])
         rows = [part for parts, _ in results for part in parts]
         terms = [term for _, own in results for term in own]
         return self._assemble(mode, basis.shape[1], rows), tasks.add(*terms)
@@ -169,20 +176,20 @@ class ChunkedTensor(Tensor):
 
         They are kept meanwhile if they are small beside the chunks, else built again.
         """
-        rows, task = group[0].window[mode], self._dask.task
+        rows, task = group[0].window[mode], self._passes.task
         share_bytes = (rows.stop - rows.start) * len(basis) * self.dtype.itemsize
         # Two chunks can swap their terms, and move no more data than through a sum.
         most = 2 if len(group) == 2 else 1
         if len(group) * share_bytes > _KEPT_SHARE * sum(chunk.n_bytes for chunk in group):
             terms = [start(tasks.multiply, chunk, mode, basis) for chunk in group]
-            product = self._fewer(terms, tasks.add_rows, most)
+            product = _fewer(self._passes, terms, tasks.add_rows, most)
             terms = [start(tasks.contract, chunk, mode, *product) for chunk in group]
         else:
-            shares = [(chunk.home, start(tasks.share_of_y, chunk, mode)) for chunk in group]
-            terms = [task(home, tasks.multiply_share, share, basis) for home, share in shares]
-            product = self._fewer(terms, tasks.add_rows, most)
+            shares = [(chunk.home, start(tasks.share_of_y, chunk, mode, basis)) for chunk in group]
+            terms = [task(home, tasks.product_of_share, share) for home, share in shares]
+            product = _fewer(self._passes, terms, tasks.add_rows, most)
             terms = [task(home, tasks.contract_share, share, *product) for home, share in shares]
-        return product, self._fewer(terms, tasks.add, _FAN_IN)
+        return product, _fewer(self._passes, terms, tasks.add, _FAN_IN)
 
     def has_more_nonzeros(self, count: int) -> bool:
         return bool(self.total(count_nonzeros, None) > count)
@@ -200,7 +207,7 @@ class ChunkedTensor(Tensor):
         def operator(block: Array) -> Array:
             shipped = dask.keep([dask.task(None, np.asarray, block, np.float64)])[0]
             terms = [dask.task(None, tasks.fibres_gram_times, piece, shipped) for piece in pieces]
-            result: Array = dask.gather([self._sum(terms, tasks.add)])[0]
+            result: Array = dask.gather(_fewer(dask, terms, tasks.add))[0]
             return result
 
         return operator

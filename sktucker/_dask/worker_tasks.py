@@ -11,6 +11,7 @@ from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries, Products
 from sktucker._backends.sparse.batches import Batches
 from sktucker._backends.sparse.fibres import find_fibres
+from sktucker._backends.sparse.kernel_calls import Product
 from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
 from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._backends.sparse.tree import build_tree
@@ -155,20 +156,25 @@ def contract(chunk: Held, factors: Factors, mode: int, *terms: Rows) -> Array:
     return unfold(tensor.core(replaced(factors, mode, tall)), mode).astype(np.float64)
 
 
-def share_of_y(chunk: Held, factors: Factors, mode: int) -> Rows:
+def share_of_y(chunk: Held, factors: Factors, mode: int, basis: Array) -> tuple[Rows, Rows]:
+    """The chunk's share of Y, and that times `basis`."""
     tensor = _open(chunk)
-    if isinstance(tensor, _OneTree):
-        index = tensor.only.rows.astype(np.int64) + chunk.window[mode].start
-        return Rows(index, tensor.only.dense_rows(factors))
-    return _touched(tensor, chunk, mode, tensor.ttmc(factors, mode))
+    if not isinstance(tensor, _OneTree):
+        share = _touched(tensor, chunk, mode, tensor.ttmc(factors, mode))
+        return share, Rows(share.index, matmul(share.values, basis))
+    index = tensor.only.rows.astype(np.int64) + chunk.window[mode].start
+    product = Product(basis, tensor.only.empty_product(basis.shape[1]))
+    share = Rows(index, tensor.only.dense_rows(factors, product=product))
+    return share, Rows(index, np.ascontiguousarray(product.out))
 
 
-def multiply_share(share: Rows, basis: Array) -> Rows:
-    return Rows(share.index, matmul(share.values, basis))
+def product_of_share(pair: tuple[Rows, Rows]) -> Rows:
+    """A task of its own, so that the product can travel without the share."""
+    return pair[1]
 
 
-def contract_share(share: Rows, *terms: Rows) -> Array:
-    product = add_rows(*terms)
+def contract_share(pair: tuple[Rows, Rows], *terms: Rows) -> Array:
+    share, product = pair[0], add_rows(*terms)
     tall = product.values
     if len(tall) > len(share.index):
         tall = tall[np.searchsorted(product.index, share.index)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _BATCH_BYTES = 256 << 10
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 48
 _STREAMED_BYTES = 64 << 20  # Writing more through the caches would only push the factors out.
 _NO_TOTAL = np.zeros(0)
+
+
+class Product(NamedTuple):
+    """Asks a pass that writes Y to overwrite the padded `out` with Y @ `basis` too."""
+
+    basis: Array
+    out: Array
 
 
 class KernelCalls:
@@ -121,16 +129,28 @@ class KernelCalls:
         upper = np.triu(total[:, :width])
         return self._natural_columns(self._natural_columns(upper + np.triu(upper, 1).T).T)
 
-    def write_rows(self, factors: Factors, out: Array, rows: Array) -> None:
+    def write_rows(
+        self, factors: Factors, out: Array, rows: Array, product: Product | None = None
+    ) -> None:
         """As `Unfolding.write_rows`."""
         steps = tuple([stride // out.itemsize for stride in out.strides])
-        offsets = {"row_offsets": buffers.allocate(self.n_rows, np.int64)}
-        np.matmul(steps[: len(rows)], rows, out=offsets["row_offsets"])
+        arrays = {"row_offsets": buffers.allocate(self.n_rows, np.int64)}
+        np.matmul(steps[: len(rows)], rows, out=arrays["row_offsets"])
         if (column_offsets := self._column_offsets(steps[len(rows) :])) is not None:
-            offsets["column_offsets"] = column_offsets
+            arrays["column_offsets"] = column_offsets
         row_starts = address(out), *out.strides[: len(rows)], self.width * out.itemsize
         streams = out.nbytes >= _STREAMED_BYTES and math.gcd(*row_starts) % CACHE_LINE == 0
-        self._bind(factors, self._split(1, 0), None, 0, streams, dense=out, **offsets)()
+        if product:
+            arrays["basis"] = self._kernel_basis(product.basis)
+        self._bind(
+            factors,
+            self._split(1, 0),
+            product.out if product else None,
+            0,
+            streams,
+            dense=out,
+            **arrays,
+        )()
 
     def _column_offsets(self, steps: tuple[int, ...]) -> Array | None:
         """Where the kernel's columns go, given each mode's step. None if they go in a row."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sktucker._backends.sparse.batches import Batches
-from sktucker._backends.sparse.kernel_calls import KernelCalls
+from sktucker._backends.sparse.kernel_calls import KernelCalls, Product
 from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers
@@ -82,17 +82,23 @@ class Unfolding:
             total += rows.T @ rows
         return total
 
-    def write_rows(self, factors: Factors, out: Array, rows: Array) -> None:
+    def write_rows(
+        self, factors: Factors, out: Array, rows: Array, product: Product | None = None
+    ) -> None:
         """Put the rows of Y at the coordinates `rows` of the first axes of `out`.
 
         Its other axes are the contracted modes, in rising order. Any strides will do.
         """
-        self.calls_for(factors).write_rows(factors, out, rows)
+        self.calls_for(factors).write_rows(factors, out, rows, product)
         if self.tree.pieces is not None:
-            heavy = self._heavy_rows(factors).reshape(-1, *out.shape[len(rows) :])
-            out[tuple(rows[:, self.tree.heavy])] = heavy
+            heavy = self._heavy_rows(factors)
+            out[tuple(rows[:, self.tree.heavy])] = heavy.reshape(-1, *out.shape[len(rows) :])
+            if product:
+                product.out[self.tree.heavy] = heavy @ product.basis
 
-    def dense_rows(self, factors: Factors, with_empty: bool = False) -> Array:
+    def dense_rows(
+        self, factors: Factors, with_empty: bool = False, product: Product | None = None
+    ) -> Array:
         """The rows of Y, for one row mode."""
         lengths = core_shape(self.shape, factors)
         ranks = [lengths[mode] for mode in sorted(self.tree.modes)]
@@ -100,7 +106,7 @@ class Unfolding:
         length = self.shape[self.tree.row_modes[0]] if with_empty else len(rows)
         make = buffers.zeros if length > len(rows) else buffers.allocate
         out = make(length * math.prod(ranks), self.dtype).reshape(length, *ranks)
-        self.write_rows(factors, out, rows[None])
+        self.write_rows(factors, out, rows[None], product)
         return out.reshape(length, -1)
 
     def core(self, factors: Factors, spent: Array | None = None) -> Array:
