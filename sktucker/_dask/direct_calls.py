@@ -5,12 +5,12 @@ moves, repeats and reports as usual.
 """
 
 import itertools
+import time
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 from sktucker._dask.scheduling import ClusterScheduler, Handle, LocalScheduler
@@ -19,6 +19,7 @@ from sktucker._runtime.optional import import_extra
 MAX_CHUNKS = 8  # All their results pass through the client.
 _ATTEMPTS = 3
 _POLL_SECONDS = 0.5
+_SECONDS_BETWEEN_TASKS = 2  # A scheduler that sees none may shut down as idle.
 
 
 @dataclass(eq=False)
@@ -90,7 +91,8 @@ class DirectCalls(LocalScheduler):
         self._cluster, self._future = cluster, import_extra("distributed", "dask").Future
         self._runners = {home: cluster.actor(home, Runner) for home in set(homes)}
         self._held: dict[str, weakref.WeakSet[_Call]] = defaultdict(weakref.WeakSet)
-        self._actor = cache(lambda home, runners=self._runners: runners[home].result())
+        self._actors: dict[str, Any] = {}
+        self._latest_task: tuple[float, Handle] = time.monotonic(), None
         self._failures = 0
 
     def task(self, home: str | None, function: Callable[..., Any], *arguments: Any) -> Handle:
@@ -110,11 +112,19 @@ class DirectCalls(LocalScheduler):
             except Exception:  # A worker is gone, a chunk has moved, or a task will tell.
                 self._failures += 1
                 self._held.clear()
+                if self._failures == _ATTEMPTS:
+                    self.close()
         for call in calls:
             if call.as_task is None:
                 arguments = _replaced(call.arguments, _Call, lambda given: given.as_task)
                 call.as_task = self._cluster.task(call.home, call.function, *arguments)
         return self._cluster.gather(_replaced(handles, _Call, lambda call: call.as_task))
+
+    def close(self) -> None:
+        """Actors would last until a garbage collection, and keep their workers from retiring."""
+        self._failures = _ATTEMPTS
+        for runner in self._runners.values():
+            runner.cancel()
 
     def _run(self, calls: list[_Call], wanted: set[_Call]) -> dict[int, Any]:
         """In rounds. Each worker does all that it can without another's results."""
@@ -139,6 +149,11 @@ class DirectCalls(LocalScheduler):
             for home, answer in answers.items():
                 results.update(self._wait_for(answer, home))
         return results
+
+    def _actor(self, home: str) -> Any:
+        if home not in self._actors:
+            self._actors[home] = self._runners[home].result()
+        return self._actors[home]
 
     def _order(
         self,
@@ -167,13 +182,15 @@ class DirectCalls(LocalScheduler):
         )
 
     def _wait_for(self, answer: Any, home: str) -> Any:
-        """A worker that the scheduler has given up on may never answer."""
-        while not answer.done():
-            if self._runners[home].status != "finished":
-                raise ConnectionError(f"The worker at {home} was lost.")
+        while True:
+            if time.monotonic() > self._latest_task[0] + _SECONDS_BETWEEN_TASKS:
+                self._latest_task = time.monotonic(), self._cluster.task(home, int)
+            if answer.done():
+                return answer.result()
+            if self._runners[home].status != "finished":  # Then it may never answer.
+                raise ConnectionError(f"The scheduler has given up on the worker at {home}.")
             with suppress(TimeoutError):
                 answer.result(_POLL_SECONDS)
-        return answer.result()
 
 
 def _in_order(handles: Sequence[Handle]) -> list[_Call]:

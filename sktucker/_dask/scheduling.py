@@ -67,6 +67,9 @@ class LocalScheduler:
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return compute(handles, optimize_graph=False)
 
+    def close(self) -> None:
+        """Free what it keeps on the workers for itself."""
+
 
 class ClusterScheduler(LocalScheduler):
     """Futures start at once, which hides much of the scheduler's latency."""

@@ -117,7 +117,8 @@ class ChunkedTensor(Tensor):
             self._shipped = {}
 
     def release(self) -> None:
-        self._chunks, self._shipped, self._passes = [], {}, self._dask
+        self._passes.close()
+        self._chunks, self._shipped = [], {}
 
     def _sum(self, terms: Sequence[Handle], add: Callable[..., Any]) -> Handle:
         return _fewer(self._passes, terms, add)[0]
