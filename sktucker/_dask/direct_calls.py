@@ -123,8 +123,9 @@ class DirectCalls(LocalScheduler):
     def close(self) -> None:
         """Actors would last until a garbage collection, and keep their workers from retiring."""
         self._failures = _ATTEMPTS
-        for runner in self._runners.values():
-            runner.cancel()
+        while self._runners:
+            with suppress(Exception):  # If the client has closed, they are gone already.
+                self._runners.popitem()[1].cancel()
 
     def _run(self, calls: list[_Call], wanted: set[_Call]) -> dict[int, Any]:
         """In rounds. Each worker does all that it can without another's results."""

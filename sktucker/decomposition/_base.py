@@ -139,11 +139,17 @@ class TuckerTransformer(
     def explained_variance_ratio_(self) -> Array:
         return self._model().energy_shares(self.reconstruction_err_)
 
-    def _open_for_fit(self, data: Checked, team: Team, ranks: Ranks) -> Tensor:
-        tensor = self._open(data, team, ranks=ranks)
-        if not tensor.has_nonzeros:
-            raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
-        return tensor
+    @contextmanager
+    def _open_for_fit(self, data: Checked, ranks: Ranks) -> Iterator[Tensor]:
+        """With its threads. It is released even after Ctrl-C, as a traceback may be kept long."""
+        with parameters.checked_team(self.n_threads) as team:
+            tensor = self._open(data, team, ranks=ranks)
+            if not tensor.has_nonzeros:
+                raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+            try:
+                yield tensor
+            finally:
+                tensor.release()
 
     def _keep(self, fitted: dict[str, Any], run: Run, progress: Progress) -> Self:
         if self.tol and not (run.converged or run.interrupted):

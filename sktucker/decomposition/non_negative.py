@@ -163,8 +163,7 @@ class NonNegativeTucker(TuckerTransformer):
         rng = parameters.make_generator(self.random_state)
         memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
         inputs = tensor_attributes(X, data.shape)
-        with parameters.checked_team(self.n_threads) as team:
-            tensor = self._open_for_fit(data, team, settings.ranks)
+        with self._open_for_fit(data, settings.ranks) as tensor:
             load_kernels(tensor, settings.solver)
             attributes = partial(non_negative_attributes, tensor, settings.ranks, began, inputs)
             describe = partial(error_history, tensor, began=began)

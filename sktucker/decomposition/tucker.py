@@ -82,7 +82,7 @@ class TuckerHOQRI(TuckerTransformer):
         fraction of it. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     momentum : bool, default=True
         Whether to lengthen HOQRI's steps where that helps, which usually saves sweeps.
-        On a large, nearly dense tensor, each update also takes several steps for one pass.
+        Where slices hold very many non-zeros, each update also takes several steps for one pass.
         On a matrix at rank 32 or more, each sweep makes several passes over the data instead.
         The error still never rises. False gives the paper's algorithm. HOOI ignores it.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
@@ -213,9 +213,8 @@ class TuckerHOQRI(TuckerTransformer):
         )
         inputs = tensor_attributes(X, data.shape)
 
-        with parameters.checked_team(self.n_threads) as team:
-            highest = settings.ranks if request is None else request.limits.highest
-            tensor = self._open_for_fit(data, team, highest)
+        highest = settings.ranks if request is None else request.limits.highest
+        with self._open_for_fit(data, highest) as tensor:
             load_kernels(tensor, self.solver)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))

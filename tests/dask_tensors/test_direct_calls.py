@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, wait
 
+from sktucker import NonNegativeTucker, TuckerHOQRI
 from sktucker._dask import direct_calls
 from sktucker._dask.scheduling import ClusterScheduler
 from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks
@@ -17,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 
-ARRAY = random_dense((24, 20, 16))
+ARRAY = np.abs(random_dense((24, 20, 16)))
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +86,20 @@ def test_workers_hold_only_the_current_factors_and_nothing_afterwards(client):
     fixed_sweeps(3, 6).set_callbacks(count := Count(None)).fit(in_chunks(ARRAY, (12, -1, -1)))
     assert 0 < max(count.held) <= 6
     assert_runners_end(client)
+
+
+@pytest.mark.parametrize("estimator", [TuckerHOQRI, NonNegativeTucker])
+def test_an_interrupted_fit_frees_the_workers(client, estimator):
+    class Interrupt(StopAtSweep):
+        def on_fit_task_end(self, estimator, context):
+            if runners(client):
+                raise KeyboardInterrupt
+
+    assert_runners_end(client)
+    with pytest.raises(KeyboardInterrupt) as kept_traceback:
+        estimator(2).set_callbacks(Interrupt(None)).fit(in_chunks(ARRAY, (12, -1, -1)))
+    assert_runners_end(client)
+    del kept_traceback
 
 
 def test_results_travel_between_workers_and_the_client(client, calls):

@@ -11,7 +11,7 @@ from sktucker._backends.sparse.batches import Batches
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import blocked, buffers, row_products
 from sktucker._kernels.buffers import address, as_padded, padded_width
-from sktucker._kernels.carrying import SINGLE_TERMS
+from sktucker._kernels.carrying import BATCHED_TERMS, SINGLE_TERMS
 from sktucker._kernels.target import CACHE_LINE
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors
@@ -205,7 +205,8 @@ class KernelCalls:
             capacity = min(capacity, int(tree.cuts[-1, height]))
             spill = padded_width(1, self.dtype)
             batch = self._batches.get(member, height, (capacity + 1) * stride + spill, self.dtype)
-            total = buffers.zeros(width, np.float64)
+            carries = height > 1 and tree.sizes[height - 2].max() >= BATCHED_TERMS
+            total = buffers.zeros(width if carries else 1, np.float64)
             batches += batch, total
             level = levels[height]
             level["width"], level["stride"] = width, stride
