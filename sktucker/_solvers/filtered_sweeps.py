@@ -109,8 +109,9 @@ class MatrixIterate:
         return squares
 
     def _map_panels(self, function: Callable[[slice], Result]) -> list[Result]:
-        """A panel at work needs two more of its size. So at low ranks they are narrow, and only
-        so many are at work that, with V, they take as much memory as two copies of both factors.
+        """A panel at work needs two more of its size, so at low ranks they are narrow.
+
+        However many threads there are, V and these copies get about twice the factors' memory.
         """
         tensor, (length, width) = self._tensor, self._vectors.shape
         most = tensor.panel_width

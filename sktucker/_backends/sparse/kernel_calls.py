@@ -140,17 +140,10 @@ class KernelCalls:
             arrays["column_offsets"] = column_offsets
         row_starts = address(out), *out.strides[: len(rows)], self.width * out.itemsize
         streams = out.nbytes >= _STREAMED_BYTES and math.gcd(*row_starts) % CACHE_LINE == 0
+        tall = None
         if product:
-            arrays["basis"] = self._kernel_basis(product.basis)
-        self._bind(
-            factors,
-            self._split(1, 0),
-            product.out if product else None,
-            0,
-            streams,
-            dense=out,
-            **arrays,
-        )()
+            arrays["basis"], tall = self._kernel_basis(product.basis), product.out
+        self._bind(factors, self._split(1, 0), tall, 0, streams, dense=out, **arrays)()
 
     def _column_offsets(self, steps: tuple[int, ...]) -> Array | None:
         """Where the kernel's columns go, given each mode's step. None if they go in a row."""
@@ -173,7 +166,8 @@ class KernelCalls:
             work += self.n_rows * self.width * n_products
             sum_size = max(summed_rows * self.width, 1)
             wanted = min(
-                (work / _TASK_WORK) ** 0.5 * 4 if summed_rows else math.inf,  # Each has its sums.
+                # Each task's sums take memory, so their number grows slowly.
+                4 * (work / _TASK_WORK) ** 0.5 if summed_rows else math.inf,
                 work / max(_TASK_WORK, 300 * sum_size),
                 max(_PARTIAL_SUM_BYTES / (sum_size * self.dtype.itemsize), 2),
             )
