@@ -54,7 +54,8 @@ def sweeps(bench):
             whole = sparse.concatenate(dask.compute(*X.to_delayed().flat))
             fit_sweeps(X, sweeps=1)  # Moves the chunks to their workers.
             few, rounds = _bytes_on_loopback(X, 2)[0], []
-            for _ in range(bench.size(3, 1)):  # In turns, since a shared host drifts.
+            # In turns, since a shared host drifts.
+            for _ in range(bench.size(7 if millions < 50 else 3, 1)):
                 many, model = _bytes_on_loopback(X, 7)
                 local = fit_sweeps(whole, sweeps=7, n_threads=2)
                 rounds.append((sweep_time(model), sweep_time(local)))
