@@ -1,7 +1,7 @@
 """Measure sktucker and its peers in one run, and write tables and plots.
 
 Run it with nothing else on the machine. Peers that are not given or not installed are
-skipped. All of it takes about 100 minutes and 16 GB of memory.
+skipped. All of it takes about two hours and 16 GB of memory.
 """
 
 import argparse
