@@ -6,7 +6,7 @@ from sktucker import TuckerHOQRI, ops
 from tests.helpers import ROOT
 from tests.public_api import broken_calls, broken_promises, describe, parse_signature
 
-RELEASES = ["0.1.0"]
+RELEASES = ["0.1.0", "0.2.0"]
 # The data now decides these. Any value that is given means what it did.
 NEW_DEFAULTS = {
     f"class sktucker.TuckerRecommender: {name} has another default"
@@ -17,7 +17,7 @@ NEW_DEFAULTS = {
 def faults(version):
     lines = (ROOT / "tests" / "stored" / f"api-{version}.txt").read_text("utf-8").splitlines()
     found = {f"{line.split('(')[0]}: {fault}" for line in lines for fault in broken_promises(line)}
-    return found - NEW_DEFAULTS
+    return found - NEW_DEFAULTS if version == "0.1.0" else found
 
 
 @pytest.mark.parametrize("version", RELEASES)
