@@ -20,8 +20,8 @@ from examples.benchmarks.binaries import Splatt, paper_sweep
 from examples.benchmarks.processes import NoResult, in_child, or_reason, timed
 from sktucker import TuckerHOQRI
 from sktucker._backends.sparse.tensor import SparseTensor
-from sktucker._dispatch.backends import check_tensor
 from sktucker._runtime.threads import Team
+from sktucker.decomposition._tensors import check_tensor
 
 WORK = [
     *[(name, 10) for name in ("Last", "Last, renumbered", "MovieLens")],

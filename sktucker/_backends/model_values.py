@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from sktucker._backends.cell_order import stable_order
 from sktucker._kernels import buffers
 from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.segments import multiply_by_owner
+from sktucker._kernels.sorting import stable_order
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array

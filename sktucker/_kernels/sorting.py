@@ -3,18 +3,22 @@
 `columns` is always an int32 array with one row a mode and one column a non-zero.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from sktucker._kernels.buffers import frozen
 from sktucker._kernels.jit import kernel
 from sktucker._kernels.simd import pointer
-from sktucker._runtime.typing import Array
+from sktucker._runtime.typing import Array, Shape
 
 LAST_OF_FIBRE = -(2**31)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
-def sort_by(keys: Array, cursors: Array, order: Array, out: Array) -> None:
+def _sort_by(keys: Array, cursors: Array, order: Array, out: Array) -> None:
     """One stable counting-sort pass: `out` is `order` rearranged by `keys[order]`.
 
     An empty `order` means 0, 1, ... `cursors` comes zeroed, one longer than any key.
@@ -31,6 +35,22 @@ def sort_by(keys: Array, cursors: Array, order: Array, out: Array) -> None:
         bucket = np.uint32(keys[source])
         out[cursors[bucket]] = source
         cursors[bucket] += 1
+
+
+def index_type(count: int) -> type[np.unsignedinteger[Any]]:
+    return np.uint32 if count < 2**32 else np.uint64
+
+
+def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
+    """The permutation that sorts the cells by their indices in `modes`."""
+    nnz = columns.shape[1]
+    dtype = index_type(nnz)
+    order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
+    for mode in reversed(modes):
+        previous, order = order, np.empty(nnz, dtype)
+        keys = frozen(np.ascontiguousarray(columns[mode], np.int32))
+        _sort_by(keys, np.zeros(shape[mode], dtype), previous, order)
+    return order
 
 
 @kernel

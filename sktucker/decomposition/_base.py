@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.callback import CallbackSupportMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -13,8 +14,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from sktucker._backends.protocol import Tensor
-from sktucker._dispatch import memory_budget
-from sktucker._dispatch.backends import Checked, check_tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
@@ -22,9 +21,11 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
 from sktucker._tables import check_same_labels
+from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress
 from sktucker.decomposition._sample_frames import index_by_sample
+from sktucker.decomposition._tensors import Checked, check_tensor
 
 
 @index_by_sample
@@ -180,7 +181,7 @@ class TuckerTransformer(
         check_same_labels(X, self._labels)
         self._check_shape(data.shape)
         output = data.shape[0] * model.n_features
-        memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
+        _memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
         with parameters.checked_team(self.n_threads) as team:
             yield self._open(data, team, linear=not for_score)
 
@@ -207,3 +208,12 @@ class TuckerTransformer(
         super().__setstate__(state)
         if "core_" in state:
             self.__dict__.setdefault("_labels", None)
+            if "loss" not in self.history_:  # Before format 3.
+                self.history_ = {**self.history_, "loss": self._loss_from_objective()}
+
+    def _loss_from_objective(self) -> Array:
+        """The squared error after each sweep. The objective changes by as much, in either sign."""
+        objective = self.history_["objective"]
+        with np.errstate(over="ignore", invalid="ignore"):
+            loss = np.square(self.reconstruction_err_) + np.abs(objective - objective[-1])
+        return np.where(np.isnan(loss), np.inf, loss)

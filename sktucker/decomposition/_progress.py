@@ -16,6 +16,7 @@ def history(tensor: Tensor, run: Run, began: float) -> dict[str, Array]:
     with np.errstate(over="ignore"):
         return {
             "objective": objective * tensor.scale * tensor.scale,
+            "loss": (tensor.squared_norm - objective).clip(0) * tensor.scale * tensor.scale,
             "relative_error": np.sqrt((1 - objective / tensor.squared_norm).clip(0)),
             "grad_norm": np.array(run.gradient_norms) * tensor.scale * tensor.scale,
             "time": np.array(run.clock_times) - began,

@@ -9,6 +9,7 @@ from sktucker._input.formats import comes_from
 from sktucker._tables import row_order as rows
 from sktucker.decomposition import _joins
 
+OUTPUT_INDEXES = ("auto", "ids", "position")
 Transformer = TypeVar("Transformer", bound=type[Any])
 
 

@@ -12,8 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor
-from sktucker._dispatch import memory_budget
-from sktucker._dispatch.backends import Checked, check_tensor, open_tensor
 from sktucker._input import parameters
 from sktucker._linalg.multilinear import compressed, slice_sums
 from sktucker._runtime.threads import Team
@@ -22,10 +20,13 @@ from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.non_negative_starts import begin_non_negative
 from sktucker._solvers.warm_up import load_kernels
 from sktucker._tables import tensor_attributes
+from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._attributes import non_negative_attributes
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._parts_model import PartsModel
 from sktucker.decomposition._progress import Progress, error_history
+from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
+from sktucker.decomposition._tensors import Checked, check_tensor, open_tensor
 
 
 def _count_negative(part: Part) -> int:
@@ -79,6 +80,10 @@ class NonNegativeTucker(TuckerTransformer):
         Seeds the starts. Pass an integer for repeatable results.
     verbose : int, default=0
         If positive, print a line for each sweep.
+    output_index : {"auto", "ids", "position"}, default="auto"
+        The index of the frame that ``transform`` returns with pandas output. "ids" gives the
+        samples' ids, and "position" numbers the rows from 0. "auto" gives the ids, except inside
+        a ``ColumnTransformer`` or ``FeatureUnion``, where it guesses and warns.
 
     Attributes
     ----------
@@ -96,8 +101,9 @@ class NonNegativeTucker(TuckerTransformer):
     reconstruction_err_ : float
         The Frobenius norm of X minus the model, as accurate as that of ``TuckerHOQRI``.
     history_ : dict of ndarray of shape (n_sweeps,)
-        ``objective`` is the squared error, which never rises. ``grad_norm`` is the norm of the
-        factors' projected gradient. ``relative_error`` and ``time`` are as in ``TuckerHOQRI``.
+        ``loss`` is the squared error, which never rises, and ``objective`` is the same.
+        ``grad_norm`` is the norm of the factors' projected gradient. ``relative_error`` and
+        ``time`` are as in ``TuckerHOQRI``.
     n_iter_ : int
         The number of sweeps made from the start that was kept.
     converged_ : bool
@@ -134,6 +140,7 @@ class NonNegativeTucker(TuckerTransformer):
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
+        output_index: str = "auto",
     ) -> None:
         self.rank = rank
         self.init = init
@@ -144,6 +151,7 @@ class NonNegativeTucker(TuckerTransformer):
         self.n_threads = n_threads
         self.random_state = random_state
         self.verbose = verbose
+        self.output_index = output_index
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -161,7 +169,7 @@ class NonNegativeTucker(TuckerTransformer):
         began, data = time.perf_counter(), check_tensor(X)
         settings = self._settings(data.shape)
         rng = parameters.make_generator(self.random_state)
-        memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
+        _memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
         inputs = tensor_attributes(X, data.shape)
         with self._open_for_fit(data, settings.ranks) as tensor:
             load_kernels(tensor, settings.solver)
@@ -175,6 +183,7 @@ class NonNegativeTucker(TuckerTransformer):
 
     def _settings(self, shape: Shape) -> Settings:
         parameters.check_verbose(self.verbose)
+        parameters.check_option("output_index", self.output_index, OUTPUT_INDEXES)
         n_init = parameters.check_integer("n_init", self.n_init, 1)
         warm = parameters.check_flag("warm_start", self.warm_start) and hasattr(self, "core_")
         ranks = _check_ranks(self.rank, shape)

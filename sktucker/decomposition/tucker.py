@@ -10,8 +10,6 @@ from sklearn.callback import with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
-from sktucker._dispatch import memory_budget
-from sktucker._dispatch.backends import KERNELS, Checked, check_tensor, open_tensor
 from sktucker._input import parameters
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -19,11 +17,14 @@ from sktucker._solvers.alternating_sweeps import UPDATES
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.warm_up import load_kernels
 from sktucker._tables import tensor_attributes
+from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._attributes import fitted_attributes
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._progress import Progress, history
 from sktucker.decomposition._ranks import RankRequest, read_request
+from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
+from sktucker.decomposition._tensors import KERNELS, Checked, check_tensor, open_tensor
 
 
 class TuckerHOQRI(TuckerTransformer):
@@ -102,6 +103,10 @@ class TuckerHOQRI(TuckerTransformer):
         NumPy's global generator is never used.
     verbose : int, default=0
         If positive, print a line for each sweep.
+    output_index : {"auto", "ids", "position"}, default="auto"
+        The index of the frame that ``transform`` returns with pandas output. "ids" gives the
+        samples' ids, and "position" numbers the rows from 0. "auto" gives the ids, except inside
+        a ``ColumnTransformer`` or ``FeatureUnion``, where it guesses and warns.
 
     Attributes
     ----------
@@ -124,6 +129,7 @@ class TuckerHOQRI(TuckerTransformer):
     history_ : dict of ndarray of shape (n_sweeps,)
         The progress of the fit, with one value for each sweep.
 
+        - ``loss`` is the squared error, which never rises.
         - ``objective`` is the squared norm of the core, which the solver maximises.
         - ``relative_error`` is the reconstruction error divided by the norm of X.
         - ``grad_norm`` is the norm of the Riemannian gradient. Each mode's part of it
@@ -174,6 +180,7 @@ class TuckerHOQRI(TuckerTransformer):
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
+        output_index: str = "auto",
     ) -> None:
         self.rank = rank
         self.max_rank = max_rank
@@ -189,6 +196,7 @@ class TuckerHOQRI(TuckerTransformer):
         self.n_threads = n_threads
         self.random_state = random_state
         self.verbose = verbose
+        self.output_index = output_index
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -208,7 +216,7 @@ class TuckerHOQRI(TuckerTransformer):
         request = read_request(self.rank, self.max_rank, self.holdout, data.shape)
         settings = self._settings(data.shape, request)
         rng = parameters.make_generator(self.random_state)
-        memory_budget.require_fit_memory(
+        _memory_budget.require_fit_memory(
             data, settings.ranks, self.solver, settings.init == "hosvd"
         )
         inputs = tensor_attributes(X, data.shape)
@@ -233,6 +241,7 @@ class TuckerHOQRI(TuckerTransformer):
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)
         parameters.check_verbose(self.verbose)
+        parameters.check_option("output_index", self.output_index, OUTPUT_INDEXES)
         n_init = parameters.check_integer("n_init", self.n_init, 1)
         warm = parameters.check_flag("warm_start", self.warm_start) and hasattr(self, "core_")
         if request is None:
@@ -254,7 +263,7 @@ class TuckerHOQRI(TuckerTransformer):
         )
 
     def _before_trial(self, data: Checked, ranks: Shape) -> None:
-        memory_budget.require_trial_memory(data, ranks, self.solver)
+        _memory_budget.require_trial_memory(data, ranks, self.solver)
         if self.verbose:
             print(f"[TuckerHOQRI] trying ranks up to {ranks}", flush=True)
 

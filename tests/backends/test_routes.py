@@ -8,9 +8,9 @@ import pytest
 from sktucker import NonNegativeTucker, ops
 from sktucker._backends.sparse import descent, kernel_calls, layouts, tree
 from sktucker._backends.sparse.kept_rows import KeptRows
-from sktucker._dispatch.backends import check_tensor, open_tensor
 from sktucker._runtime.threads import Team
 from sktucker.datasets import make_random_tensor
+from sktucker.decomposition._tensors import check_tensor, open_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
 from tests.reference import assert_close, assert_same_subspaces, random_dense, random_factors

@@ -9,12 +9,12 @@ from sklearn.decomposition import TruncatedSVD
 from tensorly.decomposition import tucker
 
 from sktucker import TuckerHOQRI, ops
-from sktucker._dispatch.backends import check_tensor, open_tensor
 from sktucker._linalg.multilinear import unfold
 from sktucker._runtime.threads import Team
 from sktucker._solvers import hooi, updates
 from sktucker._solvers.starts import starting_factors
 from sktucker.datasets import make_planted_tensor, make_random_tensor
+from sktucker.decomposition._tensors import check_tensor, open_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
 from tests.reference import (

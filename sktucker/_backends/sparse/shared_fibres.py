@@ -7,11 +7,11 @@ trees are built with one non-zero for each fibre, and the fibres' vectors as the
 
 import numpy as np
 
-from sktucker._backends.cell_order import stable_order
 from sktucker._backends.sparse.layouts import Order
 from sktucker._backends.sparse.tree import Tree, build_tree
 from sktucker._kernels import buffers, fibre_sums
 from sktucker._kernels.registers import LOOKAHEAD
+from sktucker._kernels.sorting import stable_order
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 

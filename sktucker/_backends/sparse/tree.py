@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._backends.cell_order import index_type, stable_order
 from sktucker._backends.sparse.layouts import TYPICAL_RANK, Order
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._kernels.registers import LOOKAHEAD
+from sktucker._kernels.sorting import index_type, stable_order
 from sktucker._runtime.typing import Array, Shape
 
 _MAX_TASKS = 256

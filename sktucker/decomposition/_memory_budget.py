@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from sktucker._backends.protocol import Entries
-from sktucker._dispatch.backends import Checked
 from sktucker._linalg.eigen import MAX_BLOCKS
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Ranks, Shape
+from sktucker.decomposition._tensors import Checked
 
 _CORE_COPIES = 6
 _CELL_BYTES = 48
