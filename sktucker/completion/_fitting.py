@@ -1,30 +1,244 @@
-"""What the estimators of observed entries share: their parameters, and running the sampler."""
+"""A fit to observed entries: check the settings, run the sampler, and keep some of its draws.
+
+`sample` does that for any caller. `ObservedEntriesMixin` stores the result on an estimator.
+"""
 
 import math
 import time
-import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._gibbs.chain import Chain, draw_bytes, draws_to_keep
-from sktucker._gibbs.embeddings import mean_embeddings
-from sktucker._gibbs.fold_in import with_samples
-from sktucker._gibbs.posterior import Posterior
-from sktucker._gibbs.sampler import Observations, Sampler
-from sktucker._gibbs.units import learn_units
 from sktucker._input import entries, parameters
 from sktucker._runtime.memory import require_memory
+from sktucker._runtime.progress import Progress
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
+from sktucker.completion._observations import Observations, Units, learn_units, warn_of_outliers
+from sktucker.completion._posterior import ModeDraws, Posterior, mean_embeddings, with_samples
+from sktucker.completion._sampler import Sampler
 
-_FULL_ORDER = 4
-_OUTLYING = 8  # Times as far out as the value that a thousandth of them exceed.
+# These constants are judgements.
+_FULL_ORDER = 4  # With more modes, an integer rank is lowered.
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAW_BYTES = 20, 100, 400_000_000
+_BURN_IN = 0.2  # The share of the sweeps that still depend on the start.
+_CLEAR_FALL = 0.75  # The burn-in starts again if the error falls to this share of what it was.
 
 
-def check_ranks(rank: Any, shape: Shape) -> Shape:
+class Settings(NamedTuple):
+    """Holds the parameters of one fit, as the estimators document them."""
+
+    ranks: Shape
+    n_sweeps: int
+    n_threads: int | None
+    random_state: Any
+    folds_in: bool = False  # Whether mode 0 holds samples, to which new ones may be added.
+
+
+class Sampled(NamedTuple):
+    """Holds the outcome of one fit."""
+
+    posterior: Posterior
+    embeddings: list[Array]
+    history: dict[str, Array]
+
+
+class ObservedEntriesMixin(CallbackSupportMixin):
+    """Fits and stores the model of `TuckerImputer` and `TuckerRegressor`."""
+
+    rank: Any
+    max_iter: int
+    n_threads: int | None
+    random_state: Any
+    verbose: int
+    rank_: Shape
+    n_iter_: int
+    history_: dict[str, Array]
+    embeddings_: list[Array]
+    _draws: dict[str, Any]  # Plain data, for the sake of pickles.
+
+    def _sample(
+        self,
+        data: Observations,
+        inputs: dict[str, Any],
+        folds_in: bool = False,
+        **arguments: Any,
+    ) -> None:
+        """Fit the data, and set the attributes in `inputs` too. The callbacks get `arguments`."""
+        ranks = _check_ranks(self.rank, data.shape)
+        n_sweeps = parameters.check_integer("max_iter", self.max_iter, 1)
+        parameters.check_verbose(self.verbose)
+
+        def attributes(result: Sampled) -> dict[str, Any]:
+            return {
+                **inputs,
+                "rank_": ranks,
+                "embeddings_": result.embeddings,
+                "history_": result.history,
+                "n_iter_": len(result.history["time"]),
+                "_draws": result.posterior.to_plain(),
+            }
+
+        settings = Settings(ranks, n_sweeps, self.n_threads, self.random_state, folds_in)
+        progress = Progress(self, n_sweeps, **arguments)
+        fitted = attributes(sample(data, settings, progress, attributes))
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted)
+        progress.end_fit()
+
+    def _posterior(self) -> Posterior:
+        check_is_fitted(self, "_draws")
+        return Posterior.from_plain(self._draws)
+
+    def _team(self) -> AbstractContextManager[Team]:
+        return parameters.checked_team(self.n_threads)
+
+
+def sample(
+    data: Observations,
+    settings: Settings,
+    progress: Progress,
+    attributes: Callable[[Sampled], dict[str, Any]] | None = None,
+) -> Sampled:
+    """Run the sampler, with each sweep as a task of `progress`.
+
+    `attributes` turns the result so far into a fitted estimator's, for callbacks that ask.
+    """
+    began, rng = time.perf_counter(), parameters.make_generator(settings.random_state)
+    _require_memory(data, settings)
+    units = learn_units(data, range(settings.folds_in, len(data.shape)))
+    side = None if data.of_entries is None else data.of_entries.matrix
+    standardised = data._replace(values=units.standardised(data.values, data.coords, side))
+    warn_of_outliers(standardised, data.values, units.mode)
+    errors: list[float] = []
+    times: list[float] = []
+
+    with parameters.checked_team(settings.n_threads) as team:
+        sampler = Sampler(standardised, settings.ranks, rng, team)
+        chain = _Chain(sampler, units, settings.n_sweeps)
+
+        def result() -> Sampled:
+            posterior = chain.posterior()
+            if settings.folds_in:  # So that predict_entries agrees with transform.
+                posterior = replace(posterior, sample_pattern=sampler.patterns[0])
+                posterior = with_samples(posterior, data.coords, data.values, data.shape[0], team)
+            history = {"train_rmse": np.array(errors), "time": np.array(times)}
+            return Sampled(posterior, mean_embeddings(posterior), history)
+
+        fitted = None if attributes is None else lambda: attributes(result())
+        for sweep in range(1, settings.n_sweeps + 1):
+            progress.begin("sweep", fitted=fitted)
+            errors.append(chain.sweep() * units.error_unit)
+            times.append(time.perf_counter() - began)
+            progress.say(f"sweep {sweep:3d}  training RMSE {errors[-1]:.6g}  {times[-1]:.2f} s")
+            if progress.end(fitted):
+                break
+        return result()
+
+
+class _Chain:
+    """Runs the sampler, and keeps evenly spaced draws after the burn-in."""
+
+    def __init__(self, sampler: Sampler, units: Units, n_sweeps: int) -> None:
+        self._sampler, self._units, self._n_sweeps = sampler, units, n_sweeps
+        self._rng = sampler.rng.spawn(1)[0]
+        self._begin_at(int(_BURN_IN * n_sweeps))
+
+    def _begin_at(self, first: int) -> None:
+        """Drop the draws kept so far, and plan to keep some from sweep `first` on."""
+        ranks = tuple(width - 1 for width in self._sampler.core.shape)
+        n_draws = min(_draws_to_keep(self._sampler.data.shape, ranks), self._n_sweeps - first)
+        self._kept = np.linspace(self._n_sweeps - 1, first, n_draws).round()
+        self._recorder = _Recorder(self._sampler, self._units, n_draws)
+        self._first_error: float | None = None
+
+    def sweep(self) -> float:
+        """Make a draw, and return its error on the observed entries in standardised units."""
+        sweep, error = self._sampler.n_sweeps, self._sampler.sweep()
+        # With few observations the chain may find the signal late, and earlier draws mislead.
+        chance = math.exp(-8 / len(self._sampler.data.values) ** 0.5)
+        has_fallen = error < _CLEAR_FALL * chance * (self._first_error or 0)
+        if has_fallen and sweep + _FEWEST_DRAWS // 2 <= self._n_sweeps:
+            self._begin_at(sweep)
+        if sweep in self._kept:
+            self._first_error = self._first_error or error
+            self._recorder.record(self._rng)
+        return error
+
+    def posterior(self) -> Posterior:
+        """Return the draws kept so far, or during the burn-in the latest one."""
+        if self._recorder.n_draws:
+            return self._recorder.posterior()
+        latest = _Recorder(self._sampler, self._units, 1)
+        latest.record(np.random.default_rng(0))  # Looking must not change later draws.
+        return latest.posterior()
+
+
+class _Recorder:
+    """Collects up to `capacity` of a sampler's states."""
+
+    def __init__(self, sampler: Sampler, units: Units, capacity: int) -> None:
+        self._sampler, self._units, self.n_draws = sampler, units, 0
+        self._stacks: dict[Any, Array] = {}
+        self._sums: dict[Any, Any] = {}
+        self._capacity = capacity
+
+    def _store(self, key: Any, value: Array, dtype: Any = np.float64) -> None:
+        if key not in self._stacks:
+            self._stacks[key] = np.empty((self._capacity, *value.shape), dtype)
+        self._stacks[key][self.n_draws] = value
+
+    def _add(self, key: Any, value: Any) -> None:
+        self._sums[key] = self._sums.get(key, 0) + value
+
+    def record(self, rng: np.random.Generator) -> None:
+        sampler = self._sampler
+        self._store("cores", sampler.core, np.float32)
+        # Adding the mean residual makes the predictions' total right.
+        self._stacks["cores"][self.n_draws].flat[0] += sampler.shortfall
+        self._store("linear", sampler.linear.coefficients[:, 0])
+        self._add("variance", 1 / sampler.precision)
+        for mode, factor in enumerate(sampler.factors):
+            prior, noise = sampler.row_priors[mode], sampler.noise_priors[mode]
+            coefficients, unseen = prior.regression.coefficients, sampler.patterns[mode].unseen
+            rows = np.vstack([factor[:, 1:], unseen @ coefficients[: len(unseen)]])
+            spread = np.linalg.inv(np.linalg.cholesky(prior.precision))
+            self._store(("rows", mode), rows, np.float32)
+            self._store(
+                ("jitter", mode), rng.standard_normal((1, len(spread))) @ spread, np.float32
+            )
+            self._store(("precisions", mode), prior.precision)
+            self._store(("coefficients", mode), coefficients)
+            self._add(("variances", mode), noise.variances())
+            self._add(("freedom", mode), noise.freedom)
+        self.n_draws += 1
+
+    def posterior(self) -> Posterior:
+        found = {key: stack[: self.n_draws] for key, stack in self._stacks.items()}
+        means = {key: total / self.n_draws for key, total in self._sums.items()}
+        modes = [
+            ModeDraws(
+                rows=found["rows", mode],
+                jitter=found["jitter", mode],
+                precisions=found["precisions", mode],
+                coefficients=found["coefficients", mode],
+                variances=means["variances", mode],
+                counts=counts,
+                freedom=float(means["freedom", mode]),
+            )
+            for mode, counts in enumerate(self._sampler.counts)
+        ]
+        variance = float(means["variance"])
+        return Posterior(found["cores"], modes, found["linear"], variance, self._units, None)
+
+
+def _check_ranks(rank: Any, shape: Shape) -> Shape:
+    """Return one rank for each mode."""
     if parameters.is_integer(rank) and rank >= 1:
         # The core, and with it the cost of every entry, grows exponentially with the order.
         most = (int(rank) + 1) ** _FULL_ORDER
@@ -41,11 +255,10 @@ def check_ranks(rank: Any, shape: Shape) -> Shape:
     return tuple(k for k in parameters.check_ranks(rank, shape) if k)
 
 
-def _require_memory(shape: Shape, n_entries: int, ranks: Shape, folds_in: bool) -> None:
-    order = len(shape)
-    draws = draws_to_keep(shape, ranks) * (
-        draw_bytes(shape, ranks) + folds_in * 8 * shape[0] * ranks[0]
-    )
+def _require_memory(data: Observations, settings: Settings) -> None:
+    shape, ranks, order, n_entries = data.shape, settings.ranks, len(data.shape), len(data.values)
+    folded_in = settings.folds_in * 8 * shape[0] * ranks[0]
+    draws = _draws_to_keep(shape, ranks) * (_draw_bytes(shape, ranks) + folded_in)
     rows = sum(8 * length * (6 * rank + 150) for length, rank in zip(shape, ranks, strict=True))
     require_memory(
         n_entries * (4 * order * order + 16 * order + 48)
@@ -58,96 +271,10 @@ def _require_memory(shape: Shape, n_entries: int, ranks: Shape, folds_in: bool) 
     entries.check_index_range(shape)
 
 
-def _warn_of_outliers(standardised: Observations, values: Array, mode: int | None) -> None:
-    """`mode` is that whose slices have their own units."""
-    sizes = np.abs(standardised.values)
-    worst = int(sizes.argmax())
-    alike = standardised.values
-    if mode is not None:
-        alike = alike[standardised.coords[mode] == standardised.coords[mode, worst]]
-    if len(alike) < 100 or sizes[worst] < _OUTLYING:
-        return
-    sizes, place = np.abs(alike - np.median(alike)), -max(3, len(alike) // 1000)
-    if sizes.max() > _OUTLYING * np.partition(sizes, place)[place]:
-        warnings.warn(
-            f"The value {values[worst]:.6g} lies far beyond all but a few of those like it, and "
-            "may distort the estimates of others. If it is a mistake, leave it out or make it "
-            "NaN. If the values span many orders of magnitude, fit their logarithms.",
-            stacklevel=5,
-        )
+def _draws_to_keep(shape: Shape, ranks: Shape) -> int:
+    return min(max(_DRAW_BYTES // _draw_bytes(shape, ranks), _FEWEST_DRAWS), _MOST_DRAWS)
 
 
-class ObservedEntriesMixin(CallbackSupportMixin):
-    rank: Any
-    max_iter: int
-    n_threads: int | None
-    random_state: Any
-    verbose: int
-    rank_: Shape
-    embeddings_: list[Array]
-    _draws: dict[str, Any]  # Plain data, for the sake of pickles.
-
-    def _posterior(self) -> Posterior:
-        check_is_fitted(self, "_draws")
-        return Posterior.from_plain(self._draws)
-
-    def _team(self) -> Any:
-        return parameters.checked_team(self.n_threads)
-
-    def _sample(
-        self,
-        data: Observations,
-        inputs: dict[str, Any],
-        folds_in: bool = False,
-        **arguments: Any,
-    ) -> None:
-        """Fit. `inputs` are attributes to set too, and `arguments` are for the callbacks."""
-        began, ranks = time.perf_counter(), check_ranks(self.rank, data.shape)
-        n_sweeps = parameters.check_integer("max_iter", self.max_iter, 1)
-        verbose = parameters.check_verbose(self.verbose)
-        rng = parameters.make_generator(self.random_state)
-        _require_memory(data.shape, len(data.values), ranks, folds_in)
-        units = learn_units(data, range(folds_in, len(ranks)))
-        side = None if data.of_entries is None else data.of_entries.matrix
-        standardised = data._replace(values=units.standardised(data.values, data.coords, side))
-        _warn_of_outliers(standardised, data.values, units.mode)
-        unit = units.spreads[-1] * units.scale if units.mode is None else 1.0
-        history: dict[str, list[float]] = {"train_rmse": [], "time": []}
-        fit_task = self._init_callback_context(max_subtasks=n_sweeps)
-        fit_task.call_on_fit_task_begin(estimator=self, **arguments)
-
-        with self._team() as team:
-            sampler = Sampler(standardised, ranks, rng, team)
-            chain = Chain(sampler, units, n_sweeps)
-
-            def attributes() -> dict[str, Any]:
-                posterior = chain.posterior()
-                if folds_in:  # So that predict_entries agrees with transform.
-                    posterior = replace(posterior, sample_pattern=sampler.patterns[0])
-                    posterior = with_samples(
-                        posterior, data.coords, data.values, data.shape[0], team
-                    )
-                return {
-                    **inputs,
-                    "rank_": ranks,
-                    "embeddings_": mean_embeddings(posterior),
-                    "history_": {name: np.array(values) for name, values in history.items()},
-                    "n_iter_": sampler.n_sweeps,
-                    "_draws": posterior.to_plain(),
-                }
-
-            arguments |= {"estimator": self, "reconstruction_attributes": attributes}
-            for _ in range(n_sweeps):
-                task = fit_task.subcontext(task_name="sweep", max_subtasks=0)
-                task.call_on_fit_task_begin(**arguments)
-                history["train_rmse"].append(error := chain.sweep() * unit)
-                history["time"].append(seconds := time.perf_counter() - began)
-                if verbose:
-                    label = f"[{type(self).__name__}] sweep {sampler.n_sweeps:3d}"
-                    print(f"{label}  training RMSE {error:.6g}  {seconds:.2f} s", flush=True)
-                if task.call_on_fit_task_end(**arguments):
-                    break
-            fitted = attributes()
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(fitted)
-        fit_task.call_on_fit_task_end(**{**arguments, "reconstruction_attributes": dict})
+def _draw_bytes(shape: Shape, ranks: Shape) -> int:
+    rows = sum(length * rank for length, rank in zip(shape, ranks, strict=True))
+    return 4 * (rows + math.prod(rank + 1 for rank in ranks))

@@ -1,4 +1,4 @@
-"""The imputer: it validates, stores and documents. The work is done below it."""
+"""The estimator that fills the gaps of an array."""
 
 import math
 from collections.abc import Sequence
@@ -11,9 +11,6 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from sktucker._gibbs.fold_in import with_samples
-from sktucker._gibbs.posterior import Posterior
-from sktucker._gibbs.sampler import Observations
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
@@ -24,6 +21,8 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._tables import check_same_labels, tensor_attributes
 from sktucker.completion._fitting import ObservedEntriesMixin
+from sktucker.completion._observations import Observations
+from sktucker.completion._posterior import Posterior, with_samples
 
 _BLOCK_CELLS = 1 << 18
 
@@ -121,11 +120,11 @@ class TuckerImputer(
         if not len(data.values):
             raise ValueError("X has no observed values, so there is nothing to learn from.")
         inputs = tensor_attributes(X, data.shape)
-        self._sample(Observations(*data, {}, None), inputs, folds_in=True, X=X, y=y)
+        self._sample(Observations(*data), inputs, folds_in=True, X=X, y=y)
         return self
 
     def transform(self, X: Any) -> Any:
-        """X with its gaps filled, and its observed values as they are.
+        """Return X with its gaps filled, and its observed values as they are.
 
         Each sample is placed in the model by its own observed values, so the samples need
         not be those of ``fit``. A sample without any gets the values of a typical one.
@@ -166,7 +165,7 @@ class TuckerImputer(
         return filled
 
     def predict_entries(self, coords: Any, return_std: bool = False, *, X: Any = None) -> Any:
-        """The model's values at some cells, without building a dense tensor.
+        """Compute the model's values at some cells, without building a dense tensor.
 
         Parameters
         ----------
@@ -195,7 +194,7 @@ class TuckerImputer(
         return tuple(result) if return_std else result[0]
 
     def score(self, X: Any, y: Any = None) -> float:
-        """R² of a fifth of X's observed values, predicted from the rest.
+        """Return the R² of a fifth of X's observed values, predicted from the rest.
 
         The same fifth is hidden for every model, so a search needs neither y nor a scorer.
         Use samples that ``fit`` did not see, as a search does.

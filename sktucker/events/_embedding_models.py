@@ -7,9 +7,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from sklearn.base import clone
 
-from sktucker._gibbs.sampler import Observations
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import UNKNOWN, IdMapping, to_entries
+from sktucker.completion._observations import Observations
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.regressor import TuckerRegressor
 from sktucker.tensor import SampleCOO, from_entries

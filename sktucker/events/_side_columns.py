@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sktucker._gibbs.sampler import SideFeatures
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import as_frame, find_ids, get_column, read_ids, read_numbers
+from sktucker.completion._observations import SideFeatures
 
 _MOST_LEVELS = 200
 

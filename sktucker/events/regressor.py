@@ -6,7 +6,6 @@ from typing import Any, Self
 from sklearn.base import RegressorMixin
 from sklearn.callback import with_callbacks
 
-from sktucker._gibbs.sampler import Observations
 from sktucker._runtime.typing import Array
 from sktucker._tables import (
     IdMapping,
@@ -16,6 +15,7 @@ from sktucker._tables import (
     target_by_row,
 )
 from sktucker.completion._fitting import ObservedEntriesMixin
+from sktucker.completion._observations import Observations
 from sktucker.events._side_columns import SideColumn, learn_side_columns, read_side_columns
 
 

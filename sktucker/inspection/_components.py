@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._gibbs.embeddings import mean_core
 from sktucker._linalg.multilinear import around
 from sktucker._runtime.typing import Array, Factors
 from sktucker._tables import Labels
+from sktucker.completion._posterior import mean_core
 from sktucker.inspection._finding import find_model
 
 CONSTANT = -1  # In place of a component, where a mode plays no part in an interaction.

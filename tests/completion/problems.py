@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sktucker._gibbs.sorted_entries import SortedEntries, with_ones
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
+from sktucker.completion._sorted_entries import SortedEntries, with_ones
 from tests.reference import assert_close, random_factors, rebuild
 
 

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from sktucker import TensorEncoder, TuckerHOQRI, TuckerImputer, as_tensor
-from sktucker._gibbs import chain
+from sktucker.completion import _fitting
 from tests.completion.problems import planted, rmse
 from tests.helpers import StopAtSweep, raw_coo
 from tests.reference import assert_close
@@ -182,7 +182,7 @@ def test_a_huge_sparse_tensor_is_never_densified():
 
 
 def test_stored_draws_are_bounded(monkeypatch):
-    monkeypatch.setattr(chain, "_DRAW_BYTES", 1)
+    monkeypatch.setattr(_fitting, "_DRAW_BYTES", 1)
     sizes = [len(pickle.dumps(imputer(1, sweeps).fit(GAPPY)._draws)) for sweeps in (40, 80)]
     assert sizes[0] == sizes[1]
 

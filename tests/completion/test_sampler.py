@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from sktucker._gibbs import core_draw, sorted_entries
-from sktucker._gibbs.priors import NoisePrior, Regression, RowPrior
-from sktucker._gibbs.sorted_entries import SortedEntries
 from sktucker._runtime.threads import Team, thread_team
+from sktucker.completion import _sampler, _sorted_entries
+from sktucker.completion._priors import NoisePrior, Regression, RowPrior
+from sktucker.completion._sorted_entries import SortedEntries
 from tests.completion.problems import check_kernels, design, random_state, weights_of
 from tests.reference import assert_close
 
@@ -33,14 +33,14 @@ def serial_blas():
 )
 def test_kernels_equal_their_definitions(shape, ranks, n_entries, small_tasks, monkeypatch):
     if small_tasks:
-        monkeypatch.setattr(sorted_entries, "_TASK_WORK", 500)
-        monkeypatch.setattr(sorted_entries, "_GRAM_ELEMENTS", 1)
+        monkeypatch.setattr(_sorted_entries, "_TASK_WORK", 500)
+        monkeypatch.setattr(_sorted_entries, "_GRAM_ELEMENTS", 1)
     check_kernels(shape, ranks, n_entries, seed=0)
 
 
-@pytest.mark.parametrize(("tolerance", "slack"), [(1e-9, 0.15), (core_draw._TOLERANCE, 0.2)])
+@pytest.mark.parametrize(("tolerance", "slack"), [(1e-9, 0.15), (_sampler._CORE_TOLERANCE, 0.2)])
 def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
-    monkeypatch.setattr(core_draw, "_TOLERANCE", tolerance)
+    monkeypatch.setattr(_sampler, "_CORE_TOLERANCE", tolerance)
     rng, shape = np.random.default_rng(0), (9, 8, 7)
     coords, values, core, factors, roots = random_state(shape, (1, 2, 1), 150, rng)
     entries, prior = SortedEntries(coords, shape, 1, Team()), 40 * rng.random(core.shape)
@@ -48,7 +48,7 @@ def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
     rows, weights, draws = design(coords, factors), weights_of(coords, roots), []
     for _ in range(800):
         counts = [*map(np.bincount, coords)]
-        core = core_draw.draw_core(entries, core, factors, roots, counts, prior, rng)
+        core = _sampler.draw_core(entries, core, factors, roots, counts, prior, rng)
         draws.append(core.ravel())
     precision = (rows.T * weights) @ rows + np.diag(prior.ravel())
     mean = np.linalg.solve(precision, (weights * values) @ rows)

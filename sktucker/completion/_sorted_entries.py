@@ -16,6 +16,7 @@ from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Shape
 
+# The sizes of tasks and buffers are judgements.
 _TASK_WORK = 6_000_000  # Multiply-adds.
 _ENTRY_OVERHEAD = 200
 _MAX_TASKS, _SUM_ELEMENTS, _GRAM_ELEMENTS = 32, 1 << 22, 1 << 16
@@ -24,13 +25,15 @@ _NOTHING = np.empty(0)
 
 
 class RowPosteriors(NamedTuple):
+    """Holds the posterior mean of each row of a factor, and one draw about it."""
+
     means: Array
     jitter: Array  # A draw minus the mean.
     errors: Array  # The draw's weighted sum of squared errors, without the row's own weight.
 
 
 def with_ones(rows: Array) -> Array:
-    """A factor as the kernels take it: a column of ones, the rows, and zeros as padding."""
+    """Return a factor as the kernels take it: a column of ones, the rows, and zero padding."""
     width = rows.shape[1] + 1
     stride = buffers.padded_width(width, FLOAT64)
     factor = buffers.allocate(len(rows) * stride, FLOAT64).reshape(-1, stride)
@@ -39,13 +42,21 @@ def with_ones(rows: Array) -> Array:
 
 
 def cheapest_row_mode(shape: Shape, widths: Shape, n_entries: int) -> int:
-    """For products with the core: a row costs a whole core, and an entry one slice of it."""
+    """Return the mode to sort by for products with the core.
+
+    Each row of that mode costs a pass over the whole core, and each entry one over a slice.
+    """
     costs = [4 * min(n, n_entries) + n_entries / k for n, k in zip(shape, widths, strict=True)]
     return int(np.argmin(costs))
 
 
 class SortedEntries:
-    """`factors` come from `with_ones`. `roots` has the square root of each id's weight."""
+    """Computes the sampler's sums over the entries, row by row of one mode.
+
+    In all methods, `factors` come from `with_ones`, and `roots` has for each mode the square
+    root of each id's weight. Z is the matrix with the Kronecker product of each entry's factor
+    rows, and W the diagonal matrix with the product of each entry's weights.
+    """
 
     def __init__(self, coords: Array, shape: Shape, mode: int, team: Team) -> None:
         self.mode, self.shape, self.team = mode, shape, team
@@ -59,10 +70,11 @@ class SortedEntries:
         self.values = _NOTHING
 
     def set_values(self, values: Array) -> None:
+        """Store the entries' values, which come in the order of `coords`."""
         self.values = values[self.order]
 
     def _records(self, factors: Sequence[Array], roots: Sequence[Array]) -> Array:
-        """This mode's, then the others'."""
+        """Return the addresses that the kernels need of each mode, with this mode first."""
         records = np.zeros(len(factors), observed.MODE)
         ids = [0, *map(buffers.address, self.indices)]
         for position, mode in enumerate([self.mode, *self.others]):
@@ -72,7 +84,10 @@ class SortedEntries:
         return records
 
     def _table(self, core: Array, factors: Sequence[Array], modes: Array) -> Array:
-        """The core times the factors of the shortest modes, as far as entries share the result."""
+        """Multiply the core by the shortest modes' factors, as far as entries share the result.
+
+        Each mode's step through that table is written to `modes`.
+        """
         table = buffers.copy_with_padding(core.transpose(*self.others, self.mode), FLOAT64)
         table, n_entries = table.reshape(1, -1), len(self.order)
         for position, other in enumerate(self.others):
@@ -97,7 +112,7 @@ class SortedEntries:
         prior_means: Array,
         noise: Array,
     ) -> RowPosteriors:
-        """Each row's posterior given all else. `noise` is standard normal, and is destroyed."""
+        """Return each row's posterior given all else. The standard normal `noise` is used up."""
         modes, width = self._records(factors, roots)[1:], core.shape[self.mode]
         table, stride = self._table(core, factors, modes), buffers.padded_width(width, FLOAT64)
         weights, precision = roots[self.mode] ** 2, np.ascontiguousarray(precision)
@@ -127,24 +142,24 @@ class SortedEntries:
         return predictions
 
     def predictions(self, model: Tucker) -> Array:
-        """The model's value at each entry, in the order of the `coords` given."""
+        """Return the model's value at each entry, in the order of the `coords` given."""
         result = np.empty(len(self.order))
         result[self.order] = self._sorted_predictions(model)
         return result
 
     def residuals(self, model: Tucker) -> Array:
-        """In this mode's `order`."""
+        """Return each entry's value minus the model's, sorted as `order` says."""
         predictions = self._sorted_predictions(model)
         return np.subtract(self.values, predictions, out=predictions)
 
     def gram_times(self, core: Array, factors: Sequence[Array], roots: Sequence[Array]) -> Array:
-        """Z.T W Z core, where Z has the Kronecker product of each entry's factor rows."""
+        """Return Z.T W Z core."""
         return -self._apply(core, factors, roots, _NOTHING, 0, _NOTHING)
 
     def noisy_gradient(
         self, core: Array, factors: Sequence[Array], roots: Sequence[Array], seed: int
     ) -> Array:
-        """Z.T W (values + noise - Z core), with noise of the variances that W stands for."""
+        """Return Z.T W (values + noise - Z core), with noise whose precisions are W."""
         return self._apply(core, factors, roots, self.values, seed, _NOTHING)
 
     def _apply(
@@ -156,6 +171,10 @@ class SortedEntries:
         seed: int,
         predictions: Array,
     ) -> Array:
+        """Write Z core to `predictions`, or if that is empty, return Z.T W (values - Z core).
+
+        Empty `values` are zeros. A `seed` other than 0 adds noise to them.
+        """
         axes, n_entries = [self.mode, *self.others], len(self.order)
         padded = buffers.copy_with_padding(core.transpose(axes), FLOAT64)
         stack = padded.reshape(len(padded), -1, padded.shape[-1])
@@ -165,10 +184,10 @@ class SortedEntries:
         n_tasks = power_of_two(n_tasks, n_entries)
         cuts = np.arange(n_tasks + 1) * n_entries // n_tasks
         sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, FLOAT64)
-        own, counter = self._records(factors, roots), np.zeros(1, np.int64)
+        records, counter = self._records(factors, roots), np.zeros(1, np.int64)
         left_stride = buffers.padded_width(depth + 1, FLOAT64) + buffers.padded_width(1, FLOAT64)
         room = 2 * (depth + observed.BATCH) * stride + (observed.BATCH + 1) * (left_stride + 2)
-        entries = self.starts, values, own[1:], own[:1]
+        entries = self.starts, values, records[1:], records[:1]
 
         def run(_member: int, _alive: object = (factors, roots)) -> None:
             scratch = buffers.allocate(room, FLOAT64)

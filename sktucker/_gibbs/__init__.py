@@ -1,1 +1,0 @@
-"""Bayesian Tucker models of the observed entries alone, by Gibbs sampling."""

@@ -1,0 +1,236 @@
+"""Stored draws of the model, and what they give: predictions, new samples and embeddings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+
+from sktucker._linalg.multilinear import Tucker, replaced, unfold
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Shape
+from sktucker.completion._observations import Units, product_at
+from sktucker.completion._priors import PatternFeatures
+from sktucker.completion._sorted_entries import SortedEntries, cheapest_row_mode, with_ones
+
+# These constants are judgements.
+_BLOCK_ENTRIES = 1 << 17
+_SETTLING_ROUNDS = 3  # For a new sample's level of noise, before the first draw counts.
+_SUMMARISED_DRAWS = 25  # The most that embeddings and the mean core are averaged over.
+
+
+@dataclass(frozen=True)
+class ModeDraws:
+    """Holds one mode's draws, along the first axis of each array unless noted.
+
+    An index of -1 is an unknown id.
+    """
+
+    rows: Array  # float32. The last row is the prior mean of an id without entries.
+    jitter: Array  # float32: a draw minus its mean, for as many of the last rows as are means.
+    precisions: Array  # Of the rows' prior.
+    coefficients: Array  # Of its mean: on the pattern's features, then on side features.
+    variances: Array  # No draws: each id's factor in the variance of the noise, then a new id's.
+    counts: Array  # No draws: each id's number of entries.
+    freedom: float  # Of the prior of those variances.
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Holds the draws of the whole model, and predicts by their mean."""
+
+    cores: Array  # float32
+    modes: list[ModeDraws]
+    linear: Array  # Coefficients of the entries' side features.
+    variance: float
+    units: Units
+    sample_pattern: PatternFeatures | None  # Only where new samples may be folded in.
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(len(mode.counts) for mode in self.modes)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the fields as arrays and built-in types, in the form that pickles hold."""
+        pattern = self.sample_pattern and tuple(self.sample_pattern)
+        plain = {"modes": [*map(vars, self.modes)], "units": tuple(self.units)}
+        return {**vars(self), **plain, "sample_pattern": pattern}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        stored = cls(**plain)
+        return replace(
+            stored,
+            modes=[ModeDraws(**mode) for mode in plain["modes"]],
+            units=Units(*plain["units"]),
+            sample_pattern=plain["sample_pattern"] and PatternFeatures(*plain["sample_pattern"]),
+        )
+
+    def predict(
+        self,
+        coords: Array,
+        team: Team,
+        with_std: bool,
+        of_ids: Mapping[int, Any] | None = None,
+        of_entries: Any = None,
+    ) -> Array:
+        """Return a row of means at the cells, and `with_std` a row of standard deviations.
+
+        Side features have a row for each cell.
+        """
+        result = np.empty((1 + with_std, coords.shape[1]))
+        for start in range(0, coords.shape[1], _BLOCK_ENTRIES):
+            block = slice(start, start + _BLOCK_ENTRIES)
+            cells, side = coords[:, block], {m: x[block] for m, x in (of_ids or {}).items()}
+            linear = None if of_entries is None else of_entries[block]
+            mean, variance = self._moments(cells, side, linear, team, with_std)
+            result[0, block] = self.units.values(mean, cells, side, linear)
+            if with_std:
+                variance += self.variance * product_at([m.variances for m in self.modes], cells)
+                result[1, block] = self.units.deviations(np.sqrt(variance), cells)
+        return result
+
+    def _moments(
+        self, cells: Array, side: Mapping[int, Any], linear: Any, team: Team, with_std: bool
+    ) -> tuple[Array, Array]:
+        """Return the mean and variance, over the draws, of the standardised value without noise."""
+        used = [_UsedRows(m, cells[n], side.get(n)) for n, m in enumerate(self.modes)]
+        shape, n_draws = tuple(len(rows.ids) for rows in used), len(self.cores)
+        row_mode = cheapest_row_mode(shape, self.cores.shape[1:], cells.shape[1])
+        entries = SortedEntries(np.array([rows.codes for rows in used]), shape, row_mode, team)
+        jittered = with_std and any(rows.uncertain.any() for rows in used)
+        total, squares = np.zeros((2, cells.shape[1]))
+        for draw, core in enumerate(self.cores):
+            factors = [rows.factor(draw) for rows in used]
+            values = entries.predictions(Tucker(core, factors))
+            if jittered:
+                for rows, factor in zip(used, factors, strict=True):
+                    rows.add_jitter(factor, draw)
+                squares += (entries.predictions(Tucker(core, factors)) - values) ** 2
+            if linear is not None:
+                values += linear @ self.linear[draw]
+            total += values
+            squares += values**2
+        return total / n_draws, (squares / n_draws - (total / n_draws) ** 2).clip(0)
+
+
+class _UsedRows:
+    """Gathers the rows of one mode that some cells need."""
+
+    def __init__(self, draws: ModeDraws, indices: Array, side: Any) -> None:
+        self._draws, unknown = draws, np.flatnonzero(indices < 0)
+        self._side = None if side is None or not len(unknown) else side[unknown]
+        keys = np.where(indices < 0, len(draws.counts), indices)
+        if self._side is not None:  # Unknown ids differ by their side features.
+            keys[unknown] += np.arange(len(unknown))
+        distinct, self.codes = np.unique(keys, return_inverse=True)
+        self.ids = distinct.clip(max=len(draws.counts))
+        first_mean = draws.rows.shape[1] - draws.jitter.shape[1]
+        self.uncertain = self.ids >= first_mean
+        self._jitter_ids = self.ids[self.uncertain] - first_mean
+
+    def factor(self, draw: int) -> Array:
+        factor = with_ones(self._draws.rows[draw].take(self.ids, axis=0))
+        if self._side is not None:
+            n_unknown, n_features = self._side.shape
+            factor[-n_unknown:, 1:] += self._side @ self._draws.coefficients[draw, -n_features:]
+        return factor
+
+    def add_jitter(self, factor: Array, draw: int) -> None:
+        factor[self.uncertain, 1:] += self._draws.jitter[draw, self._jitter_ids]
+
+
+def with_samples(
+    posterior: Posterior, coords: Array, values: Array, n_samples: int, team: Team
+) -> Posterior:
+    """Return the posterior with mode 0 holding these samples, and all else as it was.
+
+    No sample affects another's result.
+    """
+    assert posterior.sample_pattern is not None
+    old, *others = posterior.modes
+    n_rows, (n_draws, _, rank) = n_samples + 1, old.rows.shape
+    features = posterior.sample_pattern.describe(coords, 0, n_rows)
+    entries = SortedEntries(coords, (n_rows, *posterior.shape[1:]), 0, team)
+    entries.set_values(posterior.units.standardised(values, coords))
+    normal = np.random.default_rng(0).standard_normal((n_draws, 1, rank))
+    rows, jitter = np.empty((2, n_draws, n_rows, rank), np.float32)
+    roots = [np.ones(n_rows), *((1 / mode.variances) ** 0.5 for mode in others)]
+    roots[1] /= posterior.variance**0.5
+    total_errors, degrees = np.zeros(n_rows), old.freedom + entries.counts
+    for step, draw in enumerate([0] * _SETTLING_ROUNDS + [*range(n_draws)]):
+        factors = [with_ones(np.empty((0, rank))), *(with_ones(m.rows[draw, :-1]) for m in others)]
+        prior = old.precisions[draw], features @ old.coefficients[draw]
+        noise = normal[draw].repeat(n_rows, axis=0)
+        rows[draw], jitter[draw], errors = entries.row_posteriors(
+            posterior.cores[draw], factors, roots, *prior, noise
+        )
+        n_terms = max(step - _SETTLING_ROUNDS, 0) + 1
+        total_errors = errors + (total_errors if n_terms > 1 else 0)
+        squares = old.freedom + total_errors / n_terms
+        roots[0] = np.sqrt(degrees / squares)
+    variances, counts = squares / (degrees - 2), entries.counts[:-1]
+    samples = replace(old, rows=rows, jitter=jitter, variances=variances, counts=counts)
+    return replace(posterior, modes=[samples, *others])
+
+
+def mean_embeddings(posterior: Posterior) -> list[Array]:
+    """Return for each mode a vector for each id.
+
+    Distances between ids are the root mean square difference of their predictions.
+    Each draw fixes the vectors up to a rotation, so draws are rotated together and averaged.
+    The columns are then the principal axes, strongest first.
+    """
+    draws = _some_draws(posterior)
+    totals = _embeddings_of_draw(posterior, draws[0])
+    for draw in draws[1:]:
+        for total, embedding in zip(totals, _embeddings_of_draw(posterior, draw), strict=True):
+            total += embedding @ orthogonal_procrustes(embedding, total)[0]
+    unit, result = posterior.units.spreads[-1] / len(draws), []
+    for total, mode in zip(totals, posterior.modes, strict=True):
+        axes = np.linalg.eigh((total.T * mode.counts) @ total)[1][:, ::-1]
+        embedding = total @ axes * (mode.counts > 0)[:, None]
+        signs = np.where(embedding.max(axis=0) >= -embedding.min(axis=0), 1, -1)
+        result.append(embedding * (signs * unit) * posterior.units.scale)
+    return result
+
+
+def mean_core(posterior: Posterior, factors: list[Array]) -> Array:
+    """Return the core of the draws' mean, on a constant column and then those of `factors`.
+
+    The factors must be orthonormal when each id is weighted by its share of the entries.
+    """
+    pairs = zip(factors, posterior.modes, strict=True)
+    duals = [with_ones(f).T * (ids.counts / ids.counts.sum()) for f, ids in pairs]
+
+    def projected(draw: int) -> Array:
+        drawn = (with_ones(ids.rows[draw, :-1]) for ids in posterior.modes)
+        return Tucker(posterior.cores[draw], [*map(np.matmul, duals, drawn)]).dense()
+
+    return np.mean([*map(projected, _some_draws(posterior))], axis=0)  # type: ignore[no-any-return]
+
+
+def _some_draws(posterior: Posterior) -> range:
+    return range(0, len(posterior.cores), -(-len(posterior.cores) // _SUMMARISED_DRAWS))
+
+
+def _embeddings_of_draw(posterior: Posterior, draw: int) -> list[Array]:
+    rows, roots = [], []
+    for ids in posterior.modes:
+        factor, shares = ids.rows[draw, :-1].astype(np.float64), ids.counts / ids.counts.sum()
+        rows.append(factor - shares @ factor)
+        factor = np.insert(factor, 0, 1, axis=1)
+        roots.append(_root((factor.T * shares) @ factor).T)
+    embeddings = []
+    for mode, centred in enumerate(rows):
+        core = Tucker(posterior.cores[draw], replaced(roots, mode, None)).dense()
+        slices = unfold(core, mode)[1:]
+        embeddings.append(centred @ _root(slices @ slices.T))
+    return embeddings
+
+
+def _root(matrix: Array) -> Array:
+    """Return an R for which R @ R.T is the positive semi-definite matrix."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(sizes.clip(0))

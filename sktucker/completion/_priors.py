@@ -1,0 +1,232 @@
+"""What the model assumes of the core, of the factors' rows and of the noise.
+
+Each prior is learnt: it is drawn anew in every sweep. The values are standardised, so the same
+constants serve any data. They are judgements.
+
+Which films someone rated says much about how they rate. So a row's prior mean is a linear
+function of its id's side features, and of features of its observed cells, which HOQRI finds.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.special import gammaln
+
+from sktucker._backends.protocol import Entries
+from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._linalg.multilinear import compressed
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Shape
+from sktucker._solvers.canonical import canonical_form
+from sktucker._solvers.iteration import Settings, solve
+
+_EVEN_NOISE, _UNEVEN_NOISE = 1000.0, 4.0  # The range of `NoisePrior.freedom`.
+_PATTERN_SWEEPS = 6
+_FEATURES_OF_A_PAIR, _FEATURES_OF_A_MODE = 20, 40
+_DAMPING = 0.35  # Busy ids would otherwise take all the components of the patterns.
+
+
+def draw_precisions(rng: np.random.Generator, counts: Any, squares: Any, floor: float) -> Any:
+    """Draw the precision of each group of numbers about zero, from its sum of squares.
+
+    `floor` is a sum of squares that is always assumed.
+    """
+    return rng.gamma((1 + counts) / 2, 2 / (floor + squares))
+
+
+class CorePrior:
+    """Gives one precision to each block of the core: the mean, and each set of modes."""
+
+    def __init__(self, widths: Shape) -> None:
+        grid: tuple[Array, ...] = np.indices(widths, sparse=True)
+        self._blocks = sum(((axis > 0) << mode for mode, axis in enumerate(grid)), np.zeros(1, int))
+        self._sizes = np.bincount(self._blocks.ravel())
+        self.precisions = self._sizes[self._blocks].astype(float)
+
+    def update(self, core: Array, rng: np.random.Generator) -> None:
+        squares = np.bincount(self._blocks.ravel(), core.ravel() ** 2)
+        precisions = draw_precisions(rng, self._sizes, squares, 1e-3)
+        precisions[0] = 1
+        self.precisions = precisions[self._blocks]
+
+
+class NoisePrior:
+    """Each id multiplies the precision of its entries by a Gamma weight with a mean of 1.
+
+    The fewer degrees of `freedom` that distribution has, the more the ids differ.
+    """
+
+    def __init__(self, counts: Array) -> None:
+        self._all_counts, self.freedom, self.weights = counts, 50.0, np.ones(len(counts))
+        self._errors = self._counts = counts
+        self._distinct, self._repeats = np.unique(counts, return_counts=True)
+
+    def _log_likelihood(self, freedom: float, errors: Array, worth: float) -> float:
+        half = freedom / 2
+        gammas = gammaln(half + worth * self._distinct / 2) - gammaln(half) + half * np.log(half)
+        logs = (half + self._counts / 2) @ np.log(half + errors / 2)
+        return float(self._repeats @ gammas - logs)
+
+    def update(self, errors: Array, worth: float, rng: np.random.Generator) -> None:
+        """Draw the weights, given each id's squared errors weighted by all but its own weight.
+
+        An entry tells as much about its id's noise as `worth` Gaussian ones would.
+        """
+        errors, self._counts = worth * errors, worth * self._all_counts
+        proposal = self.freedom * np.exp(0.4 * rng.standard_normal())
+        if _UNEVEN_NOISE < proposal < _EVEN_NOISE:
+            odds = self._log_likelihood(proposal, errors, worth)
+            if odds - self._log_likelihood(self.freedom, errors, worth) > -rng.exponential():
+                self.freedom = proposal
+        self.weights = rng.standard_gamma((self.freedom + self._counts) / 2)
+        self.weights *= 2 / (self.freedom + errors)
+        self._errors = errors
+
+    def variances(self) -> Array:
+        """Return the expected inverse of each id's weight, and last that of a new id."""
+        errors, counts = np.append(self._errors, 0), np.append(self._counts, 0)
+        variances: Array = (self.freedom + errors) / (self.freedom + counts - 2)
+        return variances
+
+
+class Regression:
+    """Draws Gaussian coefficients, with one precision for each group of columns."""
+
+    def __init__(self, groups: Array, n_outputs: int) -> None:
+        self.groups, self._sizes = groups, np.bincount(groups) * n_outputs
+        self.ridges = np.full(len(self._sizes), 10.0)
+        self.coefficients = np.zeros((len(groups), n_outputs))
+
+    def update(
+        self, gram: Array, moments: Array, precision: Array, rng: np.random.Generator
+    ) -> None:
+        """Draw the coefficients and their precisions, given X.T X and X.T Y.
+
+        The rows of Y have errors of the given `precision`.
+        """
+        if not len(gram):
+            return
+        lower = np.linalg.cholesky(gram + np.diag(self.ridges[self.groups]))
+        spread = np.linalg.inv(np.linalg.cholesky(precision))
+        half = scipy.linalg.solve_triangular(lower, moments, lower=True, check_finite=False)
+        half += rng.standard_normal(half.shape) @ spread
+        self.coefficients = scipy.linalg.solve_triangular(lower.T, half, check_finite=False)
+        squares = np.einsum("fk,fk->f", self.coefficients @ precision, self.coefficients)
+        self.ridges = draw_precisions(rng, self._sizes, np.bincount(self.groups, squares), 1e-2)
+
+    def scatter(self) -> Array:
+        """Return the coefficients' sums of products, weighted by their precisions."""
+        return (self.coefficients.T * self.ridges[self.groups]) @ self.coefficients
+
+
+class RowPrior:
+    """A factor's rows are Gaussian about a linear function of what describes their ids."""
+
+    def __init__(self, descriptors: Any, groups: Array, rank: int) -> None:
+        self._descriptors, self.regression = descriptors, Regression(groups, rank)
+        gram = descriptors.T @ descriptors
+        self._gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
+        self.precision, self.means = np.eye(rank), np.zeros((descriptors.shape[0], rank))
+
+    def update(self, rows: Array, rng: np.random.Generator) -> None:
+        regression, rank = self.regression, rows.shape[1]
+        regression.update(self._gram, self._descriptors.T @ rows, self.precision, rng)
+        self.means = self._descriptors @ regression.coefficients
+        errors = rows - self.means
+        scatter = errors.T @ errors + regression.scatter() + np.eye(rank)
+        freedom = rank + 1 + len(rows) + len(self._gram)
+        # Bartlett's construction of a Wishart draw.
+        triangle = np.tril(rng.standard_normal((rank, rank)), -1)
+        triangle[np.diag_indices(rank)] = np.sqrt(rng.chisquare(freedom - np.arange(rank)))
+        root = np.linalg.solve(np.linalg.cholesky(scatter).T, triangle)
+        self.precision = root @ root.T
+
+
+class PatternFeatures(NamedTuple):
+    """Describes the ids of one mode by their observed cells. Its fields are plain data."""
+
+    bases: dict[int, Array]  # For each other mode, a vector for each of its ids.
+    centre: Array
+    scale: Array
+    bounds: Array  # New ids are kept within these, since a linear function extrapolates badly.
+    unseen: Array  # For an id without entries: the mean of the rarest ids.
+
+    @property
+    def groups(self) -> Array:
+        """Return the number of each feature's prior. Features of one kind share one."""
+        widths = [1, *(basis.shape[1] for basis in self.bases.values())]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def describe(self, coords: Array, mode: int, length: int) -> Array:
+        """Return the features of `length` ids of `mode`, whose observed cells are `coords`."""
+        counts = np.bincount(coords[mode], minlength=length)
+        sums = [
+            _pair_counts(coords[mode], coords[other], (length, len(basis))) @ basis
+            for other, basis in self.bases.items()
+        ]
+        return self._standardised(_raw_features(sums, counts), counts)
+
+    def _standardised(self, raw: Array, counts: Array) -> Array:
+        features = ((raw - self.centre) / self.scale).clip(*self.bounds)
+        features[counts == 0] = self.unseen
+        return features
+
+
+def learn_patterns(
+    coords: Array, counts: Sequence[Array], rng: np.random.Generator, team: Team
+) -> list[tuple[PatternFeatures, Array]]:
+    """Return for each mode how to describe its ids, and the features of those in `coords`."""
+    order, damping = len(counts), [count.clip(1) ** -_DAMPING for count in counts]
+    most = min(_FEATURES_OF_A_PAIR, max(_FEATURES_OF_A_MODE // (order - 1), 1))
+    bases: list[dict[int, Array]] = [{} for _ in counts]
+    sums: list[list[Array]] = [[] for _ in counts]
+    for first, second in itertools.combinations(range(order), 2):
+        shape = len(counts[first]), len(counts[second])
+        pairs = _pair_counts(coords[first], coords[second], shape)
+        cells = np.array(pairs.tocoo().coords, np.int64)
+        values = pairs.data * damping[first][cells[0]] * damping[second][cells[1]]
+        left, right = _factors(Entries(cells, values, shape), (min(most, *shape),) * 2, rng, team)
+        for mode, other, matrix, factor in (
+            (first, second, pairs, right),
+            (second, first, pairs.T, left),
+        ):
+            bases[mode][other] = factor * damping[other][:, None]
+            sums[mode].append(matrix @ bases[mode][other])
+    return [*map(_fit_features, bases, sums, counts)]
+
+
+def _factors(entries: Entries, ranks: Shape, rng: np.random.Generator, team: Team) -> list[Array]:
+    """Return the factors that a few sweeps of HOQRI find."""
+    tensor = SparseTensor(entries, team, ranks)
+    run = solve(tensor, Settings(ranks, "hoqri", "auto", 1, _PATTERN_SWEEPS, 0.0, True), rng)
+    return list(compressed(canonical_form(tensor, run.model()).factors).values())
+
+
+def _fit_features(
+    bases: dict[int, Array], sums: Sequence[Array], counts: Array
+) -> tuple[PatternFeatures, Array]:
+    """Learn how to standardise one mode's features, and return that with the result."""
+    raw, seen = _raw_features(sums, counts), counts > 0
+    centre, blank = raw[seen].mean(axis=0), np.empty(0)
+    groups = PatternFeatures(bases, blank, blank, blank, blank).groups
+    # One scale for a whole group keeps its weak directions weak.
+    variances = np.bincount(groups, raw[seen].var(axis=0)) / np.bincount(groups)
+    scale = np.where(variances > 1e-12, np.sqrt(variances), np.inf)[groups]
+    known = (raw[seen] - centre) / scale
+    rarest = counts[seen] <= np.quantile(counts[seen], 0.1)
+    bounds = np.array([known.min(axis=0), known.max(axis=0)])
+    pattern = PatternFeatures(bases, centre, scale, bounds, known[rarest].mean(axis=0))
+    return pattern, pattern._standardised(raw, counts)
+
+
+def _raw_features(sums: Sequence[Array], counts: Array) -> Array:
+    sizes = counts.clip(1)[:, None]
+    return np.hstack([np.log(sizes), *(part / np.sqrt(sizes) for part in sums)])
+
+
+def _pair_counts(rows: Array, columns: Array, shape: Shape) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)

@@ -1,0 +1,204 @@
+"""The Gibbs sampler: each sweep draws the core, every factor and the priors in turn.
+
+A value is the core times one row of each factor, plus noise. Each factor's first column
+is 1, so the core also holds the mean, each id's bias and the interactions of fewer modes.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sktucker._linalg.multilinear import Tucker
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array, Shape
+from sktucker.completion._observations import Observations, SideFeatures, product_at
+from sktucker.completion._priors import (
+    CorePrior,
+    NoisePrior,
+    Regression,
+    RowPrior,
+    draw_precisions,
+    learn_patterns,
+)
+from sktucker.completion._sorted_entries import SortedEntries, cheapest_row_mode, with_ones
+
+# These constants are judgements.
+_FIXED_SWEEPS = 3  # Priors learnt from the start itself would shut out what it lacks.
+_TAIL_INTERVAL, _TAIL_ENTRIES = 10, 1 << 20  # In sweeps, and the most entries looked at.
+_LEAST_NOISE = 1e-8  # A variance.
+_MAX_CORE_STEPS = 12
+_CORE_TOLERANCE = 0.05  # Of the squared error of a draw, as a share of the posterior's variance.
+_FEW_CORE_ENTRIES = 100  # In a small core, that share could be all of one entry's variance.
+
+
+class Sampler:
+    """Holds the latest draw of the model. The values must be standardised."""
+
+    def __init__(
+        self, data: Observations, ranks: Shape, rng: np.random.Generator, team: Team
+    ) -> None:
+        coords, shape, widths = data.coords, data.shape, tuple(rank + 1 for rank in ranks)
+        self.data, self.rng, self.n_sweeps = data, rng, 0
+        self.counts = [np.bincount(ids, minlength=n) for ids, n in zip(coords, shape, strict=True)]
+        # HOQRI of the values would be a worse start: on sparse data it picks out single cells.
+        rows = map(rng.standard_normal, zip(shape, ranks, strict=True))
+        self.factors, self.core = [*map(with_ones, rows)], np.zeros(widths)
+        self.patterns, self.row_priors = [], []
+        for mode, (pattern, features) in enumerate(learn_patterns(coords, self.counts, rng, team)):
+            side = data.of_ids.get(mode)
+            self.patterns.append(pattern)
+            self.row_priors.append(_row_prior(features, pattern.groups, side, ranks[mode]))
+        self.core_prior, self.noise_priors = CorePrior(widths), [*map(NoisePrior, self.counts)]
+        self.shortfall = 0.0  # The mean residual, which the ids' weights can keep from zero.
+        self._worth = 1.0
+        self.precision = 2.0  # Of the noise, before the ids' weights.
+        groups = np.empty(0, int) if data.of_entries is None else data.of_entries.groups
+        self.linear = Regression(groups, 1)
+        self._sorted = team.map(lambda m: SortedEntries(coords, shape, m, team), range(len(shape)))
+        self._for_core = self._sorted[cheapest_row_mode(shape, widths, len(data.values))]
+        self._set_values(data.values)
+
+    def sweep(self) -> float:
+        """Draw the whole model anew, and return its root mean squared error on the entries."""
+        rng, learning = self.rng, self.n_sweeps >= _FIXED_SWEEPS
+        state = self.core, self.factors, self._roots(), self.counts, self.core_prior.precisions
+        self.core = draw_core(self._for_core, *state, rng)
+        if learning:
+            self.core_prior.update(self.core, rng)
+        for mode in sorted(range(len(self.factors)), key=self.data.shape.__getitem__):
+            squares = self._draw_factor(mode, learning)
+        n_entries = len(self.data.values)
+        self.precision = draw_precisions(rng, n_entries, squares, _LEAST_NOISE * n_entries)
+        self.n_sweeps += 1
+        model = Tucker(self.core, self.factors)
+        if self.data.of_entries is not None:
+            self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(model))
+        residuals = self._for_core.residuals(model)
+        self.shortfall, error = float(residuals.mean()), float(residuals @ residuals) / n_entries
+        if self.n_sweeps % _TAIL_INTERVAL == _FIXED_SWEEPS:
+            self._measure_tails(residuals)
+        return error**0.5
+
+    def _draw_factor(self, mode: int, learning: bool) -> float:
+        """Draw a factor and its priors, and return the weighted sum of squared errors."""
+        prior, noise = self.row_priors[mode], self.noise_priors[mode]
+        normal = self.rng.standard_normal(size=(len(prior.means), len(prior.precision)))
+        rows, jitter, errors = self._sorted[mode].row_posteriors(
+            self.core, self.factors, self._roots(), prior.precision, prior.means, normal
+        )
+        rows += jitter
+        self.factors[mode] = with_ones(rows)
+        prior.update(rows, self.rng)
+        if not mode:  # Its own weights, which the errors leave out, carry the precision.
+            errors *= self.precision
+        if learning:
+            noise.update(errors, self._worth, self.rng)
+        return float(errors @ noise.weights) / self.precision
+
+    def _draw_linear(self, matrix: Any, predictions: Array) -> None:
+        """Draw the effects of the entries' side features, and take them out of the values."""
+        residuals = self.data.values - predictions
+        weighted = matrix.T * product_at(self._roots(), self.data.coords) ** 2
+        gram, moments = (weighted @ matrix).toarray(), weighted @ residuals[:, None]
+        self.linear.update(gram, moments, np.ones((1, 1)), self.rng)
+        effects = matrix @ self.linear.coefficients[:, 0]
+        self._set_values(self.data.values - effects)
+
+    def _measure_tails(self, residuals: Array) -> None:
+        """Estimate how much one entry tells about its id's noise.
+
+        With heavy tails, a large error says little about an id's other entries.
+        Distrusting that id would lower the predictions of skewed values, such as delays.
+        """
+        some = slice(None, None, 1 + len(residuals) // _TAIL_ENTRIES)
+        cells = self.data.coords[:, self._for_core.order[some]]
+        squares = (residuals[some] * product_at(self._roots(), cells)) ** 2
+        relative_variance = squares.var() / max(squares.mean() ** 2, 1e-300)
+        self._worth = 2 / max(float(relative_variance), 2)
+
+    def _set_values(self, values: Array) -> None:
+        for entries in self._sorted:
+            entries.set_values(values)
+
+    def _roots(self) -> list[Array]:
+        """Return the square roots of the ids' weights. Mode 0 also carries the precision."""
+        roots = [np.sqrt(prior.weights) for prior in self.noise_priors]
+        roots[0] *= self.precision**0.5
+        return roots
+
+
+def _row_prior(pattern: Array, groups: Array, side: SideFeatures | None, rank: int) -> RowPrior:
+    """Return a prior whose mean depends on the pattern's features and any side features."""
+    if side is None:
+        return RowPrior(pattern, groups, rank)
+    matrix = scipy.sparse.hstack([scipy.sparse.csr_array(pattern), side.matrix], format="csr")
+    return RowPrior(matrix, np.append(groups, groups[-1] + 1 + side.groups), rank)
+
+
+def draw_core(
+    entries: SortedEntries,
+    core: Array,
+    factors: Sequence[Array],
+    roots: Sequence[Array],
+    counts: Sequence[Array],
+    prior: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw the core given the factors, as a Bayesian regression on Kronecker products of rows.
+
+    The most probable core, after noise is added to the values and to the prior's mean, is a
+    draw from the posterior. Conjugate gradients find it in a few passes over the entries,
+    without the Gram matrix, whose side would be the size of the core. `prior` is the precision
+    of each entry of the core, and `counts` the number of observations of each id.
+    """
+    masses = [count * root**2 for count, root in zip(counts, roots, strict=True)]
+    n_entries = len(entries.order)
+    total = n_entries * math.prod(float(mass.sum()) / n_entries for mass in masses)
+    precondition = _preconditioner(factors, masses, total, prior)
+
+    residual = entries.noisy_gradient(core, factors, roots, int(rng.integers(1, 2**62)))
+    residual += np.sqrt(prior) * rng.standard_normal(core.shape) - prior * core
+    direction = precondition(residual)
+    size = np.vdot(residual, direction)
+    for _ in range(_MAX_CORE_STEPS):
+        image = entries.gram_times(direction, factors, roots) + prior * direction
+        length = size / np.vdot(direction, image)
+        core, residual = core + length * direction, residual - length * image
+        improved = precondition(residual)
+        size, previous = np.vdot(residual, improved), size
+        if size < _CORE_TOLERANCE * core.size**2 / (core.size + _FEW_CORE_ENTRIES):
+            break
+        direction = improved + size / previous * direction
+    return core
+
+
+def _preconditioner(
+    factors: Sequence[Array], masses: Sequence[Array], total: float, prior: Array
+) -> Callable[[Array], Array]:
+    """Return a function that inverts the core's precision, as if the ids were independent.
+
+    The Gram matrix is then a Kronecker product. Centring and rotating each factor makes it
+    diagonal, and leaves the prior nearly so.
+    """
+    axes, spectra = [], []
+    for factor, mass in zip(factors, masses, strict=True):
+        moments = (factor.T * (mass / mass.sum())) @ factor
+        mean, basis = moments[0, 1:], np.eye(len(moments))
+        variances, basis[1:, 1:] = np.linalg.eigh(moments[1:, 1:] - np.outer(mean, mean))
+        basis[0, 1:] = -mean @ basis[1:, 1:]
+        axes.append(basis)
+        spectra.append(np.append(1, variances.clip(0)))
+    diagonal = total * reduce(np.multiply.outer, spectra)
+    diagonal += Tucker(prior, [basis.T**2 for basis in axes]).dense()
+
+    def times_each(core: Array, matrices: Sequence[Array]) -> Array:
+        for matrix in matrices:  # Each product moves the first axis to the end.
+            core = core.reshape(len(matrix), -1).T @ matrix
+        return core.reshape(diagonal.shape)
+
+    back = [basis.T for basis in axes]
+    return lambda core: times_each(times_each(core, axes) / diagonal, back)
