@@ -28,10 +28,17 @@ from sktucker._tables.columns import (
 )
 from sktucker._tables.complete_rows import CompleteRows
 from sktucker._tables.event_order import count_later, read_clock, read_column
-from sktucker._tables.labels import Axis, Labels, check_same_labels
+from sktucker._tables.labels import Axis, Labels, check_same_labels, sample_index
 from sktucker._tables.mapping import IdMapping, as_names
 from sktucker._tables.modes import UNKNOWN, Mode, check_handle_unknown
-from sktucker._tables.row_order import check_id_order, check_paired, check_sample_order, index_of
+from sktucker._tables.row_order import (
+    check_id_order,
+    check_paired,
+    check_sample_order,
+    check_tensor_order,
+    index_of,
+    reorders_events,
+)
 from sktucker._tables.targets import target_by_row, target_by_sample
 
 __all__ = [
@@ -52,6 +59,7 @@ __all__ = [
     "check_paired",
     "check_same_labels",
     "check_sample_order",
+    "check_tensor_order",
     "count_later",
     "find_ids",
     "get_column",
@@ -63,6 +71,8 @@ __all__ = [
     "read_column",
     "read_ids",
     "read_numbers",
+    "reorders_events",
+    "sample_index",
     "target_by_row",
     "target_by_sample",
     "tensor_attributes",

@@ -115,6 +115,18 @@ def _row_numbers(length: int) -> Any:
     return pd.RangeIndex(length)
 
 
+def sample_index(X: Any) -> Any:
+    """Return the sample ids of an encoder's tensor or an xarray as a pandas index, or None."""
+    import pandas as pd
+
+    if comes_from(X, "xarray"):
+        return X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else None
+    if getattr(X, "sample_ids", None) is None:
+        return None
+    index = pd.Index(X.sample_ids, name=X.sample_name)
+    return index.tz_localize(X.sample_zone) if X.sample_zone else index
+
+
 def plain_labels(X: Any) -> dict[str, Any] | None:
     labels = Labels.of_tensor(X)
     return None if labels is None else labels.to_plain()

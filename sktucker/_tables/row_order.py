@@ -9,7 +9,9 @@ from sktucker._input.formats import comes_from
 from sktucker._runtime.typing import Array
 from sktucker._tables import columns
 from sktucker._tables.columns import Column
+from sktucker._tables.labels import sample_index
 from sktucker._tables.modes import Mode
+from sktucker.tensor import SampleCOO
 
 
 def index_of(values: Any) -> Any:
@@ -29,10 +31,6 @@ def is_row_numbers(index: Any) -> bool:
 def reorders_events(samples: Column, kept: Array) -> bool:
     """Whether the samples are as many as the table's rows, but in another order."""
     return len(samples.ids) == len(kept) and bool((np.diff(samples.codes) < 0).any())
-
-
-def sort_remedy(mode: Mode) -> str:
-    return f"Sort the events by {mode.name!r} first"
 
 
 def read_labels(labels: Any, mode: Mode, library: Any = "pandas") -> Column:
@@ -140,7 +138,35 @@ def check_sample_order(
         return
     raise ValueError(
         f"{name} has {doubt}, but is matched by position to the ids of {mode.name!r} in "
-        f"sorted order, which is not the order of the events. {sort_remedy(mode)} and take "
-        f"{name} from the sorted table, or pass a Series with a sorted index named "
-        f"{mode.name!r}."
+        f"sorted order, which is not the order of the events. Sort the events by {mode.name!r} "
+        f"first and take {name} from the sorted table, or pass a Series with a sorted index "
+        f"named {mode.name!r}."
     )
+
+
+def check_tensor_order(X: Any, y: Any) -> None:
+    """Refuse a y that is indexed by the sample ids of the tensor X, but in another order."""
+    index = index_of(y)
+    if index is None or not isinstance(X, SampleCOO) or (ids := sample_index(X)) is None:
+        return
+    if len(index) != len(ids) or index.nlevels > 1:
+        return
+    if index.name != ids.name and index.dtype.kind in "iu":
+        # These may number rows, and a part of shuffled row numbers can be any integers.
+        by_id = not (X._is_selection or is_row_numbers(index)) and index.isin(ids).all()
+    else:
+        by_id = index.isin(ids).any()
+    if by_id and not _in_same_order(index, ids):
+        raise ValueError(
+            f"y is indexed by {ids.name!r} in another order than the rows of X, to which it is "
+            "matched by position. Pass y.loc[X.sample_ids], or y.to_numpy() if the order is right."
+        )
+
+
+def _in_same_order(index: Any, ids: Any) -> bool:
+    """Compare ranks: a fold of y has other labels than that of X, but so has the next day's y."""
+    import pandas as pd
+
+    # Through objects, because categories sort in an order of their own.
+    ranks = [pd.factorize(np.asarray(labels, object), sort=True)[0] for labels in (index, ids)]
+    return np.array_equal(*ranks)

@@ -1,20 +1,20 @@
-"""pandas output that says which sample each row is, and targets that agree with it."""
+"""`output_index`: the index that says which sample each row of pandas output is."""
 
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
-import numpy as np
-
+from sktucker._input import parameters
 from sktucker._input.formats import comes_from
-from sktucker._tables import row_order as rows
-from sktucker.decomposition import _joins
+from sktucker._tables import sample_index
+from sktucker.decomposition import _call_stack
 
 OUTPUT_INDEXES = ("auto", "ids", "position")
 Transformer = TypeVar("Transformer", bound=type[Any])
 
 
 def index_by_sample(cls: Transformer) -> Transformer:
-    """Hold the frames of `cls`, and the y that a pipeline passes it, to a `SampleCOO`'s ids.
+    """Make `cls` index its frames by `output_index`, and refuse a y in another order than X.
 
     A decorator runs after scikit-learn has wrapped the method for `set_output`, and so
     gets the finished frame. `fit_transform` calls `transform` and keeps its index.
@@ -24,67 +24,56 @@ def index_by_sample(cls: Transformer) -> Transformer:
 
     @wraps(unchecked)
     def fit_transform(self: Any, X: Any, y: Any = None, **params: Any) -> Any:
-        _check_targets(X, y)
+        _call_stack.check_targets(X, y)
         return unchecked(self, X, y, **params)
 
     @wraps(unindexed)
     def transform(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-        for frame in _joins.callers():
-            if frame.f_code.co_name == "score":  # A pipeline's, which keeps y from its steps.
-                _check_targets(X, frame.f_locals.get("y"))
+        parameters.check_option("output_index", self.output_index, OUTPUT_INDEXES)
+        _call_stack.check_scored_targets(X)
         features = unindexed(self, X, *args, **kwargs)
-        if not comes_from(features, "pandas") or comes_from(X, "pandas"):
+        if self.output_index != "auto" or not _lacks_index(features, X):
             return features
-        index = _ids_as_index(X)
-        if (join := _joins.running_join()) is not None:
-            index = _joins.shared_index(join, cls, index, len(features))
+        index = _call_stack.guess_index(sample_index(X), len(features))
         return features if index is None else features.set_axis(index)
 
-    cls.fit_transform, cls.transform = fit_transform, transform
+    def init_subclass(subclass: Any, **options: Any) -> None:
+        super(cls, subclass).__init_subclass__(**options)  # type: ignore[arg-type]
+        # An override may return a bare array, of which scikit-learn makes a new frame.
+        for name in vars(subclass).keys() & {"transform", "fit_transform"}:
+            setattr(subclass, name, _with_stated_index(getattr(subclass, name)))
+
+    cls.fit_transform, cls.transform = fit_transform, _with_stated_index(transform)
+    cls.__init_subclass__ = classmethod(init_subclass)  # type: ignore[assignment]
+    cls.output_index = "auto"  # For a subclass whose constructor does not know the parameter.
     return cls
 
 
-def _ids_as_index(X: Any) -> Any:
+def _with_stated_index(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `method` so that its frames have the index that "ids" or "position" asks for."""
+
+    @wraps(method)
+    def indexed(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+        features = method(self, X, *args, **kwargs)
+        if self.output_index == "position" and comes_from(features, "pandas"):
+            return features.reset_index(drop=True)
+        if self.output_index != "ids" or not _lacks_index(features, X):
+            return features
+        if (ids := sample_index(X)) is None:
+            raise ValueError(
+                'output_index is "ids", but X carries no sample ids. A tensor from TensorEncoder '
+                "has them until it is used in arithmetic, as do a pandas frame and an xarray with "
+                'coordinates. Pass one of those, or set output_index="position".'
+            )
+        return features.set_axis(ids)
+
+    return indexed
+
+
+def _lacks_index(features: Any, X: Any) -> bool:
+    """Tell whether `features` is a pandas frame that scikit-learn has merely numbered."""
+    if not comes_from(features, "pandas") or comes_from(X, "pandas"):
+        return False
     import pandas as pd
 
-    if comes_from(X, "xarray"):
-        return X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else None
-    if getattr(X, "sample_ids", None) is None:
-        return None
-    index = pd.Index(X.sample_ids, name=X.sample_name)
-    return index.tz_localize(X.sample_zone) if X.sample_zone else index
-
-
-def _check_targets(X: Any, y: Any) -> None:
-    """y goes with the rows of X by position. Refuse it if its index says otherwise."""
-    ids, index = (
-        None if comes_from(X, "xarray") else getattr(X, "sample_ids", None),
-        rows.index_of(y),
-    )
-    if ids is None or index is None or len(index) != len(ids) or index.nlevels > 1:
-        return
-    steps = [
-        step for frame in _joins.callers() for step in _joins.leaves(frame.f_locals.get("self"))
-    ]
-    if any(map(_joins.is_encoder, steps)):
-        return  # It has checked y, and could tell ids from the labels of the events.
-    own = _ids_as_index(X)
-    if index.name != own.name and index.dtype.kind in "iu":
-        # These may number rows, and a part of shuffled row numbers can be any integers.
-        by_id = not (X._is_selection or rows.is_row_numbers(index)) and index.isin(own).all()
-    else:
-        by_id = index.isin(own).any()
-    if by_id and not _in_same_order(index, own):
-        raise ValueError(
-            f"y is indexed by {own.name!r} in another order than the rows of X, to which it is "
-            "matched by position. Pass y.loc[X.sample_ids], or y.to_numpy() if the order is right."
-        )
-
-
-def _in_same_order(index: Any, ids: Any) -> bool:
-    """Compare ranks: a fold of y has other labels than that of X, but so has the next day's y."""
-    import pandas as pd
-
-    # Through objects, because categories sort in an order of their own.
-    ranks = [pd.factorize(np.asarray(labels, object), sort=True)[0] for labels in (index, ids)]
-    return np.array_equal(*ranks)
+    return isinstance(features.index, pd.RangeIndex) and features.index.name is None

@@ -1,4 +1,4 @@
-"""Event table to sparse tensor, and back."""
+"""`TensorEncoder`, which turns a table of events into a sparse tensor, and back."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -25,7 +25,7 @@ from sktucker._tables import (
     to_entries,
     undo_levels,
 )
-from sktucker.events._pipeline_joins import check_joins
+from sktucker.decomposition._call_stack import check_encoded_rows
 from sktucker.tensor import SampleCOO, as_tensor, from_entries
 
 
@@ -127,7 +127,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         mapping, events = self._learn(X)
         check_sample_order("y", y, X, mapping.sample_mode, events.samples, events.kept)
         several = _has_repeated_samples(events)
-        check_joins(X, mapping.sample_mode, events.samples, events.kept, several)
+        check_encoded_rows(X, mapping.sample_mode, events, several)
         entries = to_entries(
             events.codes(), events.values, mapping.shape, self.aggregate, mapping.ordinal_axes
         )
@@ -137,9 +137,9 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return tensor
 
     def transform(self, X: Any) -> SampleCOO:
-        """The tensor of the events X, with one row for each of :meth:`sample_ids`."""
+        """Return the tensor of the events X, with one row for each of :meth:`sample_ids`."""
         events, mode = self._read(X), self._mapping.sample_mode
-        check_joins(X, mode, events.samples, events.kept, self._several_events_a_sample)
+        check_encoded_rows(X, mode, events, self._several_events_a_sample)
         coords = self._mapping.encode_with_own_samples(events, self.handle_unknown)
         values = events.values
         if not (known := coords.min(axis=0) >= 0).all():
@@ -149,11 +149,11 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return _labelled(entries, self._mapping, events)
 
     def sample_ids(self, X: Any) -> Array:
-        """The id of each row of ``transform(X)``."""
+        """Return the id of each row of ``transform(X)``."""
         return self._read(X).samples.ids
 
     def align(self, X: Any, y: Any) -> Array:
-        """One target for each row of ``transform(X)``.
+        """Return one target for each row of ``transform(X)``.
 
         Parameters
         ----------
@@ -200,7 +200,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
                 f"X has shape {tensor.shape}, but the ids give {expected}. For samples other "
                 "than those of fit, pass sample_ids."
             )
-        _check_own_ids(tensor, ids[0], given=sample_ids is not None)
+        _check_carried_ids(tensor, ids[0], given=sample_ids is not None)
         entries = Entries(tensor.coords, tensor.data, tensor.shape)
         entries = undo_levels(entries, self._mapping.ordinal_axes)
         table = {m.name: i[c] for m, i, c in zip(modes, ids, entries.coords, strict=True)}
@@ -210,7 +210,7 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
         return self._mapping.make_frame({**table, name: entries.values})
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """A name for each index of mode 1, which scikit-learn takes for the features."""
+        """Return a name for each index of mode 1, which scikit-learn takes for the features."""
         check_is_fitted(self)
         mode = self._mapping.modes[1]
         return np.array([f"{mode.name}_{value}" for value in mode.ids], object)
@@ -254,6 +254,7 @@ def _has_repeated_samples(events: CompleteRows) -> bool:
 
 
 def _labelled(entries: Entries, mapping: IdMapping, events: CompleteRows) -> SampleCOO:
+    """Return the entries as a tensor that carries the names and ids of its modes."""
     tensor, samples, mode = from_entries(entries), events.samples, mapping.sample_mode
     tensor._labels = Labels.of_mapping(mapping).with_samples(None).to_plain()
     if events.values.min(initial=1) <= 0 <= events.values.max(initial=0):  # A cell may be zero.
@@ -265,16 +266,17 @@ def _labelled(entries: Entries, mapping: IdMapping, events: CompleteRows) -> Sam
     return tensor
 
 
-def _check_own_ids(tensor: SampleCOO, ids: Array, given: bool) -> None:
-    own = tensor.sample_ids
-    if own is None or own.tolist() == ids.tolist():
+def _check_carried_ids(tensor: SampleCOO, ids: Array, given: bool) -> None:
+    """Raise if `ids` contradict the sample ids that the tensor carries."""
+    carried = tensor.sample_ids
+    if carried is None or carried.tolist() == ids.tolist():
         return
     if not given:
         raise ValueError(
             "The rows of X are not the samples of fit in their order, so pass sample_ids: "
             "X.sample_ids has them."
         )
-    if set(own.tolist()) >= set(ids.tolist()):  # Other ids altogether are a renaming.
+    if set(carried.tolist()) >= set(ids.tolist()):  # Other ids altogether are a renaming.
         raise ValueError(
             "sample_ids would give rows of X each other's ids. Pass sample_ids=X.sample_ids."
         )

@@ -20,8 +20,12 @@ EVENTS = pd.DataFrame({"u": RNG.integers(1, 41, 600), "i": RNG.integers(0, 15, 6
 SINGLES = EVENTS.drop_duplicates("u")
 BATCHES = [EVENTS, EVENTS.iloc[[17]], EVENTS.iloc[:3], SINGLES, SINGLES.sort_values("u")]
 
-# A step that hands on a tensor cannot give a frame.
-pytestmark = pytest.mark.filterwarnings("ignore:When `set_output` is configured")
+pytestmark = [
+    # A step that hands on a tensor cannot give a frame.
+    pytest.mark.filterwarnings("ignore:When `set_output` is configured"),
+    # These tests pin the guesses. Those of `output_index` see to the warning.
+    pytest.mark.filterwarnings("ignore:.*guesses the index"),
+]
 
 
 @pytest.fixture(autouse=True)

@@ -114,6 +114,7 @@ JOINS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*guesses the index")
 @pytest.mark.parametrize("output", ["default", "pandas"])
 @pytest.mark.parametrize("name", JOINS)
 def test_a_join_needs_the_rows_of_the_events(name, output):
@@ -135,6 +136,7 @@ def test_a_union_does_not_pad_rows_of_different_kinds(other):
         make_union(per_user(), other).set_output(transform="pandas").fit_transform(EVENTS[MODES])
 
 
+@pytest.mark.filterwarnings("ignore:.*guesses the index")
 def test_joins_of_matching_rows_work():
     union = make_union(per_user(), per_user(value="n")).set_output(transform="pandas")
     sizes = union.fit_transform(SINGLES).iloc[:, 1].abs().to_dict()
