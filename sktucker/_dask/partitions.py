@@ -13,7 +13,7 @@ from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import columns, containers
 
 
-def _coordinates(series: columns.Series) -> Array:
+def _coordinates(series: containers.Series) -> Array:
     problem = f"Column {series.name!r} must hold integer coordinates"
     if series.dtype.is_integer() and not series.null_count():
         distinct, codes = series.to_numpy(), None

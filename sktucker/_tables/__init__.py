@@ -13,8 +13,6 @@ An estimator of tables derives from `TableEstimator`, and finds all that it need
         return self.model_.predict(codes)  # `UNKNOWN` marks a new or missing id.
 """
 
-from sktucker._tables.aggregation import AGGREGATES, last_events, to_entries, undo_levels
-from sktucker._tables.base_estimator import TableEstimator, tensor_attributes
 from sktucker._tables.columns import (
     Column,
     as_frame,
@@ -26,20 +24,35 @@ from sktucker._tables.columns import (
     read_ids,
     read_numbers,
 )
-from sktucker._tables.complete_rows import CompleteRows
-from sktucker._tables.event_order import count_later, read_clock, read_column
-from sktucker._tables.labels import Axis, Labels, check_same_labels, sample_index
-from sktucker._tables.mapping import IdMapping, as_names
-from sktucker._tables.modes import UNKNOWN, Mode, check_handle_unknown
-from sktucker._tables.row_order import (
+from sktucker._tables.events import (
+    AGGREGATES,
+    count_later,
+    last_events,
+    read_clock,
+    read_column,
+    to_entries,
+    undo_levels,
+)
+from sktucker._tables.labels import Axis, Labels, check_same_labels, sample_index, tensor_attributes
+from sktucker._tables.mapping import (
+    UNKNOWN,
+    CompleteRows,
+    IdMapping,
+    Mode,
+    TableEstimator,
+    as_names,
+    check_handle_unknown,
+)
+from sktucker._tables.targets import (
     check_id_order,
     check_paired,
     check_sample_order,
     check_tensor_order,
     index_of,
     reorders_events,
+    target_by_row,
+    target_by_sample,
 )
-from sktucker._tables.targets import target_by_row, target_by_sample
 
 __all__ = [
     "AGGREGATES",

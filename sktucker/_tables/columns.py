@@ -1,8 +1,8 @@
-"""Columns of pandas or polars frames as NumPy arrays, and back."""
+"""Columns of pandas or polars frames, read as NumPy arrays of ids or numbers, and written back."""
 
 import contextlib
 import datetime
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -10,24 +10,30 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker._tables import containers, times
+from sktucker._tables import containers
 from sktucker._tables.containers import Series
 
 Frame = nw.DataFrame[Any]
 
 
 class Column(NamedTuple):
+    """A column of ids, stored as its distinct ids and an integer code for each row."""
+
     ids: Array  # Sorted and distinct.
     codes: Array  # Each row's position in `ids`, or -1 where it has none.
 
     def rows(self, mask: Array) -> "Column":
-        """Only the masked rows, which must all have an id, and only their ids."""
+        """Keep only the masked rows, which must all have an id, and only their ids."""
         codes = self.codes[mask]
         used = np.bincount(codes, minlength=len(self.ids)) > 0
         return Column(self.ids[used], (np.cumsum(used) - 1)[codes])
 
 
+# Frames and series
+
+
 def as_frame(table: Any) -> Frame:
+    """Wrap a pandas or polars frame for narwhals, and refuse anything else."""
     frame = nw.from_native(table, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         return frame
@@ -49,12 +55,8 @@ def get_column(frame: Frame, name: Any) -> Series:
     return containers.unwrapped(frame.get_column(name))
 
 
-def is_collection(values: Any) -> bool:
-    return hasattr(values, "__len__") and not isinstance(values, str | bytes)
-
-
 def as_series(values: Any, name: Any, library: Any) -> Series:
-    """A series, any other collection of values, or one value."""
+    """Make a series of `values`, which may be a series, any other collection, or one value."""
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return containers.unwrapped(series)
@@ -71,44 +73,73 @@ def as_series(values: Any, name: Any, library: Any) -> Series:
     return containers.unwrapped(nw.new_series(name, values, backend=library))
 
 
-def as_array(values: list[Any]) -> Array:
-    """Like `np.array`, which would turn numbers among strings into strings."""
-    return np.array(values, object if any(isinstance(v, str) for v in values) else None)
-
-
-def _for_frames(values: Array) -> Any:
-    if values.dtype.kind == "M" and values.dtype != "datetime64[ns]":
-        return values.astype("datetime64[us]")
-    return values.tolist() if values.dtype == object and len(values) else values
+def is_collection(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | bytes)
 
 
 def make_frame(columns: dict[Any, Array], library: Any, in_utc: Collection[Any]) -> Any:
+    """Build a frame of `library`. The times in the columns `in_utc` get the zone UTC."""
     frame = nw.from_dict({name: _for_frames(v) for name, v in columns.items()}, backend=library)
     zoned = [frame.get_column(name).dt.replace_time_zone("UTC") for name in in_utc]
     return (frame.with_columns(*zoned) if zoned else frame).to_native()
 
 
-def holds_times(series: Series) -> bool:
-    """Also as Python objects or categories."""
-    return times.is_time(series) or containers.holds_time_objects(series)
+def _for_frames(values: Array) -> Any:
+    """Convert an array to a form that every library of frames takes."""
+    if values.dtype.kind == "M" and values.dtype != "datetime64[ns]":
+        return values.astype("datetime64[us]")
+    return values.tolist() if values.dtype == object and len(values) else values
 
 
-def as_printed(numbers: Array) -> Array:
-    """Short floats as the float64s that they print as, so that a float32 0.3 is 0.3."""
-    return numbers.astype(str).astype(np.float64)
+# Numbers
 
 
-def _exact_number(value: Any) -> Any:
-    """A decimal as the int or float that means the same, if there is one."""
-    if not isinstance(value, Decimal):
-        return value
-    if value.is_finite() and value == value.to_integral_value():
-        return int(value)
-    return float(value) if Decimal(str(float(value))) == value else value
+def read_numbers(series: Series) -> Array:
+    """Return the column as floats, with NaN for missing values. float32 stays float32."""
+    numbers = containers.as_floats(series)
+    if numbers is None:
+        raise TypeError(
+            f"Column {series.name!r} must hold numbers, not {series.dtype}. Convert it first."
+        )
+    refuse_infinity(numbers, series.name)
+    return numbers
+
+
+def refuse_infinity(numbers: Array, name: Any) -> None:
+    if np.isinf(numbers).any():
+        raise ValueError(f"Column {name!r} contains infinity. Drop or clip those rows.")
+
+
+# Ids
+
+
+def read_ids(series: Series, period: str | None = None, zone: str | None = None) -> Column:
+    """Read a column of ids. Times are read on the clock of `zone`, and binned by `period`."""
+    name = series.name
+    if containers.time_zone(series):
+        series = containers.on_clock(series, zone or "UTC")
+    if period is not None and containers.is_time(series):  # Bin first: times are mostly distinct.
+        present = ~series.is_null().to_numpy()
+        instants = series.to_numpy()[present]
+        if instants.dtype == object:
+            instants = instants.astype("datetime64[us]")
+        distinct, inverse = np.unique(PERIODS[period](instants), return_inverse=True)
+        codes = np.full(len(series), -1)
+        codes[present] = inverse
+        return Column(plain_ids(distinct, name), codes)
+    distinct, codes = containers.factorise(series)
+    distinct = plain_ids(distinct, name)
+    if period is not None and len(distinct):
+        if distinct.dtype.kind == "M":
+            distinct = plain_ids(PERIODS[period](distinct), name)
+        else:
+            _check_binned(distinct, period, name)
+    ids, position = np.unique(distinct, return_inverse=True)
+    return Column(ids, np.append(position, -1)[codes])
 
 
 def plain_ids(ids: Array, name: Any) -> Array:
-    """Numbers, datetime64, or an object array of str: types that sort and pickle anywhere."""
+    """Convert ids to numbers, datetime64 or Python strings, which sort and pickle anywhere."""
     if ids.dtype.kind == "f" and ids.itemsize < 8:
         # Printing would round a whole number such as 100000008.
         return np.where(
@@ -141,61 +172,22 @@ def plain_ids(ids: Array, name: Any) -> Array:
     )
 
 
-def read_ids(series: Series, period: str | None = None, zone: str | None = None) -> Column:
-    """`zone` is where a time with a zone is read off the clock."""
-    name = series.name
-    if times.time_zone(series):
-        series = times.on_clock(series, zone or "UTC")
-    if period is not None and times.is_time(series):  # Bin first: times are mostly distinct.
-        present = ~series.is_null().to_numpy()
-        instants = series.to_numpy()[present]
-        if instants.dtype == object:
-            instants = instants.astype("datetime64[us]")
-        distinct, inverse = np.unique(times.PERIODS[period](instants), return_inverse=True)
-        codes = np.full(len(series), -1)
-        codes[present] = inverse
-        return Column(plain_ids(distinct, name), codes)
-    distinct, codes = containers.factorise(series)
-    distinct = plain_ids(distinct, name)
-    if period is not None and len(distinct):
-        if distinct.dtype.kind == "M":
-            distinct = plain_ids(times.PERIODS[period](distinct), name)
-        else:
-            times.check_binned(distinct, period, name)
-    ids, position = np.unique(distinct, return_inverse=True)
-    return Column(ids, np.append(position, -1)[codes])
+def as_printed(numbers: Array) -> Array:
+    """Convert short floats to the float64s that they print as, so that a float32 0.3 is 0.3."""
+    return numbers.astype(str).astype(np.float64)
 
 
-def refuse_infinity(numbers: Array, name: Any) -> None:
-    if np.isinf(numbers).any():
-        raise ValueError(f"Column {name!r} contains infinity. Drop or clip those rows.")
-
-
-def read_numbers(series: Series) -> Array:
-    """Floats, with NaN for missing values. float32 stays."""
-    numbers = containers.as_floats(series)
-    if numbers is None:
-        raise TypeError(
-            f"Column {series.name!r} must hold numbers, not {series.dtype}. Convert it first."
-        )
-    refuse_infinity(numbers, series.name)
-    return numbers
-
-
-def _describe(ids: Array) -> str:
-    return {"O": "strings", "M": "datetimes"}.get(ids.dtype.kind, "numbers")
-
-
-def check_same_kind(known: Array, ids: Array, name: Any) -> None:
-    if len(ids) and len(known) and _describe(ids) != _describe(known):
-        raise TypeError(
-            f"Column {name!r} held {_describe(known)} in fit but holds {_describe(ids)} now, "
-            "so nothing would match. Give it the type that it had in fit."
-        )
+def _exact_number(value: Any) -> Any:
+    """Convert a decimal to the int or float that means the same, if there is one."""
+    if not isinstance(value, Decimal):
+        return value
+    if value.is_finite() and value == value.to_integral_value():
+        return int(value)
+    return float(value) if Decimal(str(float(value))) == value else value
 
 
 def find_ids(known: Array, ids: Array, name: Any) -> Array:
-    """The position of each of `ids` in the sorted `known`, or -1."""
+    """Return the position of each of `ids` in the sorted `known`, or -1."""
     check_same_kind(known, ids, name)
     if not (len(ids) and len(known)):
         return np.full(len(ids), -1)
@@ -214,3 +206,65 @@ def find_ids(known: Array, ids: Array, name: Any) -> Array:
         return np.array([position.get(value, -1) for value in ids.tolist()])
     found = np.searchsorted(known, ids).clip(max=len(known) - 1)
     return np.where(known[found] == ids, found, -1)
+
+
+def check_same_kind(known: Array, ids: Array, name: Any) -> None:
+    """Raise unless both arrays hold strings, both datetimes or both numbers."""
+    if len(ids) and len(known) and _describe(ids) != _describe(known):
+        raise TypeError(
+            f"Column {name!r} held {_describe(known)} in fit but holds {_describe(ids)} now, "
+            "so nothing would match. Give it the type that it had in fit."
+        )
+
+
+def _describe(ids: Array) -> str:
+    return {"O": "strings", "M": "datetimes"}.get(ids.dtype.kind, "numbers")
+
+
+# Periods, which group times into bins
+
+
+def _floor(unit: str) -> Callable[[Array], Array]:
+    return lambda times: times.astype(f"datetime64[{unit}]")
+
+
+def _count(times: Array, unit: str) -> Array:
+    return _floor(unit)(times).astype(np.int64)
+
+
+def _day_of_week(times: Array) -> Array:
+    return (_count(times, "D") + 3) % 7  # Day 0 was a Thursday.
+
+
+PERIODS: dict[str, Callable[[Array], Array]] = {
+    "year": _floor("Y"),
+    "month": _floor("M"),
+    "week": lambda times: _floor("D")(times) - _day_of_week(times),
+    "day": _floor("D"),
+    "hour": _floor("h"),
+    "minute": _floor("m"),
+    "month_of_year": lambda times: _count(times, "M") % 12 + 1,
+    "day_of_week": _day_of_week,
+    "hour_of_day": lambda times: _count(times, "h") % 24,
+}
+PERIODS |= {
+    short: PERIODS[name]
+    for short, name in zip("YMWDh", ("year", "month", "week", "day", "hour"), strict=True)
+}
+# The bins of each cyclic period, and how a message describes them.
+_CYCLES = {
+    "month_of_year": (range(1, 13), "1 (January) to 12 (December)"),
+    "day_of_week": (range(7), "0 (Monday) to 6 (Sunday)"),
+    "hour_of_day": (range(24), "0 to 23"),
+}
+
+
+def _check_binned(ids: Array, period: str, name: Any) -> None:
+    """Raise unless the ids are bins of a cyclic period, which may stand in for times."""
+    bins, described = _CYCLES.get(period, ((), ""))
+    if strays := [value for value in ids.tolist() if value not in bins]:
+        numbers = f" or the numbers {described}" if bins else ""
+        raise TypeError(
+            f"Column {name!r} has the period {period!r}, so it must hold datetimes{numbers}; "
+            f"got {strays[0]!r}."
+        )

@@ -1,23 +1,28 @@
-"""How libraries store a column, undone: what is left are its values, and which are missing."""
+"""What differs between libraries in how they store a column: wrappers, gaps and time zones.
+
+A column may be a NumPy, nullable, categorical, Arrow or polars one. The functions here reduce
+each kind to its values, and to which of them are missing.
+"""
 
 import datetime
+import re
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._runtime.typing import Array
-from sktucker._tables.times import zone_name
 
 Series = nw.Series[Any]
-NUMBER_TYPES = (Real, Decimal, np.bool_)
+_NUMBER_TYPES = (Real, Decimal, np.bool_)
 
 
 def unwrapped(series: Series) -> Series:
-    """Arrow dictionaries decoded, and pandas' times with a zone in its own datetime type."""
+    """Decode an Arrow dictionary, and give pandas' times its native datetime type."""
     if series.implementation.is_pyarrow() and series.dtype == nw.Categorical:
         decoded = series.to_native().cast(series.to_native().type.value_type)
         return nw.from_native(decoded, series_only=True).alias(series.name)
@@ -53,7 +58,7 @@ def _unwrapped_pandas(column: Any, name: Any) -> Any:
         present = column.dropna().tolist()
         # dateutil's zones cannot be hashed.
         zones = {id(zone): zone for zone in (getattr(v, "tzinfo", None) for v in present)}
-        if len({zone and zone_name(zone) for zone in zones.values()}) > 1:
+        if len({zone and _zone_name(zone) for zone in zones.values()}) > 1:
             raise TypeError(
                 f"Column {name!r} mixes time zones. Convert it to one, for example with "
                 "pandas.to_datetime(column, utc=True)."
@@ -62,24 +67,14 @@ def _unwrapped_pandas(column: Any, name: Any) -> Any:
     return column
 
 
-def _first_time(column: Any) -> datetime.date | None:
-    """The first value of a pandas column that is not missing, if it is a time."""
-    import pandas as pd
-
-    first = next((value for value in column.array if pd.isna(value) is not True), None)
-    return first if isinstance(first, datetime.date) else None
-
-
-def holds_time_objects(series: Series) -> bool:
-    if series.implementation.is_pandas():
-        return series.dtype in (nw.Object, nw.Categorical) and bool(_first_time(series.to_native()))
-    return series.dtype == nw.Object and isinstance(
-        next((value for value in series.to_list() if value is not None), None), datetime.date
-    )
+# Values
 
 
 def factorise(series: Series) -> tuple[Array, Array]:
-    """The values present, in any order, and each row's position among them, -1 if missing."""
+    """Return the distinct values, in any order, and each row's position among them.
+
+    The position of a missing value is -1.
+    """
     try:
         distinct, codes = _factorise(series)
     except (TypeError, NotImplementedError) as error:
@@ -122,14 +117,11 @@ def _factorise_objects(values: Iterable[Any]) -> tuple[Array, Array]:
     return np.fromiter(found, object, len(found)), np.array(codes, np.int64)
 
 
-def are_numbers(values: Array) -> bool:
-    if values.dtype != object:
-        return values.dtype.kind in "biuf"
-    return all(issubclass(kind, NUMBER_TYPES) for kind in set(map(type, values)))
-
-
 def as_floats(series: Series) -> Array | None:
-    """Floats with NaN for missing values, or None if it holds other things. float32 stays."""
+    """Return floats with NaN for missing values, or None if the column holds other things.
+
+    float32 stays float32, and all other numbers become float64.
+    """
     if series.dtype == nw.Decimal:  # A direct cast does not give the nearest float.
         series = series.cast(nw.String).cast(nw.Float64)
     if series.dtype.is_numeric() or series.dtype == nw.Boolean:
@@ -139,3 +131,91 @@ def as_floats(series: Series) -> Array | None:
         return None
     dtype = np.float32 if distinct.dtype == np.float32 else np.float64
     return np.append(distinct.astype(dtype), dtype(np.nan))[codes]
+
+
+def are_numbers(values: Array) -> bool:
+    if values.dtype != object:
+        return values.dtype.kind in "biuf"
+    return all(issubclass(kind, _NUMBER_TYPES) for kind in set(map(type, values)))
+
+
+# Times
+
+
+def holds_times(series: Series) -> bool:
+    """Tell whether the column holds times, even as Python objects or categories."""
+    if is_time(series):
+        return True
+    if series.implementation.is_pandas():
+        return series.dtype in (nw.Object, nw.Categorical) and bool(_first_time(series.to_native()))
+    return series.dtype == nw.Object and isinstance(
+        next((value for value in series.to_list() if value is not None), None), datetime.date
+    )
+
+
+def is_time(series: Series) -> bool:
+    """Tell whether the column has a date or datetime type."""
+    return series.dtype in (nw.Datetime, nw.Date) or time_zone(series) is not None
+
+
+def _first_time(column: Any) -> datetime.date | None:
+    """Return the first value of a pandas column that is not missing, if it is a time."""
+    import pandas as pd
+
+    first = next((value for value in column.array if pd.isna(value) is not True), None)
+    return first if isinstance(first, datetime.date) else None
+
+
+def time_zone(series: Series) -> str | None:
+    """Return the name of the column's time zone, or None if it has none."""
+    if series.implementation.is_pandas():  # narwhals knows only some of pandas' zones.
+        zone = getattr(series.to_native().dtype, "tz", None)
+        return None if zone is None else _zone_name(zone)
+    return getattr(series.dtype, "time_zone", None)
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """Return a name such as "Europe/Paris" or "UTC+02:00", or failing that the zone's repr."""
+    # Older dateutil shows the name only in the path of the zone's file.
+    file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone))
+    for name in (getattr(zone, "key", None), getattr(zone, "zone", None), file and file[1]):
+        if isinstance(name, str) and _named_zone(name):
+            return name
+    offset = zone.utcoffset(None)
+    return repr(zone) if offset is None else str(datetime.timezone(offset))
+
+
+def _named_zone(name: str) -> datetime.tzinfo | None:
+    """Return the zone that has this name, or None if there is none."""
+    if offset := re.fullmatch(r"(?:UTC)?([+-]\d\d:?\d\d(?::\d\d)?)", name):
+        return datetime.datetime.strptime(offset[1], "%z").tzinfo
+    if name == "UTC":  # It needs no time zone database.
+        return datetime.UTC
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def on_clock(series: Series, zone: str) -> Series:
+    """Convert times with a zone to times without one, as a clock in `zone` shows them."""
+    target, same = _named_zone(zone), time_zone(series) == zone
+    if target is None and not same:
+        raise TypeError(
+            f"Column {series.name!r} had the time zone {zone} in fit, which has no standard "
+            'name to convert to. Give it that zone again, or fit with one such as "Europe/Paris".'
+        )
+    if series.implementation.is_pandas():
+        native = series.to_native()
+        if target is None:  # pandas cannot apply every zone's rules, but Python can.
+            rules, native = native.dtype.tz, native.dt.tz_convert("UTC")
+            shown = native.map(
+                lambda t: t.to_pydatetime(warn=False).astimezone(rules).replace(tzinfo=None),
+                na_action="ignore",
+            )
+            return nw.from_native(shown.astype("datetime64[us]"), series_only=True)
+        return nw.from_native(native.dt.tz_convert(target).dt.tz_localize(None), series_only=True)
+    if isinstance(target, datetime.timezone):  # polars has no fixed offsets.
+        offset = target.utcoffset(None)
+        return series.dt.convert_time_zone("UTC").dt.replace_time_zone(None) + offset
+    return series.dt.convert_time_zone(zone).dt.replace_time_zone(None)

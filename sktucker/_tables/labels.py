@@ -5,18 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
 from sktucker._input.formats import comes_from
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import columns
-from sktucker._tables.columns import Series
-from sktucker._tables.mapping import IdMapping
-from sktucker._tables.modes import Mode
+from sktucker._tables.containers import Series
+from sktucker._tables.mapping import IdMapping, Mode
 from sktucker.tensor import SampleCOO
 
 
 class Axis(NamedTuple):
-    """Like a `Mode`, but its ids may come in any order. The fields are part of pickles."""
+    """The labels of one mode. Unlike a `Mode`'s, its ids may come in any order.
+
+    The fields are part of pickles.
+    """
 
     name: Any = None
     ids: Array | None = None  # None where positions stand in for them.
@@ -29,10 +33,11 @@ class Axis(NamedTuple):
         return bool(self.zone and not self.period)
 
     def take(self, positions: Array) -> Array:
+        """Return the ids at these positions."""
         return positions if self.ids is None else self.ids[positions]
 
     def positions(self, series: Series) -> Array:
-        """Of these ids, each of which must be here once."""
+        """Return the position of each id in `series`, which must occur here exactly once."""
         assert self.ids is not None
         order = np.argsort(self.ids, kind="stable")
         mode = Mode(self.name, self.ids[order], self.period, self.zone, ordinal=False)
@@ -53,6 +58,8 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
+    """The name and the ids of each mode of a tensor."""
+
     axes: tuple[Axis, ...]
     library: str | None = None  # That of the table which they came from.
 
@@ -62,7 +69,7 @@ class Labels:
 
     @classmethod
     def of_tensor(cls, X: Any) -> Self | None:
-        """Those of a tensor from `TensorEncoder`, an xarray or a pandas frame."""
+        """Return the labels of an encoder's tensor, an xarray or a pandas frame, or else None."""
         if isinstance(X, SampleCOO) and X._labels is not None:
             return cls.from_plain(X._labels).with_samples(X.sample_ids)
         if comes_from(X, "xarray") and hasattr(X, "indexes"):
@@ -73,14 +80,14 @@ class Labels:
 
     @property
     def shape(self) -> Shape:
-        """Of labels that are complete."""
+        """Return the length of each mode. All modes must have ids, as after `completed`."""
         return tuple(len(axis.ids) for axis in self.axes)  # type: ignore[arg-type]
 
     def with_samples(self, ids: Array | None) -> Self:
         return replace(self, axes=(self.axes[0]._replace(ids=ids), *self.axes[1:]))
 
     def completed(self, shape: Shape) -> Self:
-        """With a different name for each mode, and positions where ids are unknown."""
+        """Give each mode a different name, and positions as its ids where it has none."""
         axes: list[Axis] = []
         for mode, (axis, length) in enumerate(zip(self.axes, shape, strict=True)):
             is_named = axis.name is not None and all(axis.name != other.name for other in axes)
@@ -97,9 +104,11 @@ class Labels:
 
 
 def _axis_of(name: Any, index: Any) -> Axis:
-    """From a pandas index, if there is one. What is no plain id, such as a tuple, becomes text."""
+    """Make an axis of a pandas index, if any. Ids of other types, such as tuples, become text."""
+    import pandas as pd
+
     name = name if name is None or type(name) in (str, int) else str(name)
-    if index is None or index.equals(_row_numbers(len(index))):
+    if index is None or index.equals(pd.RangeIndex(len(index))):
         return Axis(name)
     zone = "UTC" if getattr(index, "tz", None) else None
     values = np.asarray(index.tz_convert(None) if zone else index)
@@ -107,12 +116,6 @@ def _axis_of(name: Any, index: Any) -> Axis:
         return Axis(name, np.array(columns.plain_ids(values, name)), zone=zone)
     except TypeError:
         return Axis(name, np.array([str(value) for value in values], object))
-
-
-def _row_numbers(length: int) -> Any:
-    import pandas as pd
-
-    return pd.RangeIndex(length)
 
 
 def sample_index(X: Any) -> Any:
@@ -127,13 +130,17 @@ def sample_index(X: Any) -> Any:
     return index.tz_localize(X.sample_zone) if X.sample_zone else index
 
 
-def plain_labels(X: Any) -> dict[str, Any] | None:
+def tensor_attributes(X: Any, shape: Shape) -> dict[str, Any]:
+    """Return the fitted attributes that describe the input X: its names, width and labels."""
+    names = BaseEstimator()  # A stand-in takes the column names, so that the model is untouched.
+    validate_data(names, X, skip_check_array=True, ensure_2d=False)
     labels = Labels.of_tensor(X)
-    return None if labels is None else labels.to_plain()
+    plain = None if labels is None else labels.to_plain()
+    return {**vars(names), "n_features_in_": shape[1], "_labels": plain}
 
 
 def check_same_labels(X: Any, fitted: dict[str, Any] | None) -> None:
-    """A model matches X by position. Refuse an xarray or a frame whose labels say otherwise."""
+    """Refuse an xarray or a frame whose labels are not in the places that they had in fit."""
     if fitted is None or isinstance(X, SampleCOO) or (labels := Labels.of_tensor(X)) is None:
         return
     known, is_xarray = Labels.from_plain(fitted).axes, comes_from(X, "xarray")
