@@ -24,7 +24,7 @@ def _require_room(nnz: int, order: int) -> None:
 
 
 def _draw_indices(rng: np.random.Generator, length: int, count: int, skew: float) -> Array:
-    """Invert the distribution function of a density proportional to x**-skew."""
+    """Draw indices by inverting the distribution function of the density x**-skew."""
     if not skew:
         return rng.integers(length, size=count)
     quantiles, power = rng.random(count), 1 - skew
@@ -36,6 +36,7 @@ def _draw_indices(rng: np.random.Generator, length: int, count: int, skew: float
 
 
 def _distinct_cells(rng: np.random.Generator, shape: Shape, nnz: int, skew: float) -> Array:
+    """Draw the coordinates of exactly `nnz` different cells."""
     if not skew and math.prod(shape) <= 8 * nnz:  # Drawing would mostly repeat cells.
         flat = rng.choice(math.prod(shape), nnz, replace=False)
         return np.array(np.unravel_index(np.sort(flat), shape))
@@ -182,7 +183,7 @@ def make_planted_tensor(
 
 
 def _block_sides(shape: Shape, ranks: Sequence[int], nnz: int) -> list[int]:
-    """Sides as equal as the lengths and ranks allow, with a product near `nnz`."""
+    """Return sides as equal as the lengths and ranks allow, with a product near `nnz`."""
     sides, remaining = list(shape), float(nnz)
     for done, mode in enumerate(np.argsort(shape)):
         even = round(remaining ** (1 / (len(shape) - done)))

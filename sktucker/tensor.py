@@ -68,6 +68,7 @@ class SampleCOO(sparse.COO):
         return super().__getitem__(key)
 
     def _positions(self, samples: Array) -> Array:
+        """Convert a mask, or integers that may be negative, to positions in mode 0."""
         length = self.shape[0]
         if samples.dtype == np.bool_:
             if len(samples) != length:
@@ -91,6 +92,7 @@ class SampleCOO(sparse.COO):
 
 
 def _with_ids_of(source: Any, tensor: SampleCOO, samples: Array | slice) -> SampleCOO:
+    """Give `tensor`, which holds these `samples` of `source`, their ids and labels."""
     tensor._has_lost_entries |= getattr(source, "_has_lost_entries", False)
     if isinstance(source, SampleCOO) and source.sample_ids is not None:
         tensor.sample_ids = source.sample_ids[samples]

@@ -1,1 +1,1 @@
-"""All that knows Dask: its back end, and the tasks that read files and tables for it."""
+"""The Dask back end, which fits a tensor whose chunks stay on the workers."""

@@ -1,1 +1,1 @@
-"""The entrance: what users pass is checked and converted here, once."""
+"""What users pass is checked and converted here, once, so that lower layers need not."""

@@ -1,4 +1,4 @@
-"""Coordinates and values from anywhere, as checked `Entries`. NumPy only."""
+"""Checking shapes, coordinates and values, and sorting them into `Entries`, with NumPy alone."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ _FEWER_ENTRIES = "Pass fewer entries at a time, or use a Dask array of smaller c
 
 
 def check_shape(shape: Sequence[Any]) -> Shape:
+    """Return the shape as Python integers, if a tensor can have it."""
     lengths = tuple(int(length) for length in shape)
     if not 2 <= len(lengths) <= MAX_ORDER:
         raise ValueError(
@@ -37,7 +38,7 @@ def check_not_empty(shape: Shape) -> None:
 
 
 def check_index_range(shape: Shape) -> None:
-    """The kernels hold indices as int32."""
+    """Refuse a mode that is too long for the kernels, which hold indices as int32."""
     if max(shape) >= 2**31:
         raise ValueError(
             f"X has shape {shape}, but a mode can have at most 2**31 - 1 indices. "
@@ -46,7 +47,7 @@ def check_index_range(shape: Shape) -> None:
 
 
 def check_same_modes(shape: Shape, fitted: Shape, estimator: str, remedy: str = "") -> None:
-    """All but the number of samples must be as in fit."""
+    """Raise unless the shape is that of fit, apart from the number of samples."""
     if len(shape) != len(fitted):
         raise ValueError(
             f"X has {len(shape)} modes, but the model was fitted on {len(fitted)}. "
@@ -61,7 +62,7 @@ def check_same_modes(shape: Shape, fitted: Shape, estimator: str, remedy: str = 
 
 
 def float_dtype(dtype: np.dtype[Any], name: str = "X") -> np.dtype[Any]:
-    """float32 stays; other real types become float64."""
+    """Return the type to compute in: float32 for float32, and float64 for other real types."""
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     if dtype.kind not in "biuf":
@@ -70,7 +71,7 @@ def float_dtype(dtype: np.dtype[Any], name: str = "X") -> np.dtype[Any]:
 
 
 def converted(array: Array, dtype: DTypeLike, name: str = "X") -> Array:
-    """`array` in C order and of type `dtype`. A copy is made only if needed, and if it fits."""
+    """Return `array` in C order and of type `dtype`, copying it only if needed and if it fits."""
     dtype = np.dtype(dtype)
     if array.dtype != dtype or not array.flags.c_contiguous:
         require_memory(
@@ -114,7 +115,7 @@ def check_finite(values: Array, name: str = "X") -> None:
 
 
 def check_coords(coords: Any, shape: Shape) -> Array:
-    """`coords` as int64 with one row a mode, all within `shape`."""
+    """Return `coords` as int64 with a row for each mode, if all of them lie within `shape`."""
     coords = np.asarray(coords)
     if coords.ndim != 2 or len(coords) != len(shape):
         raise ValueError(
@@ -134,6 +135,7 @@ def check_coords(coords: Any, shape: Shape) -> Array:
 
 
 def strictly_sorted(coords: Array) -> bool:
+    """Tell whether the cells are in lexicographic order, with none repeated."""
     for start in range(0, coords.shape[1] - 1, _BLOCK):
         block = coords[:, start : start + _BLOCK + 1]
         rising = block[-1, 1:] > block[-1, :-1]
@@ -146,7 +148,7 @@ def strictly_sorted(coords: Array) -> bool:
 
 
 def group_cells(coords: Array, shape: Shape) -> tuple[Array, Array]:
-    """The stable lexicographic order of the cells, and where each new cell starts in it."""
+    """Return the stable lexicographic order of the cells, and where each new cell starts in it."""
     count = coords.shape[1]
     starts = np.ones(count, np.bool_)
     if math.prod(shape) >= 2**63:
@@ -164,7 +166,7 @@ def group_cells(coords: Array, shape: Shape) -> tuple[Array, Array]:
 
 
 def _stable_order(keys: Array, key_bits: int) -> Array:
-    """`argsort(kind="stable")` through NumPy's far faster sort of plain numbers.
+    """Return `argsort(keys, kind="stable")`, through NumPy's far faster sort of plain numbers.
 
     Positions ride in the low bits. Keys too long for that are sorted in pieces, low
     bits first.
@@ -185,13 +187,13 @@ def _stable_order(keys: Array, key_bits: int) -> Array:
 
 
 def ranges(starts: Array, counts: Array) -> Array:
-    """The runs start, start + 1, ... of the given lengths, joined."""
+    """Join the runs start, start + 1, ... of the given lengths into one array."""
     offsets = np.repeat(starts - (np.cumsum(counts) - counts), counts)
     return offsets + np.arange(len(offsets))
 
 
 def select_samples(coords: Array, samples: Array) -> tuple[Array, Array]:
-    """The columns of some samples, numbered anew in row 0, and where they stood.
+    """Return the coordinates of some samples, numbered anew in row 0, and where they stood.
 
     `coords` must be sorted by row 0.
     """
@@ -205,7 +207,7 @@ def select_samples(coords: Array, samples: Array) -> tuple[Array, Array]:
 
 
 def check_cells(coords: Any, values: Any, shape: Shape) -> tuple[Array, Array]:
-    """int64 coordinates within `shape`, and a float for each, which may not be finite."""
+    """Return int64 coordinates within `shape`, and a float for each, which need not be finite."""
     refuse_masked(values)
     coords, values = check_coords(coords, shape), np.asarray(values)
     if values.shape != coords.shape[1:]:

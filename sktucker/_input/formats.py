@@ -23,7 +23,7 @@ def comes_from(X: object, package: str) -> bool:
 
 
 def without_labels(X: Any) -> Any:
-    """The NumPy, sparse or Dask array inside an xarray; anything else as it is."""
+    """Return the NumPy, sparse or Dask array inside an xarray, and anything else as it is."""
     if not comes_from(X, "xarray"):
         return X
     if hasattr(X, "data_vars"):
@@ -79,7 +79,7 @@ def _require_dense_memory(shape: Shape, itemsize: int) -> None:
 
 
 def _require_array_memory(X: Any) -> None:
-    """For the kinds of X that NumPy must copy to make an array. Others share their memory."""
+    """Check that there is room for X as an array, if it is of a kind that NumPy must copy."""
     if isinstance(X, list | tuple):
         lengths: list[int] = []
         while isinstance(X, list | tuple) and X and len(lengths) <= entries.MAX_ORDER:
@@ -95,7 +95,7 @@ def _require_array_memory(X: Any) -> None:
 
 
 def _refuse_pandas_fill(X: Any) -> None:
-    """SciPy's conversion of a sparse frame reads absent entries as zeros, whatever they are."""
+    """Refuse sparse columns whose absent entries are not zeros, as SciPy would read them."""
     if comes_from(X, "pandas") and X.ndim == 2:
         fills = {getattr(dtype, "fill_value", 0) for dtype in X.dtypes} - {0}
         if fills:
@@ -111,7 +111,7 @@ def is_stored_sparsely(X: object) -> bool:
 
 
 def stored_entries(X: Any) -> tuple[Any, Any]:
-    """The unchecked coordinates and values of a sparse X."""
+    """Return the unchecked coordinates and values of a sparse X."""
     if isinstance(X, sparse.SparseArray):
         return _from_pydata(X)
     if scipy.sparse.issparse(X):
@@ -120,7 +120,7 @@ def stored_entries(X: Any) -> tuple[Any, Any]:
 
 
 def _as_array(X: Any) -> Any:
-    """A dense array whose type and values are still to be checked, or a frame's sparse one."""
+    """Return X as an array whose type and values are unchecked. A sparse frame stays sparse."""
     if comes_from(X, "pyttb"):
         _require_dense_memory(X.shape, 8)
         X = X.double()
@@ -141,7 +141,7 @@ def _as_array(X: Any) -> Any:
 
 
 def _read(X: Any) -> Entries | Array:
-    """Checked entries, or a dense array whose type and values are still to be checked."""
+    """Return checked entries, or a dense array whose type and values are still to be checked."""
     if not is_stored_sparsely(X):
         entries.refuse_masked(X)
         _refuse_pandas_fill(X)
@@ -157,7 +157,7 @@ def _read(X: Any) -> Entries | Array:
 
 
 def as_floats(X: Any) -> Array:
-    """A dense X as floats in C order, which may be NaN or infinite."""
+    """Return a dense X as floats in C order, which may be NaN or infinite."""
     if comes_from(X, "pandas") and hasattr(X, "sparse"):  # Each column fills in its own value.
         _require_dense_memory(X.shape, 8)
         X = X.sparse.to_dense()
@@ -170,7 +170,10 @@ def _float_dtype(array: Array) -> np.dtype[Any]:
 
 
 def check_in_memory(X: Any, check_dense_values: bool = True) -> Entries | Array:
-    """A dense X comes back as floats in C order, which are finite if they were checked."""
+    """Return a sparse X as checked entries, and a dense one as floats in C order.
+
+    A dense X is checked for NaN and infinity only with `check_dense_values`.
+    """
     data = _read(X)
     if not isinstance(data, Entries):
         data = entries.converted(data, _float_dtype(data))
@@ -180,7 +183,7 @@ def check_in_memory(X: Any, check_dense_values: bool = True) -> Entries | Array:
 
 
 def check_as_entries(X: Any) -> Entries:
-    """Like `check_in_memory`, but a dense X gives its non-zeros, and only those are copied."""
+    """Return X as checked entries. Of a dense X, only the non-zeros are copied."""
     data = _read(X)
     if isinstance(data, Entries):
         return data

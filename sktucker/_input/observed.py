@@ -15,7 +15,10 @@ class Observed(NamedTuple):
 
 
 def check_observed(X: Any) -> Observed:
-    """The stored entries of a sparse X, or the cells of a dense one. NaN and masked are not."""
+    """Return the stored entries of a sparse X, or all cells of a dense one.
+
+    Cells that are NaN or masked are left out.
+    """
     X = formats.without_labels(X)
     if formats.comes_from(X, "dask"):
         raise TypeError("Missing values are handled in memory only. Call X.compute() first.")

@@ -69,11 +69,12 @@ def check_threads(value: Any) -> int | None:
 
 
 def checked_team(n_threads: Any) -> AbstractContextManager[Team]:
+    """Check `n_threads`, and return a context that holds a team of that many threads."""
     return thread_team(check_threads(n_threads))
 
 
 def make_generator(random_state: Any) -> np.random.Generator:
-    """A generator of our own. None gives fresh entropy, never NumPy's global state."""
+    """Return a new generator. None gives fresh entropy, never NumPy's global state."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return np.random.default_rng(int.from_bytes(random_state.bytes(16)))
     if random_state is None or (is_integer(random_state) and random_state >= 0):
@@ -85,13 +86,14 @@ def make_generator(random_state: Any) -> np.random.Generator:
 
 
 def check_lengths(shape: Any) -> Shape:
+    """Return the parameter `shape` as a tuple of positive integers."""
     if not is_sequence(shape):
         raise ValueError(f"shape must be a sequence of lengths; got {shape!r}.")
     return entries.check_shape([check_integer("Each length in shape", n, 1) for n in shape])
 
 
 def check_ranks(rank: Any, shape: Shape) -> Ranks:
-    """One rank or None for each mode."""
+    """Return a rank or None for each mode. A single integer is lowered where it must be."""
     if is_integer(rank) and rank >= 1:
         ranks = [min(int(rank), length) for length in shape]
         # Only the largest rank can exceed the product of the others.
@@ -116,7 +118,7 @@ def check_ranks(rank: Any, shape: Shape) -> Ranks:
 
 
 def check_matrix(name: str, value: Any) -> Array:
-    """A finite float matrix. It is a copy, since kernels may read past a view's last column."""
+    """Return a finite float matrix. It is a copy, as kernels may read past a view's end."""
     entries.refuse_masked(value, name)
     matrix = np.asarray(value)
     if matrix.ndim != 2 or not matrix.shape[1]:
@@ -131,6 +133,7 @@ def check_matrix(name: str, value: Any) -> Array:
 
 
 def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
+    """Return a checked copy of each mode's factor, or None where None was given."""
     if not is_sequence(factors) or len(factors) != len(shape):
         raise ValueError(
             f"{name} must be a list with a matrix, or None, for each of the {len(shape)} modes."
@@ -148,6 +151,7 @@ def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
 
 
 def check_init(init: Any, shape: Shape, ranks: Ranks) -> str | Factors:
+    """Return the name of a start, or checked factors that have these ranks."""
     if not is_sequence(init):
         return check_option("init", init, ("auto", "random", "hosvd"))
     factors = check_factors("init", init, shape)

@@ -4,7 +4,6 @@ Each line holds a cell's indices and then its value. FROSTT, SPLATT and Tensor T
 this format.
 """
 
-from sktucker.io._read import read_tns
-from sktucker.io._write import write_tns
+from sktucker.io._tns import read_tns, write_tns
 
 __all__ = ["read_tns", "write_tns"]

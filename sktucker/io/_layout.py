@@ -1,16 +1,19 @@
-"""What the top of a file says about the rest: titles, Tensor Toolbox's header, separators."""
+"""A file's layout: what its first lines, and the caller's options, say about its entries.
+
+The first lines may hold titles, column names or Tensor Toolbox's header. The first entry shows
+the separator and the number of modes.
+"""
 
 import itertools
 import re
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from sktucker._input import parameters
 from sktucker._input.entries import MAX_ORDER
 from sktucker._runtime.typing import Shape
-from sktucker.io._text import fault
-
-Blocks = Iterator[tuple[int, str]]
+from sktucker.io._text import Block, fault
 
 NO_ENTRIES = 0  # In place of the first line of entries.
 
@@ -24,6 +27,8 @@ _STRAYS = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
 
 
 class Layout(NamedTuple):
+    """How the entries of a file are written."""
+
     order: int
     separator: str | None  # None and "\t" are any white space; the latter refuses empty cells.
     first_line: int  # Of the entries.
@@ -32,78 +37,11 @@ class Layout(NamedTuple):
     n_entries: int | None = None
 
 
-def without_comments(text: str) -> str:
-    for stray, meaning in _STRAYS.items():
-        if stray in text:  # Far quicker than a replace that finds nothing.
-            text = text.replace(stray, meaning)
-    return _COMMENT.sub("", text) if "#" in text or "%" in text else text
+def read_layout(blocks: Iterator[Block]) -> tuple[Layout | None, Iterator[Block]]:
+    """Read the top of a file, and return its layout and the blocks of its entries.
 
-
-def within_quotes(text: str, old: str, new: str) -> str:
-    return re.sub(r'"[^"\n]*"', lambda quoted: quoted[0].replace(old, new), text)
-
-
-def split_fields(line: str, separator: str | None) -> list[str]:
-    if separator in (None, "\t"):
-        return line.split()
-    return (
-        within_quotes(line, separator, ".")
-        .replace('"', "")
-        .strip(f" \t{separator}")
-        .split(separator)
-    )
-
-
-def _find_separator(line: str) -> str | None:
-    for separator in ";|":
-        if separator in line:
-            return separator
-    if re.fullmatch(r"[^\t ]+(\t[^\t ]+){2,}\t*", line):
-        return "\t"
-    words = line.split()
-    spaced = len(words) >= 3 and not any("," in (word[0], word[-1]) for word in words)
-    return "," if "," in line and not spaced else None
-
-
-def _is_title(line: str) -> bool:
-    """A line of mostly words. One of mostly numbers is an entry, and may be a faulty one."""
-    fields = _FIELD.findall(line)
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
-    return numbers < len(fields) and (numbers < 2 or 2 * numbers < len(fields))
-
-
-def _lines(blocks: Blocks) -> Iterator[tuple[int, str, tuple[int, str]]]:
-    """Each line that has a field, with its number and its block."""
-    for block in blocks:
-        if block[0] == 1 and block[1].startswith("%%MatrixMarket"):
-            raise fault(1, "this is a Matrix Market file. Read it with scipy.io.mmread.")
-        for number, line in enumerate(without_comments(block[1]).split("\n"), block[0]):
-            if _FIELD.search(line):
-                yield number, line, block
-
-
-def from_line(number: int, block: tuple[int, str]) -> tuple[int, str]:
-    """The rest of a block, from the line `number` on."""
-    return number, block[1].split("\n", number - block[0])[-1]
-
-
-def _toolbox_header(
-    lines: Iterator[tuple[int, str, tuple[int, str]]], number: int
-) -> tuple[Shape, int]:
-    """The shape, and the number of entries."""
-    found: list[list[int]] = []
-    for name in ("the number of modes", "each mode's length", "the number of entries"):
-        number, line, _ = next(lines, (number + 1, "", None))
-        fields = _FIELD.findall(line)
-        expected = found[0][0] if len(found) == 1 else 1
-        if len(fields) != expected or not all(re.fullmatch(r"[0-9]{1,19}", f) for f in fields):
-            raise fault(number, f"Tensor Toolbox's header should give {name} here.")
-        found.append(list(map(int, fields)))
-    return tuple(found[1]), found[2][0]
-
-
-def read_layout(blocks: Blocks) -> tuple[Layout | None, Blocks]:
-    """The layout, unless there are neither entries nor a header, and the blocks of entries."""
+    The layout is None if there are neither entries nor a header.
+    """
     lines, title = _lines(blocks), ""
     header: Layout | None = None
     for number, line, block in lines:
@@ -130,6 +68,84 @@ def read_layout(blocks: Blocks) -> tuple[Layout | None, Blocks]:
     return header, iter(())
 
 
+def check_options(
+    layout: Layout | None, shape: Any, index_base: Any, decimal: Any
+) -> tuple[Layout, list[int] | None]:
+    """Return the layout with any `shape` in it, and each mode's base, or None for "auto"."""
+    if decimal is not None:
+        parameters.check_option("decimal", decimal, (".", ","))
+    if shape is not None:
+        shape = parameters.check_lengths(shape)
+        layout = (layout or Layout(len(shape), None, NO_ENTRIES))._replace(shape=shape)
+        if len(shape) != layout.order:
+            problem = f"the file has {layout.order} modes, but shape={shape} has {len(shape)}."
+            raise fault(layout.first_line, problem)
+    if layout is None:
+        raise ValueError("The file holds no entries. To read it as an empty tensor, pass shape.")
+    if index_base is None or (isinstance(index_base, str) and index_base == "auto"):
+        return layout, None
+    bases = list(index_base) if parameters.is_sequence(index_base) else [index_base] * layout.order
+    if len(bases) != layout.order or not all(
+        parameters.is_integer(b) and b in (0, 1) for b in bases
+    ):
+        raise ValueError(
+            f'index_base must be "auto", 0, 1, or a 0 or 1 for each of the {layout.order} '
+            f"modes; got {index_base!r}."
+        )
+    return layout, [int(base) for base in bases]
+
+
+# The first lines
+
+
+def _lines(blocks: Iterator[Block]) -> Iterator[tuple[int, str, Block]]:
+    """Yield each line that has a field, with its number and its block."""
+    for block in blocks:
+        if block[0] == 1 and block[1].startswith("%%MatrixMarket"):
+            raise fault(1, "this is a Matrix Market file. Read it with scipy.io.mmread.")
+        for number, line in enumerate(without_comments(block[1]).split("\n"), block[0]):
+            if _FIELD.search(line):
+                yield number, line, block
+
+
+def _toolbox_header(lines: Iterator[tuple[int, str, Block]], number: int) -> tuple[Shape, int]:
+    """Read the rest of Tensor Toolbox's header, and return the shape and number of entries."""
+    found: list[list[int]] = []
+    for name in ("the number of modes", "each mode's length", "the number of entries"):
+        number, line, _ = next(lines, (number + 1, "", None))
+        fields = _FIELD.findall(line)
+        expected = found[0][0] if len(found) == 1 else 1
+        if len(fields) != expected or not all(re.fullmatch(r"[0-9]{1,19}", f) for f in fields):
+            raise fault(number, f"Tensor Toolbox's header should give {name} here.")
+        found.append(list(map(int, fields)))
+    return tuple(found[1]), found[2][0]
+
+
+def _is_title(line: str) -> bool:
+    """Tell whether a line is mostly words. One of mostly numbers is an entry, if a faulty one."""
+    fields = _FIELD.findall(line)
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    return numbers < len(fields) and (numbers < 2 or 2 * numbers < len(fields))
+
+
+def _find_separator(line: str) -> str | None:
+    for separator in ";|":
+        if separator in line:
+            return separator
+    if re.fullmatch(r"[^\t ]+(\t[^\t ]+){2,}\t*", line):
+        return "\t"
+    words = line.split()
+    spaced = len(words) >= 3 and not any("," in (word[0], word[-1]) for word in words)
+    return "," if "," in line and not spaced else None
+
+
+def _rows_are_numbered(title: str, line: str, separator: str | None) -> bool:
+    """Tell whether the column names start with an empty one, over a column that is not empty."""
+    mark = separator or "\t"
+    unnamed = title.replace('""', "").startswith(mark) and not line.startswith(mark)
+    return unnamed and len(title.split(mark)) == len(line.split(mark))
+
+
 def _check_names(title: str, line: str, separator: str | None, number: int) -> None:
     """Refuse a file whose column names show that the last numbers are not the values."""
     names = [name.strip().lower() for name in split_fields(title, separator)]
@@ -142,8 +158,8 @@ def _check_names(title: str, line: str, separator: str | None, number: int) -> N
         raise fault(number, f"{len(names)} columns have names, but only {n_fields} have numbers.")
 
 
-def _check_pandas_defaults(title: str, block: tuple[int, str], separator: str | None) -> None:
-    """Row numbers and numbered columns, which would pass for indices and for an entry."""
+def _check_pandas_defaults(title: str, block: Block, separator: str | None) -> None:
+    """Refuse row numbers, which would pass for indices, and warn of numbered column names."""
     lines = filter(_FIELD.search, without_comments(block[1]).split("\n", 100)[:-1])
     rows = [split_fields(line, separator) for line in lines] or [[]]
     if not title and separator and rows[0] == list(map(str, range(len(rows[0])))):
@@ -162,14 +178,40 @@ def _check_pandas_defaults(title: str, block: tuple[int, str], separator: str | 
             )
 
 
-def _rows_are_numbered(title: str, line: str, separator: str | None) -> bool:
-    """Whether the column names start with an empty one, over a column that is not empty."""
-    mark = separator or "\t"
-    unnamed = title.replace('""', "").startswith(mark) and not line.startswith(mark)
-    return unnamed and len(title.split(mark)) == len(line.split(mark))
-
-
 def _explain_width(line: str, title: str) -> str:
+    """Say why a first entry has too few or too many fields."""
     if title.strip().lower() in _OTHER_TOOLBOX_TYPES:
         return f"this is a Tensor Toolbox {title.strip()}; only an sptensor can be read."
     return f"an entry needs 2 to {MAX_ORDER} indices and a value; found {line.strip()[:80]!r}."
+
+
+# Any line
+
+
+def from_line(number: int, block: Block) -> Block:
+    """Return the rest of a block, from the line `number` on."""
+    return number, block[1].split("\n", number - block[0])[-1]
+
+
+def without_comments(text: str) -> str:
+    """Remove comments and stray marks, but keep every line feed."""
+    for stray, meaning in _STRAYS.items():
+        if stray in text:  # Far quicker than a replace that finds nothing.
+            text = text.replace(stray, meaning)
+    return _COMMENT.sub("", text) if "#" in text or "%" in text else text
+
+
+def split_fields(line: str, separator: str | None) -> list[str]:
+    if separator in (None, "\t"):
+        return line.split()
+    return (
+        within_quotes(line, separator, ".")
+        .replace('"', "")
+        .strip(f" \t{separator}")
+        .split(separator)
+    )
+
+
+def within_quotes(text: str, old: str, new: str) -> str:
+    """Replace `old` by `new` wherever it stands between double quotes."""
+    return re.sub(r'"[^"\n]*"', lambda quoted: quoted[0].replace(old, new), text)

@@ -1,21 +1,29 @@
-"""Bytes to text: compression and encoding, told from the content and not the name."""
+"""From a path to blocks of text. Compression and encoding are told from the file's content."""
 
 import bz2
 import codecs
 import gzip
 import io
 import lzma
+import os
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
+from urllib.request import url2pathname
+
+Block = tuple[int, str]  # The number of a first line, and whole lines from that one on.
 
 MAX_LINE = 1 << 20
-_BLOCK = 1 << 20
+_BLOCK_BYTES = 1 << 20
 _ENCODING_SAMPLE = 200
+# A scheme has two characters or more, unlike a drive on Windows.
+_URL = re.compile(r"([a-z][a-z0-9+.:-]+)://", re.IGNORECASE)
+_FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/(?!/).*)", re.IGNORECASE | re.DOTALL)
 
 
 def _open_gzip(file: BinaryIO, mode: str) -> gzip.GzipFile:
-    """Writes no name, which would be that of a draft, and no time, so that the bytes repeat."""
+    """Open gzip so that it writes no name or time, and the same tensor gives the same bytes."""
     return gzip.GzipFile("", mode, fileobj=file, mtime=0)
 
 
@@ -36,10 +44,30 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, OSError)
 
 
 def fault(line: int, problem: str) -> ValueError:
+    """Return the error to raise for a problem on this line of the file."""
     return ValueError(f"Line {line}: {problem}")
 
 
+def local_path(path: str | os.PathLike[str]) -> str:
+    """Return a path or a ``file://`` URL as a name that `open` takes, and refuse other URLs."""
+    name = os.fsdecode(path)
+    if local := _FILE_URL.fullmatch(name):
+        return url2pathname(local[1])
+    if not (url := _URL.match(name)):
+        return name
+    if url[1].lower() == "file":
+        raise ValueError(
+            f"{name!r} does not name a file on this machine. Give a plain path, or an "
+            "absolute one after file://, as in file:///data/events.tns."
+        )
+    raise ValueError(
+        f"{url[0]} URLs are not supported, only paths and file:// URLs. Use a local copy "
+        "of the file, or mount the storage as a folder."
+    )
+
+
 def decompressed(raw: io.BufferedReader) -> Any:
+    """Return a stream of the file's unpacked bytes, which is `raw` if it is not compressed."""
     start = raw.peek(8)
     for magic, kind in _OTHER_ARCHIVES.items():
         if start.startswith(magic):
@@ -51,6 +79,7 @@ def decompressed(raw: io.BufferedReader) -> Any:
 
 
 def find_encoding(start: bytes) -> str:
+    """Return the encoding of a text that starts with these bytes."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -63,11 +92,11 @@ def find_encoding(start: bytes) -> str:
 
 
 def text_blocks(
-    stream: BinaryIO, first_line: int = 1, block_bytes: int = _BLOCK
-) -> Iterator[tuple[int, str]]:
-    """Whole lines, many at a time and each ending in "\\n", with the first one's number."""
+    stream: BinaryIO, first_line: int = 1, block_bytes: int = _BLOCK_BYTES
+) -> Iterator[Block]:
+    """Yield the stream's text in blocks of whole lines, each of which ends in a line feed."""
     line, rest, decoder = first_line, "", None
-    block_bytes = min(max(block_bytes, _ENCODING_SAMPLE), _BLOCK)
+    block_bytes = min(max(block_bytes, _ENCODING_SAMPLE), _BLOCK_BYTES)
     while True:
         try:
             data = stream.read(block_bytes)

@@ -8,7 +8,7 @@ import pickle
 import pytest
 
 from sktucker import distributed, io
-from sktucker._dask import tns_stream
+from sktucker.distributed import _tns
 from tests.helpers import contents
 
 TEXT = "# A remark\n" * 40 + "i j k value\n"
@@ -54,7 +54,7 @@ def test_cut_off_and_empty_files(path, form):
 
 
 def test_a_pass_unpacks_the_file_once_and_in_small_parts(path, monkeypatch):
-    parts, sizes = tns_stream._parts, []
+    parts, sizes = _tns._parts, []
 
     def watched(source):
         for number, blocks in parts(source):
@@ -62,15 +62,15 @@ def test_a_pass_unpacks_the_file_once_and_in_small_parts(path, monkeypatch):
             yield number, blocks
 
     lazy = distributed.read_tns(path, block_bytes=1000, n_chunks=3)
-    monkeypatch.setattr(tns_stream, "_parts", watched)
+    monkeypatch.setattr(_tns, "_parts", watched)
     lazy.compute()
     assert sum(sizes) == len(TEXT.partition("value\n")[2])
     assert max(sizes) < 2100
 
 
 def test_a_task_that_moves_to_another_process_finds_its_place(path, monkeypatch):
-    read = tns_stream._read
-    monkeypatch.setattr(tns_stream, "_read", lambda *a: pickle.loads(pickle.dumps(read(*a))))
+    read = _tns._read_part
+    monkeypatch.setattr(_tns, "_read_part", lambda *a: pickle.loads(pickle.dumps(read(*a))))
     lazy = distributed.read_tns(path, block_bytes=2000)
     assert contents(lazy.compute()) == contents(io.read_tns(path))
 

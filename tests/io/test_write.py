@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from sktucker import as_tensor
 from sktucker.datasets import make_random_tensor
-from sktucker.io import _write, read_tns, write_tns
+from sktucker.io import _tns, read_tns, write_tns
 from tests.helpers import contents, raw_coo
 
 
@@ -57,7 +57,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, error):
     path.write_text("1 2 1.5\n")
     with pytest.raises(ValueError, match="NaN"):
         write_tns(path, [[np.nan]])
-    monkeypatch.setattr(_write, "_text", failing)
+    monkeypatch.setattr(_tns, "_format_entries", failing)
     with pytest.raises(error):
         write_tns(path, [[1.0]])
     assert path.read_text() == "1 2 1.5\n"
