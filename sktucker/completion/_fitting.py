@@ -11,11 +11,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import entries, parameters
 from sktucker._runtime.memory import require_memory
+from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -48,7 +50,7 @@ class Sampled(NamedTuple):
     history: dict[str, Array]
 
 
-class ObservedEntriesMixin(CallbackSupportMixin):
+class ObservedEntriesMixin(CallbackSupportMixin, VersionedPickleMixin):
     """Fits and stores the model of `TuckerImputer` and `TuckerRegressor`."""
 
     rank: Any
@@ -98,6 +100,12 @@ class ObservedEntriesMixin(CallbackSupportMixin):
     def _team(self) -> AbstractContextManager[Team]:
         return parameters.checked_team(self.n_threads)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_draws" in state and "loss" not in self.history_:  # Before format 3.
+            n_entries = int(self._posterior().modes[0].counts.sum())
+            self.history_ = _history(self.history_["train_rmse"], self.history_["time"], n_entries)
+
 
 def sample(
     data: Observations,
@@ -127,7 +135,7 @@ def sample(
             if settings.folds_in:  # So that predict_entries agrees with transform.
                 posterior = replace(posterior, sample_pattern=sampler.patterns[0])
                 posterior = with_samples(posterior, data.coords, data.values, data.shape[0], team)
-            history = {"train_rmse": np.array(errors), "time": np.array(times)}
+            history = _history(errors, times, len(data.values))
             return Sampled(posterior, mean_embeddings(posterior), history)
 
         fitted = None if attributes is None else lambda: attributes(result())
@@ -139,6 +147,13 @@ def sample(
             if progress.end(fitted):
                 break
         return result()
+
+
+def _history(errors: ArrayLike, times: ArrayLike, n_entries: int) -> dict[str, Array]:
+    """Return `history_`, given each sweep's root mean squared error and time."""
+    with np.errstate(over="ignore"):
+        loss = n_entries * np.square(errors)
+    return {"train_rmse": np.array(errors), "time": np.array(times), "loss": loss}
 
 
 class _Chain:

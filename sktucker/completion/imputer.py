@@ -16,7 +16,6 @@ from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
 from sktucker._linalg.scaling import in_callers_units
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._tables import check_same_labels, tensor_attributes
@@ -27,13 +26,7 @@ from sktucker.completion._posterior import Posterior, with_samples
 _BLOCK_CELLS = 1 << 18
 
 
-class TuckerImputer(
-    VersionedPickleMixin,
-    ObservedEntriesMixin,
-    OneToOneFeatureMixin,
-    TransformerMixin,
-    BaseEstimator,
-):
+class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the gaps in a matrix or tensor, with a Tucker model of its observed values.
 
     In a dense X, the gaps are the cells that are NaN or masked. In a sparse X, they are the
@@ -66,9 +59,11 @@ class TuckerImputer(
     embeddings_ : list of ndarray of shape (I_n, K_n)
         A vector for each index of each mode. Indices with similar slices lie close together.
     history_ : dict of ndarray of shape (n_sweeps,)
-        For each sweep, ``train_rmse`` is that draw's error on the observed values, and ``time``
-        is the seconds since the start. The error should level off within the first fifth. If
-        the slices of a mode have different units, it is measured in their standard deviations.
+        For each sweep, ``loss`` is the sum of that draw's squared errors on the observed values,
+        ``train_rmse`` is the root of their mean, and ``time`` is the seconds since the start.
+        A sampler minimises nothing: the error falls at first, and then wanders about the level
+        of the noise. It should get there within the first fifth of the sweeps. If the slices of
+        a mode have different units, errors are measured in the slices' standard deviations.
     n_iter_ : int
         The number of sweeps that were run.
     n_features_in_ : int

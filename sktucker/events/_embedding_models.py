@@ -1,101 +1,165 @@
-"""The embedder's two models behind one interface: absent cells are zero, or they are missing."""
+"""The embedder's two models behind one interface: absent cells are zero, or they are missing.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+The model of all events is an estimator, of which only the public interface is used. A fold's model
+must keep the ids that the fold lacks, so it is fitted to the codes of the events.
+"""
+
+import copy
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.callback import FitCallback
 
+from sktucker._input import parameters
+from sktucker._runtime.progress import Progress
 from sktucker._runtime.typing import Array, Shape
-from sktucker._tables import UNKNOWN, IdMapping, to_entries
+from sktucker._tables import UNKNOWN, as_frame, to_entries
+from sktucker.completion._fitting import Settings, sample
 from sktucker.completion._observations import Observations
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.regressor import TuckerRegressor
 from sktucker.tensor import SampleCOO, from_entries
 
 
-@dataclass(frozen=True)
+class Events(NamedTuple):
+    """Holds a table, and the codes and values of its complete rows."""
+
+    table: Any
+    kept: Array  # A mask of the complete rows.
+    coords: Array
+    values: Array
+    shape: Shape
+
+
+class FoldFit(NamedTuple):
+    """Holds what a model of some of the events says about the ids and the held-out cells."""
+
+    embeddings: list[Array | None]
+    estimates: Array
+    shortfall: float  # The factor that makes up for the events left out.
+
+
 class ZeroModel:
-    estimator: TuckerHOQRI
-    # From events to their tensor, and the amount of data in it.
-    build: Callable[[Array, Array], tuple[SampleCOO, int]] | None = None
-    amount: int = 0
-    shortfall: float = 1.0  # The factor that makes up for the events left out.
+    """Decomposes the tensor in which a cell without events is zero."""
 
-    @classmethod
-    def fit(
-        cls,
-        estimator: TuckerHOQRI,
-        coords: Array,
-        values: Array,
-        shape: Shape,
-        aggregate: str,
-        centre: bool,
-    ) -> Self:
-        def build(coords: Array, values: Array) -> tuple[SampleCOO, int]:
-            if centre and len(values):
-                values = values - values.mean()
-            tensor = from_entries(to_entries(coords, values, shape, aggregate))
-            # A sum shrinks with every event left out; other aggregates with whole cells.
-            return tensor, len(values) if aggregate == "sum" else tensor.nnz
+    def __init__(
+        self, estimator: TuckerHOQRI, events: Events, aggregate: str, centre: bool
+    ) -> None:
+        self.estimator, self._events = estimator, events
+        self._aggregate, self._centre = aggregate, centre
 
-        tensor, amount = build(coords, values)
-        return cls(estimator.fit(tensor), build, amount)
+    def fit(self, progress: Progress) -> None:
+        """Fit the estimator to all events."""
+        tensor, self._amount = self._tensor(self._events.coords, self._events.values)
+        _fit_with_progress(self.estimator, progress, tensor)
 
-    def refitted(self, coords: Array, values: Array) -> Self | None:
-        """The same model of some of the events, unless they say nothing."""
-        assert self.build is not None
-        tensor, amount = self.build(coords, values)
+    def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
+        """Fit the `chosen` events and estimate `cells`. Return None if the events say nothing."""
+        events = self._events
+        tensor, amount = self._tensor(events.coords.compress(chosen, axis=1), events.values[chosen])
         if not tensor.nnz:
             return None
-        estimator = clone(self.estimator).set_params(rank=self.estimator.rank_).fit(tensor)
-        return replace(self, estimator=estimator, shortfall=self.amount / amount)
+        # The same seed tends to the same optimum; a warm start would leak.
+        tucker = clone(self.estimator).set_params(rank=self.estimator.rank_)
+        _fit_with_progress(tucker, progress, tensor)
+        return FoldFit(embeddings_of(tucker), _values_at(tucker, cells), self._amount / amount)
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.estimator.core_.dtype
-
-    @property
-    def embeddings(self) -> list[Array | None]:
-        pairs = zip(self.estimator.factors_, self.estimator.singular_values_, strict=True)
-        return [None if factor is None else factor * values for factor, values in pairs]
-
-    def estimates(self, coords: Array) -> Array:
-        estimates, known = np.zeros(coords.shape[1], self.dtype), (coords != UNKNOWN).all(axis=0)
-        estimates[known] = self.estimator.reconstruct_entries(coords[:, known])
-        return estimates
+    def _tensor(self, coords: Array, values: Array) -> tuple[SampleCOO, int]:
+        """Return the tensor of some events, and the amount of data in it."""
+        if self._centre and len(values):
+            values = values - values.mean()
+        tensor = from_entries(to_entries(coords, values, self._events.shape, self._aggregate))
+        # A sum shrinks with every event left out; other aggregates with whole cells.
+        return tensor, len(values) if self._aggregate == "sum" else tensor.nnz
 
 
-@dataclass(frozen=True)
 class MissingModel:
-    estimator: TuckerRegressor
-    shortfall = 1.0
-    dtype = np.dtype(np.float64)
+    """Samples a model of the events' values, in which a cell without events is missing."""
 
-    @classmethod
-    def fit(
-        cls, estimator: TuckerRegressor, mapping: IdMapping, coords: Array, values: Array
-    ) -> Self:
-        return cls(
-            estimator._fit_codes(mapping, Observations(coords, values, mapping.shape, {}, None))
-        )
+    def __init__(self, estimator: TuckerRegressor, events: Events) -> None:
+        self.estimator, self._events = estimator, events
 
-    def refitted(self, coords: Array, values: Array) -> Self | None:
-        if not len(values):
+    def fit(self, progress: Progress) -> None:
+        """Fit the estimator to all events."""
+        table, kept = self._events.table, self._events.kept
+        if not kept.all():
+            table = as_frame(table)[np.flatnonzero(kept), :].to_native()
+        _fit_with_progress(self.estimator, progress, table, self._events.values)
+
+    def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
+        """Fit the `chosen` events and estimate `cells`. Return None if there are no such events."""
+        if not chosen.any():
             return None
-        return self.fit(clone(self.estimator), self.estimator._mapping, coords, values)
-
-    @property
-    def embeddings(self) -> list[Array | None]:
-        return [*self.estimator.embeddings_]
-
-    def estimates(self, coords: Array) -> Array:
-        return self.estimator._predict_codes(coords)
+        events, model = self._events, self.estimator
+        data = Observations(
+            events.coords.compress(chosen, axis=1), events.values[chosen], events.shape
+        )
+        settings = Settings(model.rank_, int(model.max_iter), model.n_threads, model.random_state)
+        result = sample(data, settings, progress)
+        with parameters.checked_team(model.n_threads) as team:
+            estimates = result.posterior.predict(cells, team, with_std=False)[0]
+        return FoldFit([*result.embeddings], estimates, 1.0)
 
 
 Model: TypeAlias = ZeroModel | MissingModel
+Estimator: TypeAlias = TuckerHOQRI | TuckerRegressor
 
 
-def restored(estimator: TuckerHOQRI | TuckerRegressor) -> Model:
-    return ZeroModel(estimator) if isinstance(estimator, TuckerHOQRI) else MissingModel(estimator)
+def embeddings_of(estimator: Estimator) -> list[Array | None]:
+    """Return each mode's embeddings, or None for an uncompressed mode."""
+    if isinstance(estimator, TuckerRegressor):
+        return [*estimator.embeddings_]
+    pairs = zip(estimator.factors_, estimator.singular_values_, strict=True)
+    return [None if factor is None else factor * values for factor, values in pairs]
+
+
+def dtype_of(estimator: Estimator) -> np.dtype[Any]:
+    """Return the type of the embeddings and estimates."""
+    return np.dtype(np.float64) if isinstance(estimator, TuckerRegressor) else estimator.core_.dtype
+
+
+def estimates_of(estimator: Estimator, table: Any, coords: Array) -> Array:
+    """Return the model's value for each row of the table, whose codes are `coords`."""
+    if isinstance(estimator, TuckerHOQRI):
+        return _values_at(estimator, coords)
+    # The embedder has applied its own policies for unknown and missing ids.
+    lenient = copy.copy(estimator).set_params(handle_unknown="ignore", handle_missing="drop")
+    estimates: Array = lenient.predict(table)
+    return estimates
+
+
+def _values_at(tucker: TuckerHOQRI, coords: Array) -> Array:
+    """Return the decomposition's values at some cells, and zero where an id is unknown."""
+    values, known = np.zeros(coords.shape[1], tucker.core_.dtype), (coords != UNKNOWN).all(axis=0)
+    values[known] = tucker.reconstruct_entries(coords[:, known])
+    return values
+
+
+def _fit_with_progress(estimator: Estimator, progress: Progress, X: Any, y: Any = None) -> None:
+    """Fit the estimator, with each of its sweeps as a task of `progress`."""
+    estimator.set_callbacks(_SweepRelay(progress)).fit(X, y).set_callbacks()
+
+
+class _SweepRelay(FitCallback):
+    """Reports an inner model's sweeps as the embedder's own.
+
+    scikit-learn would pass on only some kinds of callback, and only to a limited depth. This way
+    every callback of the embedder sees the sweeps and may stop them, as with any other model.
+    """
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def setup(self, estimator: Any, context: Any) -> None:
+        pass
+
+    def teardown(self, estimator: Any, context: Any) -> None:
+        pass
+
+    def on_fit_task_begin(self, estimator: Any, context: Any) -> None:
+        if context.task_name == "sweep":
+            self._progress.begin("sweep")
+
+    def on_fit_task_end(self, estimator: Any, context: Any) -> bool:
+        return context.task_name == "sweep" and self._progress.end()

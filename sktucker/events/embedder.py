@@ -1,32 +1,52 @@
-"""Event table to one row of features for each event."""
+"""The estimator that gives each event a row of features, and its cross-fitting."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
+from sklearn import get_config
 from sklearn.base import TransformerMixin
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.callback import CallbackSupportMixin, with_callbacks
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.typing import Array
+from sktucker._runtime.progress import Progress
+from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import (
     UNKNOWN,
     IdMapping,
     TableEstimator,
     check_handle_unknown,
+    check_paired,
     target_by_row,
 )
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events._embedding_models import MissingModel, Model, ZeroModel, restored
-from sktucker.events._folds import make_folds, split_parameters
+from sktucker.events._embedding_models import (
+    Estimator,
+    Events,
+    MissingModel,
+    Model,
+    ZeroModel,
+    dtype_of,
+    embeddings_of,
+    estimates_of,
+)
 from sktucker.events.regressor import TuckerRegressor
 
+_Folds = list[tuple[Array, Array]]
 
-class TuckerEmbedder(TransformerMixin, TableEstimator):
+
+class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
     """Turn the id columns of a table into numeric features, one row for each event.
 
     The events form a tensor with one mode (axis) for each column in ``modes``, which is
@@ -85,6 +105,8 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         The number of threads, as in ``TuckerHOQRI``.
     random_state : int, RandomState or Generator, optional
         Seeds the solver's start and the shuffling of folds. Pass an integer for repeatable results.
+    verbose : int, default=0
+        If positive, print a line for each sweep, and in ``fit_transform`` for each fold.
 
     Attributes
     ----------
@@ -94,6 +116,8 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         The embeddings of each mode, in the order of ``categories_``.
     tucker_ : TuckerHOQRI or TuckerRegressor
         The decomposition fitted on all training events.
+    rank_, n_iter_, history_ : tuple, int and dict of ndarray
+        The ranks used, the number of sweeps and the record of each: those of ``tucker_``.
 
     Notes
     -----
@@ -101,6 +125,9 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
     multiplied by its singular value. In ``fit_transform``, each fold's embeddings are rotated
     to match those of the full model. With ``absent="zero"``, its features are also scaled up
     for the events that it left out.
+
+    Callbacks see each sweep, without a ``fitted_estimator``, and may stop a model's sweeps. In
+    ``fit_transform``, the sweeps lie within a task for all events and one for each fold.
 
     Examples
     --------
@@ -131,6 +158,7 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         tol: float = 1e-4,
         n_threads: int | None = None,
         random_state: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.modes = modes
         self.value = value
@@ -146,19 +174,39 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         self.tol = tol
         self.n_threads = n_threads
         self.random_state = random_state
+        self.verbose = verbose
 
     @property
     def embeddings_(self) -> list[Array | None]:
         check_is_fitted(self)
-        return restored(self.tucker_).embeddings
+        return embeddings_of(self.tucker_)
 
+    @property
+    def rank_(self) -> Ranks:
+        check_is_fitted(self)
+        return self.tucker_.rank_
+
+    @property
+    def n_iter_(self) -> int:
+        check_is_fitted(self)
+        return self.tucker_.n_iter_
+
+    @property
+    def history_(self) -> dict[str, Array]:
+        check_is_fitted(self)
+        return self.tucker_.history_
+
+    @with_callbacks
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose the events X, a pandas or polars frame."""
-        mapping, coords, values, _ = self._learn(X, y)
-        self.tucker_ = self._fit_model(mapping, coords, values).estimator
-        self._set_mapping(mapping)
+        """Decompose the events X, a pandas or polars frame. If this fails, nothing changes."""
+        mapping, events = self._read_events(X, y)
+        model = self._new_model(events)
+        progress = Progress(self, model.estimator.max_iter, X=X, y=y)
+        model.fit(progress)
+        self._keep(model, mapping, progress)
         return self
 
+    @with_callbacks
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Array:
         """Fit, and return cross-fitted features for the rows of X.
 
@@ -174,31 +222,44 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         -------
         ndarray of shape (n_events, n_features_out)
         """
-        split_params = split_parameters(self, params)
-        mapping, coords, values, kept = self._learn(X, y)
-        model = self._fit_model(mapping, coords, values)
-        all_coords = coords if kept.all() else self._coords(mapping, X, "ignore")
-        axes, features = model.embeddings, _no_features(model, len(kept))
-        for train, test in make_folds(self.cv, X, y, model.estimator.random_state, split_params):
-            chosen = np.isin(np.flatnonzero(kept), train)
-            # The same seed tends to the same optimum; a warm start would leak.
-            if part := model.refitted(coords.compress(chosen, axis=1), values[chosen]):
-                embeddings = list(map(_rotated_towards, part.embeddings, axes))
-                features[test] = part.shortfall * _features(part, embeddings, all_coords[:, test])
-        self.tucker_ = model.estimator
-        self._set_mapping(mapping)
+        split_params = _split_parameters(self, params)
+        mapping, events = self._read_events(X, y)
+        model = self._new_model(events)
+        estimator = model.estimator
+        coords = events.coords if events.kept.all() else self._coords(mapping, X, "ignore")
+        folds = _make_folds(self.cv, X, y, estimator.random_state, split_params)
+
+        progress = Progress(self, 1 + len(folds), X=X, y=y)
+        progress.say("all events")
+        progress.begin("all events", estimator.max_iter)
+        model.fit(progress)
+        progress.end()
+        axes, features = embeddings_of(estimator), _no_features(estimator, len(events.kept))
+        for number, (train, test) in enumerate(folds, 1):
+            progress.say(f"fold {number} of {len(folds)}")
+            progress.begin("fold", estimator.max_iter)
+            chosen, cells = np.isin(np.flatnonzero(events.kept), train), coords[:, test]
+            if fold := model.fit_fold(chosen, cells, progress):
+                rotated = [*map(_rotated_towards, fold.embeddings, axes)]
+                held_out = _embedded(estimator, rotated, cells)
+                held_out[:, -1] = fold.estimates
+                features[test] = fold.shortfall * held_out
+            progress.end()  # A request to stop is ignored, since every row needs its features.
+        self._keep(model, mapping, progress)
         return features
 
     def transform(self, X: Any) -> Array:
-        """Features for the rows of X, from the model of all training events."""
+        """Return features for the rows of X, from the model of all training events."""
         check_is_fitted(self)
         coords = self._coords(self._mapping, X, self.handle_unknown)
-        return _features(model := restored(self.tucker_), model.embeddings, coords)
+        features = _embedded(self.tucker_, self.embeddings_, coords)
+        features[:, -1] = estimates_of(self.tucker_, X, coords)
+        return features
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Names such as "user_0", and last "tucker_value"."""
+        """Return the names of the features, such as "user_0", and last "tucker_value"."""
         check_is_fitted(self)
-        ranks = zip(self._mapping.modes, self.tucker_.rank_, strict=True)
+        ranks = zip(self._mapping.modes, self.rank_, strict=True)
         names = [f"{mode.name}_{k}" for mode, rank in ranks for k in range(rank or 0)]
         return np.array([*names, "tucker_value"], object)
 
@@ -207,35 +268,66 @@ class TuckerEmbedder(TransformerMixin, TableEstimator):
         calls = MethodMapping().add(caller="fit_transform", callee="split")
         return MetadataRouter(owner=self).add(splitter=self.cv, method_mapping=calls)
 
-    def _learn(self, X: Any, y: Any) -> tuple[IdMapping, Array, Array, Array]:
+    def _read_events(self, X: Any, y: Any) -> tuple[IdMapping, Events]:
         check_handle_unknown(self.handle_unknown)
         absent = parameters.check_option("absent", self.absent, ("zero", "missing"))
         if absent == "missing" and self.value is None and not self.use_target:
             raise ValueError('absent="missing" needs values: set value, or use_target=True.')
-        mapping, events = IdMapping.learn(
+        mapping, rows = IdMapping.learn(
             X, self.modes, value=self.value, handle_missing=self.handle_missing, period=self.period
         )
-        values = events.values
+        values = rows.values
         if parameters.check_flag("use_target", self.use_target):
             if self.value is not None or y is None:
                 raise ValueError("use_target=True needs a y, and value=None.")
-            values = target_by_row(y, X)[events.kept]
-        return mapping, events.codes(), values, events.kept
+            values = target_by_row(y, X)[rows.kept]
+        return mapping, Events(X, rows.kept, rows.codes(), values, mapping.shape)
 
-    def _fit_model(self, mapping: IdMapping, coords: Array, values: Array) -> Model:
-        seed = int(parameters.make_generator(self.random_state).integers(2**31))
-        options: dict[str, Any] = {"rank": self.rank, "max_iter": self.max_iter}
-        options |= {"n_threads": self.n_threads, "random_state": seed}
+    def _new_model(self, events: Events) -> Model:
+        """Return the unfitted model of the events. Its seed also serves the folds."""
+        parameters.check_verbose(self.verbose)
+        options: dict[str, Any] = {
+            "rank": self.rank,
+            "max_iter": parameters.check_integer("max_iter", self.max_iter, 1),
+            "n_threads": self.n_threads,
+            "random_state": int(parameters.make_generator(self.random_state).integers(2**31)),
+            "verbose": self.verbose,
+        }
         if self.absent == "zero":
             tucker = TuckerHOQRI(tol=self.tol, **options)
-            return ZeroModel.fit(
-                tucker, coords, values, mapping.shape, self.aggregate, self.use_target
-            )
-        regressor = TuckerRegressor(self.modes, period=self.period, **options)
-        return MissingModel.fit(regressor, mapping, coords, values)
+            return ZeroModel(tucker, events, self.aggregate, centre=self.use_target)
+        return MissingModel(TuckerRegressor(self.modes, period=self.period, **options), events)
+
+    def _keep(self, model: Model, mapping: IdMapping, progress: Progress) -> None:
+        """Store the fit. This comes last, so that a failed one leaves an earlier one intact."""
+        self.tucker_ = model.estimator
+        self._set_mapping(mapping)
+        progress.end_fit()
 
     def _coords(self, mapping: IdMapping, X: Any, handle_unknown: str) -> Array:
         return mapping.encode(X, handle_unknown=handle_unknown, handle_missing=self.handle_missing)
+
+
+def _embedded(estimator: Estimator, embeddings: Sequence[Array | None], coords: Array) -> Array:
+    """Return each cell's embeddings side by side, and a last column of zeros for its estimate."""
+    features, start = _no_features(estimator, coords.shape[1]), 0
+    known = coords != UNKNOWN
+    for embedding, indices, rows in zip(embeddings, coords, known, strict=True):
+        if embedding is not None:
+            features[rows, start : start + embedding.shape[1]] = embedding[indices[rows]]
+            start += embedding.shape[1]
+    return features
+
+
+def _no_features(estimator: Estimator, n_rows: int) -> Array:
+    """Return a table of zeros, unless it would not fit in memory."""
+    width, dtype = 1 + sum(rank or 0 for rank in estimator.rank_), dtype_of(estimator)
+    require_memory(
+        n_rows * width * dtype.itemsize,
+        f"A table of {n_rows} x {width} features",
+        "Lower the ranks, or pass fewer events at a time.",
+    )
+    return np.zeros((n_rows, width), dtype)
 
 
 def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | None:
@@ -247,22 +339,48 @@ def _rotated_towards(embedding: Array | None, target: Array | None) -> Array | N
     return embedding @ orthogonal_procrustes(*pair)[0]
 
 
-def _no_features(model: Model, n_rows: int) -> Array:
-    width = 1 + sum(rank or 0 for rank in model.estimator.rank_)
-    require_memory(
-        n_rows * width * model.dtype.itemsize,
-        f"A table of {n_rows} x {width} features",
-        "Lower the ranks, or pass fewer events at a time.",
-    )
-    return np.zeros((n_rows, width), model.dtype)
+def _split_parameters(estimator: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """Return what the `split` method of `estimator.cv` gets of `fit_transform`'s parameters."""
+    if get_config()["enable_metadata_routing"]:
+        params = dict(process_routing(estimator, "fit_transform", **params)["splitter"]["split"])
+    params = {name: value for name, value in params.items() if value is not None}
+    if params and not hasattr(estimator.cv, "split"):
+        raise TypeError(
+            f"fit_transform got {sorted(params)}, which only a splitter can use. Set cv to one, "
+            "such as GroupKFold()."
+        )
+    wants_groups = get_routing_for_object(estimator.cv).consumes("split", ["groups"])
+    if wants_groups and "groups" not in params:
+        raise ValueError(
+            f"cv={estimator.cv!r} needs groups: call fit_transform(X, y, groups=...). In a "
+            "pipeline or a search, call sklearn.set_config(enable_metadata_routing=True) and "
+            "pass groups to its fit."
+        )
+    return params
 
 
-def _features(model: Model, embeddings: Sequence[Array | None], coords: Array) -> Array:
-    features, start = _no_features(model, coords.shape[1]), 0
-    known = coords != UNKNOWN
-    for embedding, indices, rows in zip(embeddings, coords, known, strict=True):
-        if embedding is not None:
-            features[rows, start : start + embedding.shape[1]] = embedding[indices[rows]]
-            start += embedding.shape[1]
-    features[:, -1] = model.estimates(coords)
-    return features
+def _make_folds(cv: Any, X: Any, y: Any, seed: int, params: dict[str, Any]) -> _Folds:
+    """Return the training and held-out rows of each fold, if they suit cross-fitting."""
+    check_paired({"X": X, **params})
+    shuffled = parameters.is_integer(cv)
+    splitter = KFold(cv, shuffle=True, random_state=seed) if shuffled else check_cv(cv)
+    folds = list(splitter.split(X, y, **params))
+    held_out = np.sort(np.concatenate([np.empty(0, np.int64), *(test for _, test in folds)]))
+    rows = np.arange(len(X))
+    at_most_once = np.array_equal(held_out, rows[np.isin(rows, held_out)])
+    if not at_most_once or (len(held_out) < len(rows) and not _move_forward(folds)):
+        raise ValueError(
+            "cv must hold out each row exactly once, as KFold does, or move forward in time, "
+            "as TimeSeriesSplit does."
+        )
+    return folds
+
+
+def _move_forward(folds: _Folds) -> bool:
+    """Tell whether no fold trains on rows that it or a later one holds out."""
+    trained = np.empty(0, np.int64)
+    for train, test in folds:
+        trained = np.union1d(trained, train)
+        if np.isin(test, trained).any():
+            return False
+    return len(folds) > 1

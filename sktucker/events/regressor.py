@@ -1,22 +1,31 @@
-"""Predicting a number for each event from its ids."""
+"""The estimator that predicts a number for each event, and how it reads further columns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.callback import with_callbacks
 
-from sktucker._runtime.typing import Array
+from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
+from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
     IdMapping,
     TableEstimator,
+    as_frame,
     as_names,
     check_handle_unknown,
+    find_ids,
+    get_column,
+    read_ids,
+    read_numbers,
     target_by_row,
 )
 from sktucker.completion._fitting import ObservedEntriesMixin
-from sktucker.completion._observations import Observations
-from sktucker.events._side_columns import SideColumn, learn_side_columns, read_side_columns
+from sktucker.completion._observations import Observations, SideFeatures
+
+_MOST_LEVELS = 200  # Of a column of strings. It is a judgement.
 
 
 class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
@@ -74,7 +83,8 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
     feature_modes_ : dict
         For each of ``features``, the mode that it describes, or None for a linear effect.
     history_ : dict of ndarray of shape (n_sweeps,)
-        ``train_rmse`` and ``time`` for each sweep, as in ``TuckerImputer``.
+        ``loss``, ``train_rmse`` and ``time`` for each sweep, as in ``TuckerImputer``. The loss is
+        one draw's squared error on the training events: it falls at first, and then wanders.
     n_iter_ : int
         The number of sweeps that were run.
 
@@ -116,6 +126,7 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @with_callbacks
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from events and their values. If this fails, an earlier fit stays as it was.
 
@@ -140,12 +151,17 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         if both := [mode.name for mode in mapping.modes if mode.name in names]:
             raise ValueError(f"{both[0]!r} is in both modes and features. Choose one.")
         values = target_by_row(y, X)[kept]
-        columns, of_ids, of_events = learn_side_columns(X, names, kept, codes, mapping.shape)
+        columns, of_ids, of_events = _learn_side_columns(X, names, kept, codes, mapping.shape)
         data = Observations(codes, values, mapping.shape, of_ids, of_events)
-        return self._fit_codes(mapping, data, columns, X=X, y=y)
+        described = {
+            c.name: None if c.mode is None else mapping.modes[c.mode].name for c in columns
+        }
+        inputs = {"_side_columns": [*map(tuple, columns)], "feature_modes_": described}
+        self._sample(data, {**self._attributes_of(mapping), **inputs}, X=X, y=y)
+        return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The expected value of each event.
+        """Predict the expected value of each event.
 
         Parameters
         ----------
@@ -166,27 +182,114 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         posterior = self._posterior()
         policies = {"handle_unknown": self.handle_unknown, "handle_missing": self.handle_missing}
         codes = self._mapping.encode(X, **policies)
-        side = read_side_columns(X, [SideColumn(*column) for column in self._side_columns])
+        side = _read_side_columns(X, [_SideColumn(*column) for column in self._side_columns])
         with self._team() as team:
             result = posterior.predict(codes, team, bool(return_std), *side)
         return tuple(result) if return_std else result[0]
 
-    @with_callbacks
-    def _fit_codes(
-        self,
-        mapping: IdMapping,
-        data: Observations,
-        columns: Sequence[SideColumn] = (),
-        **arguments: Any,
-    ) -> Self:
-        described = {
-            c.name: None if c.mode is None else mapping.modes[c.mode].name for c in columns
-        }
-        inputs = {"_side_columns": [*map(tuple, columns)], "feature_modes_": described}
-        self._sample(data, {**self._attributes_of(mapping), **inputs}, **arguments)
-        return self
 
-    def _predict_codes(self, codes: Array) -> Array:
-        with self._team() as team:
-            predictions: Array = self._posterior().predict(codes, team, False)[0]
-        return predictions
+class _SideColumn(NamedTuple):
+    """Turns a column of `features` into numbers that describe one mode's ids, or single events.
+
+    The fields are plain data, and their order is part of the pickle format.
+    """
+
+    name: Any
+    mode: int | None  # That whose ids it describes, or None if it describes events.
+    levels: Array | None  # None for numbers, which are standardised instead.
+    scale: float = 1.0
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def read(self, table: Any) -> Array:
+        """Return numbers or positions in `levels`, with NaN for a missing value or other level."""
+        series = get_column(as_frame(table), self.name)
+        if series.is_null().all():
+            return np.full(len(series), np.nan)
+        if self.levels is None:
+            return read_numbers(series).astype(np.float64)
+        ids, codes = read_ids(series)
+        found = np.append(find_ids(self.levels, ids, self.name), -1)[codes]
+        return np.where(found < 0, np.nan, found)
+
+    def features(self, values: Array) -> scipy.sparse.csr_array:
+        """Return one standardised column for numbers, or an indicator column for each level."""
+        rows = np.flatnonzero(~np.isnan(values))
+        if self.levels is None:
+            numbers = (rescaled(values[rows], self.scale) - self.centre) / self.spread
+            return scipy.sparse.csr_array((numbers, (rows, 0 * rows)), shape=(len(values), 1))
+        cells = rows, values[rows].astype(np.int64)
+        shape = len(values), max(len(self.levels), 1)
+        return scipy.sparse.csr_array((np.ones(len(rows)), cells), shape=shape)
+
+
+def _learn_side_columns(
+    table: Any, names: Sequence[Any], kept: Array, codes: Array, shape: Shape
+) -> tuple[list[_SideColumn], dict[int, SideFeatures], SideFeatures | None]:
+    """Return the columns, the features of each mode's ids, and those of the kept events."""
+    learnt = [_learn_side_column(table, name, kept, codes, shape) for name in names]
+    columns = [column for column, _ in learnt]
+    features = _features_by_mode(columns, [values for _, values in learnt])
+    return columns, {m: x for m, x in features.items() if m is not None}, features.get(None)
+
+
+def _read_side_columns(table: Any, columns: Sequence[_SideColumn]) -> tuple[dict[int, Any], Any]:
+    """Return the features of ids by mode, and those of events, each with a row for each event."""
+    features = _features_by_mode(columns, [column.read(table) for column in columns])
+    of_ids = {mode: x.matrix for mode, x in features.items() if mode is not None}
+    return of_ids, features[None].matrix if None in features else None
+
+
+def _learn_side_column(
+    table: Any, name: Any, kept: Array, codes: Array, shape: Shape
+) -> tuple[_SideColumn, Array]:
+    """Return how to read a column, and its value for each id of its mode or for each event."""
+    ids = read_ids(get_column(as_frame(table), name)).ids
+    if ids.dtype.kind == "M":
+        raise TypeError(
+            f"The feature {name!r} holds datetimes. Make it a mode with a period, or a number."
+        )
+    column = _SideColumn(name, None, ids if ids.dtype == object and len(ids) else None)
+    values = column.read(table)[kept]
+    for mode in sorted(range(len(shape)), key=shape.__getitem__):
+        if (of_ids := _value_of_each_id(values, codes[mode], shape[mode])) is not None:
+            column, values = column._replace(mode=mode), of_ids
+            break
+    present = values[~np.isnan(values)]
+    if not len(present):
+        raise ValueError(f"The feature {name!r} is missing in every event. Leave it out.")
+    if column.levels is None:
+        scale = safe_scale(largest_magnitude(present))
+        numbers = rescaled(present, scale)
+        spread = float(numbers.std()) if np.ptp(numbers) else np.inf
+        return column._replace(scale=scale, centre=float(numbers.mean()), spread=spread), values
+    counts = np.bincount(present.astype(np.int64))
+    common = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+    common = np.sort(common[counts[common] > 1])  # One id or event says nothing about a level.
+    position = np.full(len(ids) + 1, np.nan)
+    position[common] = np.arange(len(common))
+    values = position[np.nan_to_num(values, nan=-1).astype(np.int64)]
+    return column._replace(levels=ids[common]), values
+
+
+def _value_of_each_id(values: Array, codes: Array, length: int) -> Array | None:
+    """Return each id's value, or None if some id has several."""
+    present, table = ~np.isnan(values), np.full(length, np.nan)
+    table[codes[present]] = values[present]
+    return table if np.array_equal(table[codes[present]], values[present]) else None
+
+
+def _features_by_mode(
+    columns: Sequence[_SideColumn], values: Sequence[Array]
+) -> dict[int | None, SideFeatures]:
+    """Join the features of the columns that describe the same mode, or the events (None)."""
+    blocks: dict[int | None, list[Any]] = {}
+    for column, numbers in zip(columns, values, strict=True):
+        blocks.setdefault(column.mode, []).append(column.features(numbers))
+    return {
+        mode: SideFeatures(
+            scipy.sparse.hstack(parts, format="csr"),
+            np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts]),
+        )
+        for mode, parts in blocks.items()
+    }

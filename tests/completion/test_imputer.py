@@ -17,8 +17,9 @@ from sklearn.utils import estimator_checks
 from sktucker import TensorEncoder, TuckerHOQRI, TuckerImputer, as_tensor
 from sktucker.completion import _fitting
 from tests.completion.problems import planted, rmse
-from tests.helpers import StopAtSweep, raw_coo
+from tests.helpers import ROOT, StopAtSweep, raw_coo
 from tests.reference import assert_close
+from tests.stored import MODELS, fitted
 
 SIGNAL, NOISY, GAPPY = planted()
 GAPS = np.isnan(GAPPY)
@@ -70,6 +71,26 @@ def test_gaps_are_filled_and_values_kept(model):
 def test_other_orders(shape, observed):
     signal, _, gappy = planted(shape, 2, observed)
     assert rmse(imputer(3, 80).fit_transform(gappy)[np.isnan(gappy)], signal[np.isnan(gappy)]) < 0.1
+
+
+def test_the_loss_is_a_draws_squared_error():
+    history = imputer().fit(100 * GAPPY).history_
+    loss = history["loss"]
+    assert_close(loss, (~GAPS).sum() * history["train_rmse"] ** 2)
+    noise = np.sum((100 * (NOISY - SIGNAL)[~GAPS]) ** 2)
+    assert loss[0] > 10 * noise
+    assert loss[-10:].mean() == pytest.approx(noise, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["imputer", "regressor", "embedder", "embedder_missing"])
+def test_older_pickles_gain_the_loss(name):
+    old = pickle.loads((ROOT / "tests" / "stored" / "format2" / f"{name}.pickle").read_bytes())
+    new = fitted(name)
+    assert (old.rank_, old.verbose, old.history_.keys()) == (new.rank_, 0, new.history_.keys())
+    assert len(old.history_["loss"]) == old.n_iter_
+    if "train_rmse" in old.history_:
+        n_entries = np.count_nonzero(~np.isnan(MODELS[name][1])) if name == "imputer" else 60
+        assert_close(old.history_["loss"], n_entries * old.history_["train_rmse"] ** 2)
 
 
 def test_a_rank_that_is_too_high_does_little_harm():
@@ -302,8 +323,9 @@ def test_a_tensor_that_has_lost_observations_is_refused():
 def test_a_wild_value_is_named():
     X = np.random.default_rng(0).standard_normal((200, 4)) + np.array([0, 50, 100, 1000])
     X[7, 0] = 300
-    with pytest.warns(UserWarning, match="The value 300 lies far"):
+    with pytest.warns(UserWarning, match="The value 300 lies far") as caught:
         TuckerImputer(1, max_iter=2).fit(X)
+    assert caught[0].filename == __file__
 
 
 def test_the_levels_of_columns_earn_no_score():

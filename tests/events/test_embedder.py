@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import config_context
+from sklearn.callback import ProgressBar
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import (
     GridSearchCV,
@@ -19,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
 from sktucker import TuckerEmbedder
+from tests.helpers import StopAtSweep
 from tests.reference import assert_close, rebuild
 
 MODES = ["user", "item", "place"]
@@ -158,6 +161,8 @@ def test_groups_reach_the_splitter(frame):
         ({"use_target": True}, list("abc") * 10, "numeric or binary"),
         ({"use_target": True}, [1.0, 2.0], "one value for each"),
         ({"cv": ShuffleSplit(2)}, None, "exactly once"),
+        ({"verbose": -1}, None, "verbose"),
+        ({"max_iter": 0}, None, "max_iter"),
     ],
 )
 def test_bad_input(options, y, message):
@@ -165,3 +170,85 @@ def test_bad_input(options, y, message):
     with pytest.raises(ValueError, match=message):
         embedder.fit_transform(pd.DataFrame(random_events(30, (3, 3, 3))), y)
     assert not hasattr(embedder, "tucker_")
+
+
+SMALL = pd.DataFrame(random_events(300, (6, 5, 4)))
+
+
+@pytest.fixture(params=["zero", "missing"])
+def embedder(request):
+    options = {"cv": 2, "max_iter": 4, "tol": 0, "random_state": 0}
+    return TuckerEmbedder(MODES, "v", 2, absent=request.param, **options)
+
+
+def test_the_record_of_a_fit(embedder):
+    for name in ("rank_", "n_iter_", "history_"):
+        with pytest.raises(NotFittedError):
+            getattr(embedder, name)
+    embedder.fit(SMALL)
+    assert (embedder.rank_, embedder.n_iter_, len(embedder.history_["loss"])) == ((2, 2, 2), 4, 4)
+
+
+def test_incomplete_rows_are_left_out_of_the_fit(embedder, frame):
+    complete = {name: SMALL[name].tolist() for name in SMALL}
+    extra = {"user": [None, 99], "item": [1, 1], "place": [1, 1], "v": [1.0, None]}
+    table = frame({name: extra[name] + complete[name] for name in complete})
+    expected = embedder.fit(frame(complete)).transform(frame(complete))
+    features = embedder.set_params(handle_missing="drop").fit(table).transform(table)
+    assert_close(features[2:], expected, 0)
+    assert_close(features[0], features[1], 0)
+
+
+def test_callbacks_see_and_stop_the_sweeps(embedder):
+    expected = embedder.set_params(max_iter=2).fit_transform(SMALL)
+    sweeps = ["+sweep", "-sweep"] * 2
+    embedder.set_params(max_iter=4).set_callbacks(callback := StopAtSweep(2)).fit(SMALL)
+    assert callback.events == ["setup", "+fit", *sweeps, "-fit", "teardown"]
+    assert embedder.n_iter_ == 2
+    assert_close(callback.snapshots[-1].transform(SMALL), embedder.transform(SMALL), 0)
+
+    features = embedder.set_callbacks(callback := StopAtSweep(2)).fit_transform(SMALL)
+    parts = ["+all events", *sweeps, "-all events", *["+fold", *sweeps, "-fold"] * 2]
+    assert callback.events == ["setup", "+fit", *parts, "-fit", "teardown"]
+    assert_close(features, expected)
+    assert not [name for name in vars(embedder.tucker_) if "callback" in name]
+
+
+def test_verbose_names_each_fold_and_sweep(embedder, capsys):
+    embedder.fit_transform(SMALL)
+    assert not capsys.readouterr().out
+    embedder.set_params(verbose=1).fit_transform(SMALL)
+    output = capsys.readouterr().out
+    assert "[TuckerEmbedder] fold 2 of 2" in output
+    assert output.count("] sweep") == 3 * 4
+
+
+@pytest.mark.parametrize("within", ["nothing", "pipeline", "search"])
+def test_a_progress_bar_follows_the_folds(embedder, within, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    expected, bar = embedder.fit_transform(SMALL), ProgressBar(max_propagation_depth=None)
+    pipeline = make_pipeline(embedder, Ridge())
+    if within == "nothing":
+        assert_close(embedder.set_callbacks(bar).fit_transform(SMALL), expected, 0)
+    else:
+        outer = pipeline if within == "pipeline" else GridSearchCV(pipeline, {}, cv=2)
+        with pytest.warns(UserWarning, match="Ridge does not support callbacks"):
+            outer.set_callbacks(bar).fit(SMALL, SMALL["v"])
+    lines = capsys.readouterr().out.splitlines()
+    assert any("TuckerEmbedder - fold #2" in line for line in lines)
+    assert all("100%" in line for line in lines if "TuckerEmbedder" in line)
+
+
+def test_a_refit_that_fails_in_a_fold_changes_nothing(embedder):
+    class FailInFold(StopAtSweep):
+        def on_fit_task_begin(self, estimator, context):
+            if context.task_name == "sweep" and context.parent.task_name == "fold":
+                raise KeyboardInterrupt
+
+    embedder.fit(SMALL).set_callbacks(callback := FailInFold(None))
+    before = dict(vars(embedder))
+    with pytest.raises(KeyboardInterrupt):
+        embedder.fit_transform(SMALL[:100])
+    assert vars(embedder).keys() == before.keys()
+    assert all(vars(embedder)[name] is before[name] for name in before)
+    assert callback.events[-1] == "teardown"
