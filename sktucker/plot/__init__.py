@@ -5,11 +5,9 @@ a display object, which holds the data, the axes (``ax_``) and the figure (``fig
 The display's ``plot`` method draws the same data again.
 """
 
-from sktucker.plot._components import ComponentDisplay
-from sktucker.plot._convergence import ConvergenceDisplay
-from sktucker.plot._interactions import InteractionDisplay
+from sktucker.plot._components import ComponentDisplay, InteractionDisplay
+from sktucker.plot._diagnostics import ConvergenceDisplay, SpectrumDisplay
 from sktucker.plot._rank_search import RankSearchDisplay
-from sktucker.plot._spectrum import SpectrumDisplay
 
 __all__ = [
     "ComponentDisplay",

@@ -1,4 +1,4 @@
-"""Axes, ticks and text, with matplotlib imported only when it is needed."""
+"""The axes, ticks and text that the plots share, with matplotlib imported only when needed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array
+from sktucker.inspection._finding import Found
 
 # Names and ids are the user's text. matplotlib would read "$5 & $10" as a formula.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -26,7 +27,7 @@ def whole_ticks(axis: Any, **options: Any) -> None:
 
 
 def add_legend(ax: Any, lines: Sequence[Any]) -> None:
-    """Unlike matplotlib's own, it keeps the labels of `lines` that begin with an underscore."""
+    """Add a legend that shows labels as typed, even those of `lines` that begin with "_"."""
     others = [line for line in ax.get_legend_handles_labels()[0] if line not in lines]
     handles = [*others, *lines]
     legend = ax.legend(handles, ["label"] * len(handles))
@@ -34,8 +35,13 @@ def add_legend(ax: Any, lines: Sequence[Any]) -> None:
         text.set(text=handle.get_label(), **AS_TYPED)
 
 
+def names_of_modes(found: Found) -> list[str | None]:
+    """Return each mode's name, or None where the model knows none."""
+    return [None if axis.name is None else str(axis.name) for axis in found.labels().axes]
+
+
 def as_text(ids: Array, width: int) -> list[str]:
-    """Each id as it prints, on one line. One longer than `width` loses its middle."""
+    """Return each id as it prints, on one line. One longer than `width` loses its middle."""
     if ids.dtype.kind == "M":
         texts = [text.replace("T", " ") for text in np.datetime_as_string(ids, unit="auto")]
     else:

@@ -1,16 +1,25 @@
-"""The scores of a search over ranks."""
+"""The plot of a search over ranks, and how it reads the search's results."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array
-from sktucker.plot._axes import AS_TYPED, new_axes
-from sktucker.plot._searches import Candidate, best_candidates, searched_mode_names
+from sktucker.inspection._finding import find_model
+from sktucker.plot._axes import AS_TYPED, names_of_modes, new_axes
+
+
+class _Candidate(NamedTuple):
+    """Holds the ranks of a candidate, and its score's mean and spread over the folds."""
+
+    rank: Any  # A tuple, or whatever single value was tried.
+    mean: float
+    spread: float
 
 
 class RankSearchDisplay:
@@ -84,7 +93,7 @@ class RankSearchDisplay:
         **options
             Passed to :meth:`plot`.
         """
-        candidates, names = best_candidates(search, param, metric), searched_mode_names(search)
+        candidates, names = _best_candidates(search, param, metric), _searched_mode_names(search)
         order = max((len(c.rank) for c in candidates if isinstance(c.rank, tuple)), default=0)
         by_mode = [
             c._replace(rank=(int(c.rank),) * order) if parameters.is_integer(c.rank) else c
@@ -118,8 +127,10 @@ class RankSearchDisplay:
     from_estimator = from_search
 
     @classmethod
-    def _curve(cls, candidates: list[Candidate], mode: int | None, names: list[str | None]) -> Self:
-        """`mode` is the only one whose rank varies, if there is such."""
+    def _curve(
+        cls, candidates: list[_Candidate], mode: int | None, names: list[str | None]
+    ) -> Self:
+        """Return the display of a series. `mode` is the only one whose rank varies, if any."""
         ranks, means, spreads = zip(*sorted(candidates, key=lambda c: _size(c.rank)), strict=True)
         others = {}
         if mode is not None:
@@ -197,8 +208,40 @@ class RankSearchDisplay:
         ax.figure.colorbar(image, ax=ax, label="Mean test score")
 
 
+def _best_candidates(search: Any, param: str | None, metric: str) -> list[_Candidate]:
+    """Return the best candidate for each value of the ranks, whatever its other parameters."""
+    check_is_fitted(search, "cv_results_")
+    results = search.cv_results_
+    names = {name for candidate in results["params"] for name in candidate}
+    found = sorted(names & {param} if param else (n for n in names if n.split("__")[-1] == "rank"))
+    if len(found) != 1:
+        raise ValueError(f"Pass param, the one of {sorted(names)} that holds the ranks.")
+    metrics = [key.removeprefix("mean_test_") for key in results if key.startswith("mean_test_")]
+    parameters.check_option("metric", metric, metrics)
+    best: dict[Any, _Candidate] = {}
+    columns = results["params"], results[f"mean_test_{metric}"], results[f"std_test_{metric}"]
+    for settings, mean, spread in zip(*columns, strict=True):
+        if found[0] in settings:
+            rank = settings[found[0]]
+            if parameters.is_sequence(rank):
+                rank = tuple(None if k is None else int(k) for k in rank)
+            if rank not in best or mean > best[rank].mean or np.isnan(best[rank].mean):
+                best[rank] = _Candidate(rank, mean, spread)
+    if np.isnan([candidate.mean for candidate in best.values()]).all():
+        raise ValueError("No candidate of this search has a score.")
+    return list(best.values())
+
+
+def _searched_mode_names(search: Any) -> list[str | None]:
+    """Return the modes' names, or none if the search did not keep exactly one Tucker model."""
+    try:
+        return names_of_modes(find_model(search))
+    except TypeError:
+        return []
+
+
 def _size(rank: Any) -> float:
-    """For sorting. None and "auto" come last."""
+    """Return the key by which ranks are sorted. None and "auto" come last."""
     if isinstance(rank, tuple):
         return math.prod(min(_size(k), 2**31) for k in rank)
     return float(rank) if parameters.is_number(rank) else math.inf

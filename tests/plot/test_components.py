@@ -92,8 +92,8 @@ def test_other_models():
     )
     with pytest.raises(TypeError, match="no singular values"):
         SpectrumDisplay.from_estimator(topics())
-    with pytest.raises(TypeError, match="not a TuckerRegressor"):
-        ConvergenceDisplay.from_estimator(regressor)
+    with pytest.raises(TypeError, match="TuckerRegressor has no singular values"):
+        SpectrumDisplay.from_estimator(regressor)
 
 
 @pytest.mark.parametrize("text", ["$5 & $10", "_x", r"$\frac$", "50%^"])

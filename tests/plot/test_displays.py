@@ -10,7 +10,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
-from sktucker import TensorEncoder, TuckerHOQRI
+from sktucker import (
+    TensorEncoder,
+    TuckerEmbedder,
+    TuckerHOQRI,
+    TuckerImputer,
+    TuckerRecommender,
+    TuckerRegressor,
+)
 from sktucker.plot import ConvergenceDisplay, RankSearchDisplay, SpectrumDisplay
 from tests.helpers import fixed_sweeps
 from tests.inspection.problems import MODES, sales
@@ -37,6 +44,51 @@ def test_convergence_against_time_on_given_axes():
     assert_close(
         ax.lines[0].get_xydata(), np.c_[model.history_["time"], model.history_["relative_error"]]
     )
+
+
+def sampled(kind, *arguments, **options):
+    return kind(*arguments, rank=2, max_iter=4, random_state=0, **options)
+
+
+def test_convergence_of_samplers_shows_the_loss_alone():
+    table = sales()
+    search = GridSearchCV(sampled(TuckerImputer), {"rank": [2]}, cv=2).fit(ARRAY)
+    pipeline = make_pipeline(sampled(TuckerRegressor, MODES)).fit(table, table["hour"])
+    embedder = sampled(TuckerEmbedder, MODES, use_target=True, absent="missing")
+    embedder.fit(table, table["hour"])
+    display = ConvergenceDisplay.from_estimator([search, pipeline, embedder])
+    assert display.figure_.axes == [display.ax_]
+    assert display.ax_.get_ylabel() == "Loss"
+    models = search.best_estimator_, pipeline[0], embedder
+    for line, model in zip(display.ax_.lines, models, strict=True):
+        assert line.get_label() == f"{type(model).__name__} (2, 2, 2)"
+        assert_close(line.get_xydata(), np.c_[1:5, model.history_["loss"]])
+
+
+def test_convergence_of_the_decompositions_of_events():
+    embedder = sampled(TuckerEmbedder, MODES, tol=0).fit(sales())
+    recommender = TuckerRecommender(2, user="shop", item="good", random_state=0).fit(sales())
+    left, right = ConvergenceDisplay.from_estimator([embedder, recommender], y="loss").ax_
+    assert left.lines[0].get_label() == "HOQRI (2, 2, 2)"
+    for panel, name in ((left, "loss"), (right, "grad_norm")):
+        for line, model in zip(panel.lines, (embedder, recommender), strict=True):
+            assert_close(line.get_ydata(), model.tucker_.history_[name], 0)
+
+
+@pytest.mark.parametrize("x", ["sweeps", "time"])
+def test_convergence_of_a_sampler_beside_a_decomposition(x):
+    models = {"gaps": sampled(TuckerImputer).fit(ARRAY), "zeros": fixed_sweeps(2).fit(ARRAY)}
+    left, right = ConvergenceDisplay.from_estimator(models, x=x).ax_
+    assert left.get_ylabel() == "Loss or objective"
+    assert [line.get_label() for line in left.lines] == ["gaps: loss", "zeros: objective"]
+    assert_close(left.lines[1].get_ydata(), models["zeros"].history_["objective"])
+    [gradient] = [line for line in right.lines if len(line.get_ydata())]
+    assert gradient.get_color() == left.lines[1].get_color()
+    figures = pyplot.get_fignums()
+    for name in ("relative_error", "grad_norm"):
+        with pytest.raises(ValueError, match=f"'gaps' has no '{name}'.*y=.loss."):
+            ConvergenceDisplay.from_estimator(models, y=name)
+    assert pyplot.get_fignums() == figures
 
 
 def test_spectra_of_a_model_in_a_pipeline():
