@@ -18,7 +18,7 @@ __all__ = ["map_scorer", "ndcg_scorer", "recall_scorer"]
 
 
 def ndcg_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """Normalised discounted cumulative gain (NDCG@n), which rewards targets near the top.
+    """Return the normalised discounted cumulative gain (NDCG@n), which rewards early targets.
 
     Notes
     -----
@@ -29,12 +29,12 @@ def ndcg_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
 
 
 def recall_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """Recall@n: the share of a list's targets that are among its n items."""
+    """Return recall@n: the share of a list's targets that are among its n items."""
     return _evaluate(estimator, X, n)["recall"]
 
 
 def map_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
-    """Mean average precision (MAP@n), which rewards lists with few misses above each target.
+    """Return the mean average precision (MAP@n), which rewards few misses above each target.
 
     Notes
     -----
@@ -46,6 +46,7 @@ def map_scorer(estimator: Any, X: Any, y: Any = None, *, n: int = 10) -> float:
 
 
 def _evaluate(estimator: Any, X: Any, n: int) -> dict[str, float]:
+    """Evaluate the recommender that is inside `estimator`, after any steps before it."""
     if isinstance(estimator, FrozenEstimator):
         return _evaluate(estimator.estimator, X, n)
     if isinstance(estimator, Pipeline):

@@ -14,7 +14,7 @@ __all__ = ["LastEventsSplit"]
 
 
 class LastEventsSplit(BaseCrossValidator):
-    """One split that holds out each user's last events, to test predictions of the next item.
+    """Hold out each user's last events in one split, to test predictions of the next item.
 
     Events with equal times stay together, so a user may have more than ``n_last`` held out.
     A user who would be left without any event stays wholly in the training set.
@@ -53,5 +53,5 @@ class LastEventsSplit(BaseCrossValidator):
         yield np.flatnonzero(~held_out), np.flatnonzero(held_out)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Always 1."""
+        """Return the number of splits, which is always 1."""
         return 1

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._backends.protocol import Entries
 from sktucker._input.formats import check_as_entries, comes_from, without_labels
-from sktucker._linalg.multilinear import Tucker, along, compressed, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
@@ -108,20 +106,8 @@ def _of_embedder(found: Found, X: Any, y: Any, team: Team) -> WithZeros:
 
 
 def _of_recommender(found: Found, X: Any, team: Team) -> WithZeros:
-    """Its decomposition is of weighted events. The comparison undoes the weights."""
-    users, entries, scales = found.estimator._tensor_of(X)
-    values = entries.values
-    for mode, weights in scales.items():
-        values = values * weights[entries.coords[mode]]
-    weighted = from_entries(Entries(entries.coords, values, entries.shape))
-    tucker = found.decomposition
-    core, factors = tucker._model().for_samples(np.asarray(tucker.transform(weighted)))
-    for mode, weights in scales.items():
-        if (factor := compressed(factors).get(mode)) is None:
-            core = core / along(weights, mode, core.ndim)
-        else:
-            factors = replaced(factors, mode, factor / weights[:, None])
-    return WithZeros(entries, Tucker(core, factors), found.labels().with_samples(users), team)
+    entries, model, labels = found.estimator._tensor_and_model(X)
+    return WithZeros(entries, model, labels, team)
 
 
 def _of_regressor(found: Found, X: Any, y: Any) -> WithGaps:

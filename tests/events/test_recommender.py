@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 
 from sktucker import TuckerRecommender, metrics
 from sktucker._runtime.threads import Team
-from sktucker.events.recommender import _ranking
+from sktucker.events.recommender._scoring import top_lists
 from tests.events_data import column, taste_events
 from tests.reference import assert_close
 
@@ -194,7 +194,7 @@ def test_new_users_are_not_scored_on_what_was_folded_in():
 def test_top_lists_match_a_full_sort(n_items, n, n_values, seed):
     scores = np.random.default_rng(seed).integers(n_values, size=(5, n_items)).astype(float)
     scores[scores % 3 == 0] = -np.inf
-    rows, items, _, _ = _ranking.top_lists(lambda block: scores[block], 5, n, 1 << 21, Team())
+    rows, items, _, _ = top_lists(lambda block: scores[block], 5, n, 1 << 21, Team())
     for row, values in enumerate(scores):
         best = np.argsort(-values, kind="stable")[:n]
         assert items[rows == row].tolist() == best[np.isfinite(values[best])].tolist()
@@ -225,6 +225,7 @@ def test_lists_need_no_users_by_items_matrix():
         ({"damping": -1}, "damping"),
         ({"context_weight": 2}, "at most 1"),
         ({"aggregate": "mean"}, "aggregate"),
+        ({"verbose": -1}, "verbose"),
     ],
     ids=str,
 )

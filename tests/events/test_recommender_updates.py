@@ -9,8 +9,8 @@ import pytest
 
 from sktucker import TuckerRecommender
 from sktucker.events.recommender import _fitting
-from sktucker.events.recommender._events import Events
-from sktucker.events.recommender._histories import extended, make_history
+from sktucker.events.recommender._events import Events, extended, make_history
+from sktucker.inspection import loadings, surprises
 from tests.events.timed_events import assert_same_lists, fitted, walks
 from tests.events_data import column, taste_events
 from tests.reference import assert_close
@@ -55,6 +55,25 @@ def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
     )
 
 
+def test_the_decomposition_of_an_updated_model_has_a_row_for_each_id():
+    table = pd.DataFrame(taste_events())
+    model = fitted(table, 4, time=None)
+    old, stored = model.tucker_, pickle.dumps(model.tucker_)
+    before = loadings(model, 61).query("mode == 'item'").set_index(["component", "id"])["loading"]
+    fans = pd.DataFrame({"user": np.r_[1:41:4], "item": -7})  # Its row comes before all others.
+    model.partial_fit(fans)
+    assert pickle.dumps(old) == stored
+    assert [len(factor) for factor in model.tucker_.factors_] == [120, 61]
+    assert model.tucker_.transform(np.eye(61)).shape == (61, 4)
+
+    after = loadings(model, 61).query("mode == 'item'").set_index(["component", "id"])["loading"]
+    assert after[before.index].equals(before)
+    assert after.xs(-7, level="id").abs().idxmax() == after.xs(1, level="id").abs().idxmax()
+    cells = pd.DataFrame({"user": [1, 2], "item": -7})
+    fan, other = surprises(model, pd.concat([table, fans]), cells=cells)["expected"]
+    assert fan > 0.1 > 100 * abs(other)
+
+
 def test_a_new_item_keeps_learning_between_sweeps():
     table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
     fans = pd.DataFrame({"user": [0, *range(1, 81, 4)], "item": np.uint64(77), "time": 2000})
@@ -72,7 +91,7 @@ def test_a_failed_update_changes_nothing(monkeypatch):
     before, lists = pickle.dumps(model), model.recommend(n=2)
     with pytest.raises(TypeError, match="holds strings"):
         model.partial_fit(table.assign(item="x"))
-    monkeypatch.setattr(_fitting, "crowd_profiles", lambda *_: 1 / 0)
+    monkeypatch.setattr(_fitting, "_liked_shares", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         model.partial_fit(table.assign(item=table["item"] + 5))
     assert pickle.dumps(model.partial_fit(table[:0])) == before
@@ -94,8 +113,8 @@ def test_an_extended_history_is_that_of_all_events(aggregate, has_times):
         return Events(user, item, shop[None], stars, time if has_times else None, spend)
 
     old, new = events(400), events(30)
-    history = extended(make_history([old], aggregate), new, aggregate)
-    np.testing.assert_equal(vars(history), vars(make_history([old, new], aggregate)))
+    history = extended(make_history(old, aggregate), new, aggregate)
+    np.testing.assert_equal(vars(history), vars(make_history(old.followed_by(new), aggregate)))
 
 
 @pytest.mark.parametrize("new_ids", [{}, {"item": 99}, {"user": 999}, {"shop": 9}])
@@ -107,9 +126,9 @@ def test_folding_in_needs_only_the_slices_of_new_ids(new_ids, monkeypatch):
     new = random_events(rng, 12).assign(**new_ids)
     sparing = copy.copy(model).partial_fit(new)
 
-    lag_tensor, tensor = _fitting.lag_tensor, _fitting.Fitter._tensor
-    monkeypatch.setattr(_fitting, "lag_tensor", lambda *given: lag_tensor(*given[:5]))
-    monkeypatch.setattr(_fitting.Fitter, "_tensor", lambda *given: tensor(*given[:4]))
+    pairs, tensor = _fitting._sequence_tensor, _fitting._main_tensor
+    monkeypatch.setattr(_fitting, "_sequence_tensor", lambda *given: pairs(*given[:4]))
+    monkeypatch.setattr(_fitting, "_main_tensor", lambda *given: tensor(*given[:5]))
     model.partial_fit(new)
     for name in "tucker_", "sequence_tucker_":
         ours, expected = getattr(sparing, name), getattr(model, name)
@@ -122,7 +141,7 @@ def test_folding_in_needs_only_the_slices_of_new_ids(new_ids, monkeypatch):
 def test_an_update_applies_a_changed_aggregate_to_all_users():
     table = walks()
     twice = fitted(pd.concat([table, table]), aggregate="sum").set_params(aggregate="last")
-    assert twice.partial_fit(table[:1])._history.shape == (2, len(table))
+    assert len(twice.partial_fit(table[:1])._state.history) == len(table)
 
 
 def test_a_small_update_may_bring_the_first_events_in_a_known_order():

@@ -1,68 +1,171 @@
-"""Which held-out events to hide, and how well the lists find them."""
+"""Judging a state by events.
 
-from typing import NamedTuple
+`evaluate`, `report` and the tuning in `fit` ask how many held-out events its lists find.
+Inspection compares its model with the events cell by cell.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from sktucker._backends.protocol import Entries
 from sktucker._input.entries import group_cells
+from sktucker._linalg.multilinear import Tucker, along
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
-from sktucker._tables import count_later
-from sktucker.events.recommender._events import Events
-from sktucker.events.recommender._queries import Queries, seen_events
-from sktucker.events.recommender._ranking import Lists, places_within
+from sktucker._tables import UNKNOWN, Labels, count_later, to_entries
+from sktucker.events.recommender import _defaults as defaults
+from sktucker.events.recommender._defaults import Settings
+from sktucker.events.recommender._events import Events, Table, counted, history_of, make_history
+from sktucker.events.recommender._scoring import Lists, Queries, Scorer, places_within
+from sktucker.events.recommender._state import State
+from sktucker.tensor import from_entries
 
-HIDDEN_SHARE = 0.2
-
-
-class Targets(NamedTuple):
-    """Distinct pairs of a list and an item that it should hold. Every list has some."""
-
-    rows: Array  # The number of the list.
-    items: Array  # Numbered by the held-out table, so that unknown items stay distinct.
+_METRICS = "ndcg", "recall", "map"
 
 
-def _number_cells(coords: Array) -> tuple[Array, Array]:
-    """The distinct columns of a non-negative array, sorted, and each column's number."""
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Lists of n items to make, and the *targets* that they should hold. Every list has some."""
+
+    queries: Queries
+    n: int
+    target_rows: Array  # The number of each target's list.
+    target_items: Array  # Each unknown item is a target of its own, with the code `UNKNOWN`.
+
+    @classmethod
+    def of_events(
+        cls, history: Events, as_read: Events, encoded: Events, is_new: Array, n: int
+    ) -> Self:
+        """Ask for a list for each user and context among the events to find.
+
+        These come in the two numberings of a `Table`. `is_new` is a mask of the users.
+        """
+        examples, rows = _distinct(as_read.user, *as_read.contexts)
+        targets, _ = _distinct(rows, as_read.item)
+        asked = encoded.take(examples)
+        queries = Queries(history, asked.user, asked.contexts, is_new[asked.user])
+        return cls(queries, n, rows[targets], encoded.item[targets])
+
+    @classmethod
+    def of_table(cls, scorer: Scorer, table: Table, n: int, aggregate: str) -> Self:
+        """Choose a table's targets as `TuckerRecommender.evaluate` describes."""
+        schema, as_read = scorer.state.schema, table.as_read
+        ids = schema.by_role([column.ids for column in table.rows.columns])
+        users = schema.modes.user.find(ids.user)
+        hidden = (users[as_read.user] != UNKNOWN) | _newcomer_targets(as_read, scorer.seen_in)
+        history = history_of(users, scorer.state.history, table.encoded.where(~hidden), aggregate)
+        wanted = np.flatnonzero(hidden)[counted(as_read.where(hidden), aggregate)]
+        wanted = wanted[(schema.are_liked(as_read, ids.level) & (as_read.weights() > 0))[wanted]]
+        as_read, encoded = as_read.take(wanted), table.encoded.take(wanted)
+        return cls.of_events(_before(history, as_read), as_read, encoded, users == UNKNOWN, n)
+
+    def warn_if_misleading(self, scorer: Scorer, source: Any) -> None:
+        """Warn if no target can be listed, or if the `source` table was split off by time."""
+        history, users, contexts, is_new = self.queries
+        seen = scorer.seen(history.of_users(users), contexts)
+        is_seen = _are_among(self.target_rows, self.target_items, seen.user, seen.item)
+        if (is_seen | (self.target_items == UNKNOWN)).all():
+            warnings.warn(
+                "No list can find anything, so all scores are 0. X must hold liked events, of "
+                "items that fit saw and that their users have not seen yet.",
+                stacklevel=4,
+            )
+        if is_new.any() and (name := scorer.state.schema.later_column(source)) is not None:
+            warnings.warn(
+                f"By the column {name!r}, X comes after the events of fit. Its new users are "
+                "judged on a random fifth of their events, given the others, later ones "
+                f"included. That flatters the lists: fit with time={name!r}.",
+                stacklevel=4,
+            )
+
+    def metrics(self, lists: Lists) -> dict[str, Array]:
+        """Return each metric's value for each list."""
+        n_targets = np.bincount(self.target_rows)
+        hits = _are_among(lists.rows, lists.items, self.target_rows, self.target_items)
+        rows, places = lists.rows[hits], lists.places[hits]
+        possible = np.minimum(n_targets, self.n)
+        ideal = np.cumsum(1 / np.log2(np.arange(possible.max(initial=0)) + 2))[possible - 1]
+        gains = {
+            "ndcg": 1 / np.log2(places + 1) / ideal[rows],
+            "recall": 1 / n_targets[rows],
+            "map": (places_within(rows) + 1) / places / possible[rows],
+        }
+        return {name: np.bincount(rows, gains[name], len(n_targets)) for name in _METRICS}
+
+    def means(self, scorer: Scorer, team: Team) -> dict[str, float]:
+        """Return the result of `TuckerRecommender.evaluate`."""
+        metrics = self.metrics(scorer.lists(self.queries, self.n, team))
+        return {name: float(each.mean()) if len(each) else 0.0 for name, each in metrics.items()}
+
+    def report(self, scorer: Scorer, team: Team) -> dict[str, Array]:
+        """Return the columns of `TuckerRecommender.report`."""
+        history, is_new = self.queries.history, self.queries.is_new
+        # Events without weight are seen, but say nothing.
+        silent = self.queries._replace(history=replace(history, weight=np.zeros(len(history))))
+        by_popularity = replace(
+            scorer, settings=replace(scorer.settings, projects_popularity=False)
+        )
+        models = {"tucker": (scorer, self.queries), "popularity": (by_popularity, silent)}
+        groups = {"all": np.ones_like(is_new), "known": ~is_new, "new": is_new}
+        rows = []
+        for model, (its_scorer, queries) in models.items():
+            lists = its_scorer.lists(queries, self.n, team)
+            metrics = self.metrics(lists).values()
+            for users, chosen in groups.items():
+                if chosen.any():
+                    n_listed = len(np.unique(lists.items[chosen[lists.rows]]))
+                    means = [float(each[chosen].mean()) for each in metrics]
+                    coverage = n_listed / scorer.state.schema.n_items
+                    rows.append((model, users, int(chosen.sum()), *means, coverage))
+        return {
+            name: np.array([row[at] for row in rows], object if at < 2 else None)
+            for at, name in enumerate(["model", "users", "lists", *_METRICS, "coverage"])
+        }
+
+
+def _distinct(*codes: Array) -> tuple[Array, Array]:
+    """Return where each distinct combination of codes first occurs, and each event's number."""
+    coords = np.array(codes)
     order, starts = group_cells(coords, tuple((coords.max(axis=1, initial=0) + 1).tolist()))
     numbers = np.empty(len(order), np.int64)
     numbers[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
-    return coords[:, order[starts]], numbers
+    return order[starts], numbers
 
 
-def choose_hidden(events: Events, seen_in: str) -> Array:
-    """Mask a fifth of each user's distinct items (or items in context), and at least one.
+def _are_among(rows: Array, items: Array, other_rows: Array, other_items: Array) -> Array:
+    """Return a mask of the pairs of a list and an item that are among the other pairs."""
+    base = max(items.max(initial=0), other_items.max(initial=0)) + np.int64(1 - UNKNOWN)
+    return np.isin(rows * base + items, other_rows * base + other_items)
 
-    With times, it is the last fifth of the events instead, and all that tie with those.
+
+def _newcomer_targets(events: Events, seen_in: str | None) -> Array:
+    """Mask a share of each user's distinct items (or items in context), and at least one.
+
+    With times, it is the last events instead, and all that tie with those.
     The choice is the same for every model, so that a search compares like with like.
     """
+
+    def quotas(users: Array) -> Array:
+        sizes = np.bincount(users)
+        return np.maximum(1, np.round(defaults.NEWCOMER_TARGET_SHARE * sizes))[users]  # type: ignore[no-any-return]
+
     if events.time is not None:
-        quota = np.maximum(1, np.round(HIDDEN_SHARE * np.bincount(events.user)))
-        return count_later(events.user, events.time)[0] < quota[events.user]  # type: ignore[no-any-return]
+        return count_later(events.user, events.time)[0] < quotas(events.user)
     contexts = events.contexts if seen_in == "context" else ()
-    (users, *_), numbers = _number_cells(np.array([events.user, events.item, *contexts]))
+    firsts, numbers = _distinct(events.user, events.item, *contexts)
+    users = events.user[firsts]
     order = np.lexsort((np.random.default_rng(0).random(len(users)), users))
-    quota = np.maximum(1, np.round(HIDDEN_SHARE * np.bincount(users)))
     hidden = np.empty(len(users), np.bool_)
-    hidden[order] = places_within(users) < quota[users]
+    hidden[order] = places_within(users) < quotas(users)
     return hidden[numbers]
 
 
-def make_queries(as_read: Events, encoded: Events) -> tuple[Queries, Targets]:
-    """A list for each user and context among the events to find.
-
-    They come in two numberings: by the held-out table's own ids, which tell unknown
-    contexts and items apart, and in the model's codes.
-    """
-    _, rows = _number_cells(np.array([as_read.user, *as_read.contexts]))
-    one_of_each = np.empty(rows.max(initial=-1) + 1, np.int64)
-    one_of_each[rows] = np.arange(len(rows))
-    examples = encoded.take(one_of_each)
-    pairs, _ = _number_cells(np.array([rows, as_read.item]))
-    return Queries(examples.user, examples.contexts), Targets(*pairs)
-
-
-def before(history: Events, targets: Events) -> Events:
-    """The history without what came after its user's first target, if there are times."""
+def _before(history: Events, targets: Events) -> Events:
+    """Return the history without what came after its user's first target, if there are times."""
     if history.time is None or targets.time is None or not len(targets):
         return history
     order = np.lexsort((targets.time, targets.user))
@@ -72,30 +175,93 @@ def before(history: Events, targets: Events) -> Events:
     return history.where(~(is_later & (users[found] == history.user)))
 
 
-def any_findable(
-    history: Events, queries: Queries, targets: Targets, codes: Array, seen_in: str
-) -> bool:
-    seen = seen_events(history.of_users(queries.user), queries.contexts, seen_in)
-    items = codes[targets.items]
-    base = max(items.max(initial=0), seen.item.max(initial=0)) + np.int64(1)
-    is_seen = np.isin(targets.rows * base + items, seen.user * base + seen.item)
-    return bool(((items >= 0) & ~is_seen).any())
+def hold_out_for_tuning(history: Events, liked: Array) -> Array | None:
+    """Mask some users' last or random events. Return None if too few users have enough."""
+    rng, sizes = np.random.default_rng(0), np.bincount(history.user)
+    quotas = np.ceil(defaults.TUNING_SHARE * sizes)[history.user]
+    if history.time is None:
+        hidden = count_later(history.user, rng.random(len(history)))[0] < quotas
+    else:
+        quotas = quotas.clip(max=defaults.MOST_TUNING_EVENTS)
+        hidden = count_later(history.user, history.time)[0] < quotas
+    remaining = np.bincount(history.user, ~hidden & (history.weights() > 0))
+    has_target = np.bincount(history.user, hidden & liked) > 0
+    users = np.flatnonzero((remaining >= defaults.FEWEST_REMAINING_EVENTS) & has_target)
+    if len(users) < defaults.FEWEST_TUNING_USERS:
+        return None
+    chosen = np.zeros(len(sizes), np.bool_)
+    chosen[rng.permutation(users)[: defaults.MOST_TUNING_USERS]] = True
+    return hidden & chosen[history.user]  # type: ignore[no-any-return]
 
 
-def list_metrics(lists: Lists, targets: Targets, item_codes: Array, n: int) -> dict[str, Array]:
-    """One value for each list. `item_codes` maps the targets' items to the model's, or to -1."""
-    n_wanted = np.bincount(targets.rows)
-    if not len(n_wanted):
-        return dict.fromkeys(("ndcg", "recall", "map"), np.empty(0))
-    base = max(item_codes.max(), lists.items.max(initial=0)) + 2
-    wanted = targets.rows * base + item_codes[targets.items] + 1
-    hits = np.isin(lists.rows * base + lists.items + 1, wanted)
-    rows, places = lists.rows[hits], lists.places[hits]
-    possible = np.minimum(n_wanted, n)
-    ideal = np.cumsum(1 / np.log2(np.arange(possible.max()) + 2))[possible - 1]
-    gains = {
-        "ndcg": 1 / np.log2(places + 1) / ideal[rows],
-        "recall": 1 / n_wanted[rows],
-        "map": (places_within(rows) + 1) / places / possible[rows],
-    }
-    return {name: np.bincount(rows, gain, len(n_wanted)) for name, gain in gains.items()}
+def tune(scorer: Scorer, wanted: Events, names: list[str], team: Team) -> Settings:
+    """Change the named settings one at a time, each only if that clearly finds more of `wanted`."""
+    state, start = scorer.state, scorer.settings
+    n_users, n = len(state.schema.modes.user.ids), defaults.TUNING_LIST_LENGTH
+    assessment = Assessment.of_events(state.history, wanted, wanted, np.zeros(n_users, np.bool_), n)
+
+    def ndcg_of(settings: Settings) -> Array:
+        lists = replace(scorer, settings=settings).lists(assessment.queries, n, team)
+        return assessment.metrics(lists)["ndcg"]
+
+    best, best_ndcg = start, ndcg_of(start)
+    for name in names:
+        candidate, ndcg = _climb(best, best_ndcg, name, ndcg_of)
+        gains = ndcg - best_ndcg
+        if gains.mean() > defaults.STANDARD_ERRORS_TO_CHANGE * gains.std() / len(gains) ** 0.5:
+            best, best_ndcg = candidate, ndcg
+    # With few users for each component, the fit knows the held-out users' other events by heart.
+    # That calls for more shrinkage than suits a newcomer.
+    is_memorised = state.item_strengths.size > defaults.MEMORISING_RANK_PER_USER * n_users
+    if is_memorised and best.shrinkage > start.shrinkage:
+        return replace(best, newcomer_shrinkage=start.shrinkage)
+    return best
+
+
+def _climb(
+    best: Settings, best_ndcg: Array, name: str, ndcg_of: Callable[[Settings], Array]
+) -> tuple[Settings, Array]:
+    """Try a setting's next higher values for as long as they help; failing that, the lower ones."""
+    start, values = getattr(best, name), defaults.CANDIDATES[name]
+    for path in [v for v in values if v > start], [v for v in values[::-1] if v < start]:
+        for value in path:
+            candidate = replace(best, **{name: value})  # type: ignore[arg-type]
+            if (ndcg := ndcg_of(candidate)).mean() < best_ndcg.mean():
+                break
+            best, best_ndcg = candidate, ndcg
+        if getattr(best, name) != start:
+            break
+    return best, best_ndcg
+
+
+def tensor_and_model(
+    state: State, table: Table, aggregate: str, damping: float
+) -> tuple[Entries, Tucker, Labels]:
+    """Return a table's events as a tensor, the model of their users, and the labels of both.
+
+    The decomposition is of weighted events. The model returned has those weights undone.
+    """
+    schema, (core, factors, singular_values, tucker) = state.schema, state.main
+    events = make_history(table.encoded, aggregate)
+    events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
+    labels = Labels.of_mapping(schema.mapping).with_samples(table.rows.samples.ids)
+    values, ordinal = events.weights() * schema.typical_weight, schema.mapping.ordinal_axes
+    entries = to_entries(events.coords(), values, labels.shape, "sum", ordinal)
+
+    weights = schema.id_weights(state.history, damping, state.settings.item_damping)
+    del weights[0]  # A user's weight would only scale that user's features.
+    values = entries.values
+    for mode, scales in weights.items():
+        values = values * scales[entries.coords[mode]]
+    features = np.asarray(tucker.transform(from_entries(entries._replace(values=values))))
+    if factors[0] is None:
+        core, factors = features.reshape(len(features), *core.shape[1:]), list(factors)
+    else:  # The features are coordinates along the core's slices, as unit vectors.
+        sizes = np.where(singular_values[0] > 0, singular_values[0], 1)
+        core, factors = core / along(sizes, 0, core.ndim), [features, *factors[1:]]
+    for mode, scales in weights.items():
+        if (factor := factors[mode]) is None:
+            core = core / along(scales, mode, core.ndim)
+        else:
+            factors[mode] = factor / scales[:, None]
+    return entries, Tucker(core, factors), labels

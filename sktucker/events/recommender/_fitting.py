@@ -1,174 +1,366 @@
-"""From a history to the decompositions that lists are made from."""
+"""From a history to a state: the work of `fit` and `partial_fit`.
 
+There are two tensors to decompose. The *main* one holds the weighted events. With times, the
+*sequence* tensor counts pairs of item x neighbouring item x lag, where a *lag* is how far apart
+two of a user's events are, counted in events. The first half of the lags look forward, and the
+second half back.
+"""
+
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
+from sktucker._input.entries import make_entries
+from sktucker._linalg.multilinear import compressed, unfold
+from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Ranks
-from sktucker._tables import IdMapping, to_entries
+from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._tables import Mode, to_entries
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events.recommender._events import ITEM_AXIS, Events, by_role
-from sktucker.events.recommender._popularity import PlainCSR, crowd_profiles
-from sktucker.events.recommender._ratings import are_liked
-from sktucker.events.recommender._recipe import Recipe, item_counts
-from sktucker.events.recommender._refreshing import after_one_sweep, empty_rows, with_new_rows
-from sktucker.events.recommender._sequence import LAG_RANK, lag_tensor, window_for, window_of
+from sktucker.decomposition._tensors import open_tensor
+from sktucker.events.recommender import _defaults as defaults
+from sktucker.events.recommender._defaults import Settings
+from sktucker.events.recommender._evaluation import hold_out_for_tuning, tune
+from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema, Table, extended
+from sktucker.events.recommender._scoring import Scorer
+from sktucker.events.recommender._state import Backlog, Decomposition, State
 from sktucker.tensor import from_entries
 
-_CONTEXT_RANK, _LEVEL_RANK = 10, 2
-_RANK_WITH_CONTEXTS, _HIGHEST_RANK = 40, 400
-_FACTOR_ENTRIES = 13_000_000  # Every list reads a whole item factor.
-_FLOAT32_ENTRIES = 1_000_000
-_SEQUENCE_SWEEPS = 5  # Later ones raise the objective, but not the quality of lists.
-_BACKLOG_SHARE = 0.03
 
-
-class Models(NamedTuple):
-    tucker: TuckerHOQRI
-    sequence: TuckerHOQRI | None
-
-
-class Backlog(NamedTuple):
-    """What has happened since the last sweep."""
-
-    n_events: int
-    counts: list[Array]  # Of each id of each mode, at that sweep.
-
-
-@dataclass(frozen=True)
-class Fitted:
-    mapping: IdMapping
-    history: Events
-    min_liked: float | None
-    recipe: Recipe
-    tucker: TuckerHOQRI
-    sequence: TuckerHOQRI | None
-    crowds: list[PlainCSR]
-    backlog: Backlog | None = None
-
-
-def mode_ranks(rank: Any, mapping: IdMapping, n_events: int) -> Ranks:
-    lengths = by_role(mapping.shape, mapping)
+def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
+    """Turn the parameter `rank` into one rank for each mode."""
+    lengths = schema.by_role(schema.mapping.shape)
     if isinstance(rank, str):
         parameters.check_option("rank", rank, ("auto",))
-        limits = 0.8 * n_events**0.5, min(lengths.user, lengths.item) / 2.5, _HIGHEST_RANK
-        rank = max(int(min(*limits, max(_FACTOR_ENTRIES / lengths.item, 32))), 2)
-        rank = _RANK_WITH_CONTEXTS if lengths.contexts else rank
+        limit = min(
+            defaults.RANK_PER_ROOT_OF_EVENTS * n_events**0.5,
+            min(lengths.user, lengths.item) / defaults.IDS_PER_COMPONENT,
+            max(defaults.MOST_FACTOR_ENTRIES / lengths.item, defaults.RANK_ALWAYS_AFFORDED),
+            defaults.HIGHEST_RANK,
+        )
+        rank = max(int(limit), defaults.LOWEST_RANK)
+        rank = defaults.RANK_WITH_CONTEXTS if lengths.contexts else rank
     if not parameters.is_integer(rank):
-        return parameters.check_ranks(rank, mapping.shape)
-    caps = [lengths.user, lengths.item, *(min(n, _CONTEXT_RANK) for n in lengths.contexts)]
+        return parameters.check_ranks(rank, schema.mapping.shape)
+    caps = [lengths.user, lengths.item, *(min(n, defaults.CONTEXT_RANK) for n in lengths.contexts)]
     if lengths.level is not None:
-        caps.append(min(lengths.level, _LEVEL_RANK))
+        caps.append(min(lengths.level, defaults.LEVEL_RANK))
     return parameters.check_ranks(rank, tuple(caps))
-
-
-def liked_events(history: Events, mapping: IdMapping, min_liked: float | None) -> Array:
-    mode = by_role(mapping.modes, mapping).level
-    return are_liked(history, None if mode is None else mode.ids, min_liked)
-
-
-def id_weights(
-    history: Events, mapping: IdMapping, recipe: Recipe, damping: float
-) -> dict[int, Array]:
-    """By mode, what the events of each id weigh in the tensor. Those of busy ids weigh less."""
-    axes = by_role(range(len(mapping.shape)), mapping)
-    weights = {axes.item: item_counts(history, mapping.shape[axes.item]) ** -recipe.item_damping}
-    for axis, codes in zip(
-        (axes.user, *axes.contexts), (history.user, *history.contexts), strict=True
-    ):
-        totals = np.bincount(codes, history.weight, mapping.shape[axis])
-        weights[axis] = np.where(totals > 0, totals, 1.0) ** -float(damping)
-    return weights
-
-
-def _decompose(model: TuckerHOQRI, old: TuckerHOQRI | None, tensor: Entries) -> TuckerHOQRI:
-    return model.fit(from_entries(tensor)) if old is None else after_one_sweep(model, old, tensor)
 
 
 @dataclass(frozen=True)
 class Fitter:
-    mapping: IdMapping
-    min_liked: float | None
+    """Builds states. Each decomposition, each folding in and the tuning is a task of `progress`."""
+
     ranks: Ranks
     damping: float
-    make_model: Callable[..., TuckerHOQRI]
+    solver_options: dict[str, Any]  # For `TuckerHOQRI`.
     team: Team
+    progress: Progress
 
     def fit(
         self,
+        schema: Schema,
         history: Events,
-        recipe: Recipe,
-        earlier: Models | None = None,
-        backlog: Backlog | None = None,
-    ) -> Fitted:
-        """`earlier` models of nearly the same events need only one sweep.
+        tunes_shrinkage: bool,
+        scorer_of: Callable[[State], Scorer],
+    ) -> State:
+        """Fit without some events, tune the settings on those, and add them in one more sweep."""
+        settings = Settings(dislike=defaults.DISLIKE, projects_popularity=len(history.contexts) > 0)
+        to_tune = []
+        if history.time is not None:
+            recency, weight = defaults.STARTING_RECENCY, defaults.STARTING_SEQUENCE_WEIGHT
+            settings = replace(settings, recency=recency, sequence_weight=weight)
+            to_tune += ["recency", "sequence_weight"]
+        if tunes_shrinkage:
+            lengths, dampings = zip(*defaults.ITEM_DAMPING_BY_HISTORY_LENGTH.items(), strict=True)
+            damping = float(np.interp(np.log(history.median_length()), np.log(lengths), dampings))
+            settings = replace(
+                settings, shrinkage=defaults.STARTING_SHRINKAGE, item_damping=damping
+            )
+            to_tune += ["shrinkage", "item_boost"]
+        liked = schema.are_liked(history)
+        if not to_tune or (held_out := hold_out_for_tuning(history, liked)) is None:
+            if tunes_shrinkage:
+                settings = replace(settings, shrinkage=defaults.UNTUNED_SHRINKAGE)
+            return self._decomposed(schema, history, settings)
 
-        If their `backlog` is small, they need none: its new ids are only folded in.
-        """
-        liked = liked_events(history, self.mapping, self.min_liked)
-        is_small = backlog and backlog.n_events <= _BACKLOG_SHARE * len(history)
-        if earlier and is_small and None not in self.ranks:
-            models = self._folded_in(history, liked, recipe, earlier)
+        trial = self._decomposed(schema, history.where(~held_out), settings)
+        self.progress.begin("tune")
+        settings = tune(scorer_of(trial), history.where(held_out & liked), to_tune, self.team)
+        chosen = ", ".join(f"{name} {getattr(settings, name):g}" for name in to_tune)
+        self.progress.say(f"tuned on {held_out.sum()} held-out events: {chosen}")
+        self.progress.end()
+        main, sequence = trial.main, trial.sequence
+        del trial  # Its history would add to the peak of memory.
+        return self._decomposed(schema, history, settings, main, sequence)
+
+    def update(self, state: State, table: Table, aggregate: str) -> State:
+        """Add a table's events. Sweep if that is due, and otherwise only fold ids in."""
+        schema, history, main, sequence, backlog = _grown(state, table, aggregate)
+        settings, dtype = state.settings, main.core.dtype
+        if None in self.ranks or backlog.n_events > defaults.BACKLOG_SHARE * len(history):
+            return self._decomposed(schema, history, settings, main, sequence)
+        if sequence is None:  # These may be the first events in a known order.
+            sequence = self._decompose_sequence(schema, history, settings, dtype, None)
         else:
-            models, backlog = self._decomposed(history, liked, recipe, earlier), None
-        crowds = crowd_profiles(history.where(liked), self.mapping)
-        return Fitted(self.mapping, history, self.min_liked, recipe, *models, crowds, backlog)
+            sources, targets, lags = _empty_rows(sequence).values()
+            items = None if lags.any() else sources | targets
+            pairs = _sequence_tensor(schema, history, len(lags) // 2, dtype, items)
+            sequence = self._fold_in("sequence", sequence, pairs)
+        tensor = _main_tensor(schema, history, settings, self.damping, dtype, _empty_rows(main))
+        main = self._fold_in("main", main, tensor)
+        del tensor
+        shares = _liked_shares(schema, history)
+        return State(schema, history, settings, main, sequence, shares, backlog)
 
     def _decomposed(
-        self, history: Events, liked: Array, recipe: Recipe, earlier: Models | None
-    ) -> Models:
-        tucker, sequence = earlier or (None, None)
-        size = self.mapping.shape[ITEM_AXIS] * self._sequence_rank()
-        dtype = np.float32 if recipe.item_damping and size >= _FLOAT32_ENTRIES else np.float64
-        sequence = self._sequence(history, liked, recipe, dtype, sequence)
-        tensor = self._tensor(history, recipe, dtype)
-        return Models(_decompose(self.make_model(self.ranks), tucker, tensor), sequence)
+        self,
+        schema: Schema,
+        history: Events,
+        settings: Settings,
+        main: Decomposition | None = None,
+        sequence: Decomposition | None = None,
+    ) -> State:
+        """Decompose both tensors, from any earlier decompositions of nearly the same events."""
+        is_large = schema.n_items * self._sequence_rank(schema) >= defaults.FLOAT32_FACTOR_ENTRIES
+        dtype = np.float32 if settings.item_damping and is_large else np.float64
+        sequence = self._decompose_sequence(schema, history, settings, dtype, sequence)
+        model = TuckerHOQRI(self.ranks, **self.solver_options)
+        main = self._decompose(
+            "main", model, _main_tensor(schema, history, settings, self.damping, dtype), main
+        )
+        return State(schema, history, settings, main, sequence, _liked_shares(schema, history))
 
-    def _sequence_rank(self) -> int:
-        ranks = by_role(self.ranks, self.mapping)
-        return min(ranks.item or ranks.user or _RANK_WITH_CONTEXTS, self.mapping.shape[ITEM_AXIS])
+    def _sequence_rank(self, schema: Schema) -> int:
+        ranks = schema.by_role(self.ranks)
+        return min(ranks.item or ranks.user or defaults.RANK_WITH_CONTEXTS, schema.n_items)
 
-    def _sequence(
-        self, history: Events, liked: Array, recipe: Recipe, dtype: Any, old: TuckerHOQRI | None
-    ) -> TuckerHOQRI | None:
-        if history.time is None or not recipe.sequence_weight:
+    def _decompose_sequence(
+        self,
+        schema: Schema,
+        history: Events,
+        settings: Settings,
+        dtype: Any,
+        earlier: Decomposition | None,
+    ) -> Decomposition | None:
+        """Decompose the sequence tensor. Return None if the order is unknown or of no use."""
+        if history.time is None or not settings.sequence_weight:
             return None
-        window = window_for(history) if old is None else window_of(old)
-        counts, rank = item_counts(history, self.mapping.shape[ITEM_AXIS]), self._sequence_rank()
-        if (tensor := lag_tensor(history, liked, counts, window, dtype)) is None:
+        window = _window(history) if earlier is None else len(compressed(earlier.factors)[2]) // 2
+        if (pairs := _sequence_tensor(schema, history, window, dtype)) is None:
             return None
-        model = self.make_model((rank, rank, min(LAG_RANK, rank**2)))
-        model.set_params(max_iter=min(model.max_iter, _SEQUENCE_SWEEPS), tol=0)
-        return _decompose(model, old, tensor)
+        rank = self._sequence_rank(schema)
+        model = TuckerHOQRI((rank, rank, min(defaults.LAG_RANK, rank**2)), **self.solver_options)
+        model.set_params(max_iter=min(model.max_iter, defaults.SEQUENCE_SWEEPS), tol=0)
+        return self._decompose("sequence", model, pairs, earlier)
 
-    def _folded_in(self, history: Events, liked: Array, recipe: Recipe, earlier: Models) -> Models:
-        """This builds only the slices of the ids that it folds in."""
-        (tucker, sequence), dtype = earlier, earlier.tucker.core_.dtype
-        if sequence is None:  # These may be the first events in a known order.
-            sequence = self._sequence(history, liked, recipe, dtype, None)
-        else:
-            sources, targets, lags = empty_rows(sequence).values()
-            counts, window = item_counts(history, len(sources)), window_of(sequence)
-            items = None if lags.any() else sources | targets
-            if tensor := lag_tensor(history, liked, counts, window, dtype, items):
-                sequence = with_new_rows(sequence, tensor, self.team)
-        tensor = self._tensor(history, recipe, dtype, empty_rows(tucker))
-        return Models(with_new_rows(tucker, tensor, self.team), sequence)
+    def _decompose(
+        self, name: str, model: TuckerHOQRI, tensor: Entries, earlier: Decomposition | None
+    ) -> Decomposition:
+        """Fit `model`, in only one sweep if there is an `earlier` decomposition to start from."""
+        lasting = model.get_params()
+        model.set_params(verbose=int(self.progress.is_verbose))
+        if earlier is not None:
+            model.set_params(init=earlier.factors, max_iter=1, tol=0, momentum=False)
+        self.progress.begin(f"decompose {name}")
+        self.progress.say(f"decomposing the {name} tensor {tensor.shape} at rank {model.rank}")
+        with self.progress.passed_on_to(model):
+            model.fit(from_entries(tensor))
+        self.progress.end()
+        return Decomposition.of(model.set_params(**lasting))  # Or it would keep its start.
 
-    def _tensor(
-        self, history: Events, recipe: Recipe, dtype: Any, ids: dict[int, Array] | None = None
-    ) -> Entries:
-        """A rating also fills the levels below it. `ids` are masks of the only slices needed."""
-        coords, weights, shape = history.to_coords(), history.weights(), self.mapping.shape
-        if ids is not None:
-            ids = ids | {m: np.logical_or.accumulate(ids[m]) for m in self.mapping.ordinal_axes}
-            needed = np.any([mask[coords[mode]] for mode, mask in ids.items()], axis=0)
-            coords, weights = coords[:, needed], weights[needed]
-        for mode, scales in id_weights(history, self.mapping, recipe, self.damping).items():
-            weights = weights * scales[coords[mode]]
-        return to_entries(coords, weights.astype(dtype), shape, "sum", self.mapping.ordinal_axes)
+    def _fold_in(self, name: str, model: Decomposition, tensor: Entries | None) -> Decomposition:
+        """Fit the factors' empty rows by least squares, with all else held fixed.
+
+        `tensor` needs to hold only their slices.
+        """
+        self.progress.begin(f"fold into {name}")
+        factors, n_rows = compressed(model.factors), 0
+        for mode, is_empty in _empty_rows(model).items():
+            if tensor is None or not (chosen := is_empty[tensor.coords[mode]]).any():
+                continue
+            coords, squares = tensor.coords[:, chosen], model.singular_values[mode] ** 2
+            new, coords[mode] = np.unique(coords[mode], return_inverse=True)
+            shape = (*tensor.shape[:mode], len(new), *tensor.shape[mode + 1 :])
+            entries = make_entries(coords, tensor.values[chosen], shape)
+            slices = open_tensor(entries, self.team, linear=True)
+            basis = unfold(model.core, mode).T / np.where(squares > 0, squares, np.inf)
+            rows = slices.multiply([*factors.values()], mode, basis) * slices.scale
+            factors[mode] = factors[mode].copy()
+            # As orthonormalising would, this keeps a sudden bestseller's row shorter than 1.
+            factors[mode][new] = rows / np.hypot(1, np.linalg.norm(rows, axis=1, keepdims=True))
+            n_rows += len(new)
+        self.progress.say(f"folded {n_rows} rows into the {name} decomposition")
+        self.progress.end()
+        return Decomposition.of(_with_factors(model.estimator, [*factors.values()]))
+
+
+def _with_factors(estimator: TuckerHOQRI, factors: Factors) -> TuckerHOQRI:
+    """Return a copy with these factors, so that its rows stay those of `categories_`."""
+    other = copy.copy(estimator)
+    other.factors_, other.n_features_in_ = list(factors), len(compressed(factors)[1])
+    return other
+
+
+def _empty_rows(model: Decomposition) -> dict[int, Array]:
+    """Return, by mode, a mask of the ids that wait to be folded in."""
+    return {mode: ~np.asarray(f.any(axis=1)) for mode, f in compressed(model.factors).items()}
+
+
+def _grown(
+    state: State, table: Table, aggregate: str
+) -> tuple[Schema, Events, Decomposition, Decomposition | None, Backlog]:
+    """Return the parts of a state with the table's ids and events added.
+
+    The factors have empty rows for ids that have had most of their events since the last sweep.
+    """
+    before, columns = state.schema.mapping, table.rows.columns
+    modes = tuple(map(_with_ids, before.modes, (column.ids for column in columns)))
+    schema = replace(state.schema, mapping=replace(before, modes=modes))
+    moves = [mode.find(old.ids) for mode, old in zip(modes, before.modes, strict=True)]
+
+    def moved(rows: Array, axis: int) -> Array:
+        result = np.zeros((len(modes[axis].ids), *rows.shape[1:]), rows.dtype)
+        result[moves[axis][: len(rows)]] = rows
+        return result
+
+    old = state.history.coords()
+    n_events, at_sweep = state.backlog or (0, [*map(np.bincount, old)])
+    at_sweep = [moved(counts, axis) for axis, counts in enumerate(at_sweep)]
+    old = np.array([move[codes] for move, codes in zip(moves, old, strict=True)])
+    new = np.array([mode.encode(column) for mode, column in zip(modes, columns, strict=True)])
+    history = extended(
+        schema.events(old, state.history.time, state.history.weight),
+        schema.events(new, table.as_read.time, table.as_read.weight),
+        aggregate,
+    )
+
+    def with_room(factor: Array | None, axis: int) -> Array | None:
+        if factor is None or modes[axis].ordinal:
+            return factor
+        factor = moved(factor, axis)
+        counts = sum(np.bincount(codes[axis], minlength=len(factor)) for codes in (old, new))
+        factor[counts > defaults.REFOLDING_GROWTH * at_sweep[axis]] = 0
+        return factor
+
+    main, sequence = state.main, state.sequence
+    main = main._replace(factors=[with_room(f, axis) for axis, f in enumerate(main.factors)])
+    if sequence is not None:
+        *items, lags = sequence.factors
+        sequence = sequence._replace(factors=[*(with_room(f, ITEM_AXIS) for f in items), lags])
+    return schema, history, main, sequence, Backlog(n_events + len(table.as_read), at_sweep)
+
+
+def _with_ids(mode: Mode, ids: Array) -> Mode:
+    """Return the mode with those of `ids` that are new to it."""
+    new = ids[mode.find(ids) < 0]
+    if mode.ordinal or not len(new):  # A new rating counts as the level below it.
+        return mode
+    if new.dtype.kind in "iuf" and mode.ids.dtype.kind in "iu":
+        with np.errstate(invalid="ignore"):
+            as_fitted = new.astype(mode.ids.dtype)
+        new = as_fitted if as_fitted.tolist() == new.tolist() else new
+    joined = np.concatenate([mode.ids, new])
+    if joined.dtype.kind == "f" and joined.tolist() != [*mode.ids.tolist(), *new.tolist()]:
+        raise TypeError(
+            f"Column {mode.name!r} held {mode.ids.dtype} in fit and holds {new.dtype} now, and no "
+            "type holds the ids of both exactly. Give it the type that it had in fit."
+        )
+    return replace(mode, ids=np.sort(joined))
+
+
+def _main_tensor(
+    schema: Schema,
+    history: Events,
+    settings: Settings,
+    damping: float,
+    dtype: Any,
+    slices: dict[int, Array] | None = None,
+) -> Entries:
+    """Return the weighted events, or only those that reach the `slices`: a mask for each mode."""
+    coords, weights, mapping = history.coords(), history.weights(), schema.mapping
+    if slices is not None:  # A rating also fills the levels below it.
+        slices = slices | {m: np.logical_or.accumulate(slices[m]) for m in mapping.ordinal_axes}
+        needed = np.any([mask[coords[mode]] for mode, mask in slices.items()], axis=0)
+        coords, weights = coords[:, needed], weights[needed]
+    for mode, scales in schema.id_weights(history, damping, settings.item_damping).items():
+        weights = weights * scales[coords[mode]]
+    return to_entries(coords, weights.astype(dtype), mapping.shape, "sum", mapping.ordinal_axes)
+
+
+def _window(history: Events) -> int:
+    """Choose the longest lag. Where users have few events, distant ones lie far apart in time."""
+    is_long = history.median_length() >= defaults.LONG_HISTORY
+    is_affordable = len(history) * defaults.LONG_WINDOW <= defaults.MOST_PAIRS
+    return defaults.LONG_WINDOW if is_long and is_affordable else defaults.SHORT_WINDOW
+
+
+def _sequence_tensor(
+    schema: Schema, history: Events, window: int, dtype: Any, items: Array | None = None
+) -> Entries | None:
+    """Return the weighted pairs, or None if no two events are near each other in a known order.
+
+    With `items`, a mask, only the pairs that have one of them count.
+    """
+    age, tied = history.ages()
+    weights = history.item_counts(schema.n_items)[history.item] ** -defaults.PAIR_ITEM_DAMPING
+    weights *= np.where(schema.are_liked(history), 1, defaults.UNLIKED_PAIR_WEIGHT)
+    weights *= np.sqrt(history.weights())
+    used = (tied <= 2 * window) & (weights > 0)  # A larger tie says little about order.
+    if (most := defaults.MOST_PAIRS // window) < len(history):
+        used &= age <= np.partition(age, most)[most]
+    if items is not None:
+        used &= np.isin(history.user, history.user[used & items[history.item]])
+    order = np.flatnonzero(used)
+    order = order[np.lexsort((-age[order], history.user[order]))]
+    user, item, age, tied = (a[order] for a in (history.user, history.item, age, tied))
+    weights = weights[order].astype(dtype)
+    coords: list[Array] = []
+    values: list[Array] = []
+    for offset in range(1, 3 * window):
+        near = (user[offset:] == user[:-offset]) & (age[:-offset] - age[offset:] <= window)
+        first = np.flatnonzero(near)
+        if not len(first):
+            break
+        if items is not None:
+            first = first[items[item[first]] | items[item[first + offset]]]
+        second = first + offset
+        distance = age[first] - age[second]
+        same_time = distance == 0
+        # Two events of a tie are this far apart on average.
+        lag = np.where(same_time, (tied[first] + 1) / 3, distance).clip(1, window)
+        value = (weights[first] * weights[second] / (1 + same_time)).astype(dtype)
+        pairs = np.array([item[first], item[second], lag.round() - 1], np.int32)
+        coords += pairs, pairs[:, same_time][[1, 0, 2]]  # Either of a tie may have come first.
+        values += value, value[same_time]
+    if not coords:
+        return None
+    forward, value = np.hstack(coords), np.hstack(values)
+    del coords, values
+    backward = forward[[1, 0, 2]]
+    backward[2] += window
+    shape = schema.n_items, schema.n_items, 2 * window
+    return make_entries(np.hstack([forward, backward]), np.tile(value, 2), shape)
+
+
+def _liked_shares(schema: Schema, history: Events) -> list[csr_array]:
+    """Return what all users like, laid out as `State.liked_shares`."""
+    liked = history.where(schema.are_liked(history))
+
+    def shares_by(contexts: Array, n_ids: int) -> csr_array:
+        rows = np.append(contexts, np.full(len(liked), n_ids))
+        weights = np.resize(liked.weights(), len(rows))
+        totals = np.bincount(rows, weights)
+        shares = weights / np.where(totals > 0, totals, 1)[rows]
+        cells = rows, np.resize(liked.item, len(rows))
+        return csr_array((shares, cells), shape=(n_ids + 1, schema.n_items))
+
+    lengths = [len(mode.ids) for mode in schema.modes.contexts]
+    return [*map(shares_by, liked.contexts, lengths)] or [shares_by(liked.item[:0], 0)]

@@ -1,188 +1,207 @@
-"""The recommender's fitted state: making it, storing it, and opening it for lists."""
+"""The one state of a fitted recommender.
 
-import warnings
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+`fit` builds it, `partial_fit` replaces it, queries read it, and pickles store it as plain data.
+Its fields never change, so any number of threads may read it.
+"""
 
-from sklearn.utils.validation import check_is_fitted
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
-from sktucker._backends.protocol import Entries
-from sktucker._input import parameters
-from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Ranks
-from sktucker._tables import (
-    IdMapping,
-    Mode,
-    TableEstimator,
-    check_handle_unknown,
-    to_entries,
-)
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from sktucker._linalg.multilinear import compressed, unfold
+from sktucker._runtime.typing import Array, Factors
+from sktucker._tables import IdMapping, Mode
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events.recommender._assessment import Assessment
-from sktucker.events.recommender._catalogue import Catalogue
-from sktucker.events.recommender._events import ByRole, Events, by_role
-from sktucker.events.recommender._fitting import (
-    Backlog,
-    Fitted,
-    Fitter,
-    Models,
-    id_weights,
-    liked_events,
-)
-from sktucker.events.recommender._hidden_order import later_column
-from sktucker.events.recommender._histories import make_history
-from sktucker.events.recommender._ratings import warn_of_first_dislikes
-from sktucker.events.recommender._reading import Reader, Table
-from sktucker.events.recommender._recipe import Recipe
-from sktucker.events.recommender._scoring import Scorer
-from sktucker.events.recommender._tuning import choose_held_out, starting_recipe, tune, untuned
+from sktucker.events.recommender import _defaults as defaults
+from sktucker.events.recommender._defaults import Settings
+from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema
+
+UNMODELLED = 0  # The island of the items that have earned no component.
+TIE_BREAK = 1e-20  # Times an item's share of events: too little to change any score but 0.
+_ROUNDING_NOISE = 1e-12  # Beside the longest row of a matrix.
+
+# The names under which a pickle holds the parts of the state that are no public attributes.
+PLAIN_KEYS = {"_history", "_times", "_weights", "_crowds", "_backlog", "_columns", "_time_ranges"}
+# What format 1 did not store, and what its lists were made with instead.
+_MISSING_FROM_FORMAT_1: dict[str, Any] = {
+    "sequence_tucker_": None,
+    "settings_": {},
+    "_times": None,
+    "_weights": None,
+    "_columns": {"clock": None},
+    "_time_ranges": {},
+}
 
 
-class RecommenderState(TableEstimator):
-    damping: float
-    shrinkage: float | str
-    context_weight: float
-    popularity: float | None
-    seen_in: str
-    aggregate: str
-    handle_unknown: str
-    handle_missing: str
-    n_threads: int | None
-    _backlog: tuple[Any, ...] | None
+class Decomposition(NamedTuple):
+    """A core and factors to score with. The factors include the rows that were folded in."""
 
-    def _fitter(
-        self, mapping: IdMapping, min_liked: float | None, ranks: Ranks, team: Team
-    ) -> Fitter:
-        solver = {k: getattr(self, k) for k in ("max_iter", "tol", "n_threads", "random_state")}
-        return Fitter(mapping, min_liked, ranks, self.damping, partial(TuckerHOQRI, **solver), team)
+    core: Array
+    factors: Factors
+    singular_values: list[Array]
+    estimator: TuckerHOQRI  # Shows them to the user.
 
-    def _keep(self, fitted: Fitted, reader: Reader, ranges: dict[Any, Any]) -> Self:
-        """The last step of a fit. All but the cache is plain data, for the sake of pickles."""
-        coords, times, weights = (
-            fitted.history.to_coords(),
-            fitted.history.time,
-            fitted.history.weight,
+    @classmethod
+    def of(cls, estimator: TuckerHOQRI) -> Self:
+        return cls(estimator.core_, estimator.factors_, estimator.singular_values_, estimator)
+
+
+class Backlog(NamedTuple):
+    """What `partial_fit` has added since the last sweep."""
+
+    n_events: int
+    counts_at_sweep: list[Array]  # Of the events of each id of each mode.
+
+
+@dataclass(eq=False)
+class State:
+    """What a recommender has learnt, and what all lists need of it, worked out once."""
+
+    schema: Schema
+    history: Events
+    settings: Settings
+    main: Decomposition  # Of user x item x each context x level.
+    sequence: Decomposition | None  # Of item x neighbouring item x lag.
+    # For each context, each item's share of the liked events of each id and, in a last row, of
+    # all. Without contexts, there is one matrix, with only that row.
+    liked_shares: list[scipy.sparse.csr_array]
+    backlog: Backlog | None = None
+
+    def __post_init__(self) -> None:
+        schema, dtype = self.schema, self.main.core.dtype
+        self.factors = schema.by_role(self.main.factors)
+        strengths = schema.by_role(self.main.singular_values)
+        self.counts = self.history.item_counts(schema.n_items)
+        self.popularity = self.liked_shares[0][[-1]].toarray()[0]
+        shares = self.popularity + defaults.UNLIKED_TIE_WEIGHT * self.counts / self.counts.sum()
+        self.tie_breaks = (TIE_BREAK * shares).astype(dtype)
+        self._boosts: dict[float, Array] = {}
+
+        # Profiles are projected on this basis.
+        self.item_basis, self.item_strengths = self.factors.item, strengths.item
+        if self.item_basis is None and not schema.modes.contexts:  # The core still relates items.
+            slices = unfold(self.main.core, ITEM_AXIS)
+            self.item_basis, self.item_strengths, _ = np.linalg.svd(slices, full_matrices=False)
+        self.islands = self._find_islands()
+        self.n_islands = int(self.islands.max())
+        self.is_one_island = bool(self.islands.min() == self.n_islands)
+        self.context_directions = [  # The ids of an uncompressed context match only themselves.
+            None if factor is None else _directions(factor[:, values > 0])
+            for factor, values in zip(self.factors.contexts, strengths.contexts, strict=True)
+        ]
+
+        if self.sequence is not None:
+            self.sources, self.targets, lags = compressed(self.sequence.factors).values()
+            self.forward_lags = lags[: len(lags) // 2]
+            self.source_scales = self.counts**-defaults.PAIR_ITEM_DAMPING
+            # Evening out the components keeps the strongest from drowning a user's niche.
+            sizes = self.sequence.singular_values[1]
+            evening = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+            self.lag_slices = np.ascontiguousarray(np.moveaxis(self.sequence.core, 2, 0) * evening)
+
+    def _find_islands(self) -> Array:
+        """Return each item's island, from 1 up, or `UNMODELLED`.
+
+        An *island* is a set of items that chains of users connect. The exact model relates no two
+        islands, and has nothing on one that is too small to earn a component. A fitted model
+        holds the solver's leftovers there, which must not order a list.
+        """
+        user, item, weight = self.history.user, self.history.item, self.history.weight
+        if weight is not None:
+            user, item = user[weight > 0], item[weight > 0]
+        linked = user[1:] == user[:-1]
+        links = np.ones(linked.sum(), np.bool_), (item[:-1][linked], item[1:][linked])
+        graph = scipy.sparse.csr_array(links, (self.schema.n_items,) * 2)
+        islands: Array = connected_components(graph, directed=False)[1]
+        if (basis := self.item_basis) is None:
+            return islands + 1
+        masses = np.bincount(
+            islands, np.einsum("ik,ik,k->i", basis, basis, self.item_strengths > 0)
         )
-        history = Events.from_coords(coords, fitted.mapping, times, weights)  # Views, not copies.
-        cache = {"catalogue": Catalogue(replace(fitted, history=history))}
-        self._history, self._times, self._weights = coords, times, weights
-        self._crowds, self._backlog = fitted.crowds, fitted.backlog and tuple(fitted.backlog)
-        self._columns, self._time_ranges, self._cache = reader.to_plain(), ranges, cache
-        self.tucker_, self.sequence_tucker_ = fitted.tucker, fitted.sequence
-        self.min_liked_, self.settings_ = fitted.min_liked, dict(vars(fitted.recipe))
-        self._set_mapping(fitted.mapping)
-        return self
+        modelled = masses >= min(defaults.LEAST_ISLAND_COMPONENTS, masses.max())
+        return np.where(modelled, np.cumsum(modelled), UNMODELLED)[islands]
 
-    def _fit_and_tune(self, fitter: Fitter, history: Events) -> Fitted:
-        tunes_shrinkage = self.shrinkage == "auto" and not len(history.contexts)
-        recipe = starting_recipe(history, tunes_shrinkage)
-        free = [] if history.time is None else ["recency", "sequence_weight"]
-        if tunes_shrinkage:
-            free += "shrinkage", "item_boost"
-        liked = liked_events(history, fitter.mapping, fitter.min_liked)
-        hidden = choose_held_out(history, liked) if free else None
-        if hidden is None:
-            return fitter.fit(history, untuned(recipe) if tunes_shrinkage else recipe)
-        trial = fitter.fit(history.where(~hidden), recipe)
-        wanted, models = history.where(hidden & liked), Models(trial.tucker, trial.sequence)
-        recipe = tune(self._scorer(Catalogue(trial)), wanted, free, self.seen_in, fitter.team)
-        del trial
-        return fitter.fit(history, recipe, models)
+    def boosts(self, power: float) -> Array:
+        """Return each item's count beside the mean, to this power."""
+        if power not in self._boosts:
+            boosts = (self.counts / self.counts.mean()) ** power
+            self._boosts[power] = boosts.astype(self.main.core.dtype)
+        return self._boosts[power]
 
-    def _check_options(self) -> None:
-        if isinstance(self.shrinkage, str):
-            parameters.check_option("shrinkage", self.shrinkage, ("auto",))
-        else:
-            parameters.check_non_negative("shrinkage", self.shrinkage)
-        for name in ("damping", "context_weight"):
-            parameters.check_non_negative(name, getattr(self, name))
-        if self.popularity is not None:
-            parameters.check_non_negative("popularity", self.popularity)
-        if self.context_weight > 1:
-            raise ValueError(f"context_weight must be at most 1; got {self.context_weight!r}.")
-        parameters.check_option("seen_in", self.seen_in, ("any", "context"))
-        parameters.check_option("aggregate", self.aggregate, ("last", "sum"))
-        check_handle_unknown(self.handle_unknown)
+    @cached_property
+    def item_directions(self) -> Array:
+        """These unit rows have the same cosines as the items' slices of the model."""
+        if self.factors.item is None:
+            return _directions(unfold(self.main.core, ITEM_AXIS))
+        return _directions(self.factors.item * self.item_strengths)
 
-    def _modes(self) -> ByRole[Mode]:
-        return by_role(self._mapping.modes, self._mapping)
+    def public_attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes, apart from those of the id mapping."""
+        tucker = self.main.estimator
+        return {
+            "tucker_": tucker,
+            "sequence_tucker_": self.sequence and self.sequence.estimator,
+            "rank_": tucker.rank_,
+            "n_iter_": tucker.n_iter_,
+            "history_": tucker.history_,
+            "min_liked_": self.schema.min_liked,
+            "settings_": dict(vars(self.settings)),
+        }
 
-    def _team(self) -> Any:
-        return parameters.checked_team(self.n_threads)
+    def to_plain(self) -> dict[str, Any]:
+        """Return what a pickle needs besides the public attributes and the id mapping."""
+        schema = self.schema
+        return {
+            "_history": self.history.coords(),
+            "_times": self.history.time,
+            "_weights": self.history.weight,
+            "_crowds": [
+                (shares.data, shares.indices, shares.indptr) for shares in self.liked_shares
+            ],
+            "_backlog": self.backlog and tuple(self.backlog),
+            "_columns": {
+                "clock": schema.clock and dict(vars(schema.clock)),
+                "weight": schema.weight,
+                "typical_weight": schema.typical_weight,
+            },
+            "_time_ranges": schema.time_ranges,
+        }
 
-    def _reader(self) -> Reader:
-        return Reader.from_plain(self._columns)
+    @classmethod
+    def from_plain(cls, stored: Mapping[str, Any], mapping: IdMapping) -> Self:
+        """Rebuild the state from a pickle of any format."""
+        stored = {**_MISSING_FROM_FORMAT_1, **stored}
+        clock, backlog = stored["_columns"]["clock"], stored.get("_backlog")
+        columns = {**stored["_columns"], "clock": clock and Mode(**clock)}
+        schema = Schema(
+            mapping, stored["min_liked_"], **columns, time_ranges=stored["_time_ranges"]
+        )
+        liked_shares = [
+            scipy.sparse.csr_array((data, indices, pointers), (len(pointers) - 1, schema.n_items))
+            for data, indices, pointers in stored["_crowds"]
+        ]
+        return cls(
+            schema,
+            schema.events(stored["_history"], stored["_times"], stored["_weights"]),
+            Settings(**stored["settings_"]),
+            Decomposition.of(stored["tucker_"]),
+            stored["sequence_tucker_"] and Decomposition.of(stored["sequence_tucker_"]),
+            liked_shares,
+            backlog and Backlog(*backlog),
+        )
 
-    def _read(self, X: Any, handle_unknown: str = "ignore", lenient: bool = False) -> Table:
-        """Events that come after fit."""
-        table = self._reader().read(X, self._mapping, self.handle_missing, handle_unknown, lenient)
-        if (mode := self._modes().level) is not None:
-            warn_of_first_dislikes(table.rows.columns[-1].ids, mode.ids, self.min_liked_)
-        return table
 
-    def _tensor_of(self, X: Any) -> tuple[Array, Entries, dict[int, Array]]:
-        """X's users, its tensor of unweighted events, and `id_weights` for all but the users."""
-        fitted, table = self._catalogue().fitted, self._read(X, self.handle_unknown)
-        events, users = make_history([table.encoded], self.aggregate), table.rows.samples.ids
-        events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
-        values = events.weights() * self._reader().typical_weight
-        shape, ordinal = (len(users), *fitted.mapping.shape[1:]), fitted.mapping.ordinal_axes
-        weights = id_weights(fitted.history, fitted.mapping, fitted.recipe, self.damping)
-        del weights[0]
-        return users, to_entries(events.to_coords(), values, shape, "sum", ordinal), weights
+def unit_rows(matrix: Array, noise: float = 0.0) -> Array:
+    """Scale each row to length 1, or to 0 if it is at most `noise` times the longest."""
+    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    scaled: Array = matrix / np.where(lengths > noise * lengths.max(initial=0), lengths, np.inf)
+    return scaled
 
-    def _catalogue(self) -> Catalogue:
-        if "catalogue" not in self._cache:  # Two threads may both build it, which does no harm.
-            history = Events.from_coords(self._history, self._mapping, self._times, self._weights)
-            backlog = Backlog(*self._backlog) if self._backlog else None
-            models = self.tucker_, self.sequence_tucker_, self._crowds, backlog
-            fitted = Fitted(
-                self._mapping, history, self.min_liked_, Recipe(**self.settings_), *models
-            )
-            self._cache["catalogue"] = Catalogue(fitted)
-        return self._cache["catalogue"]
 
-    def _scorer(self, catalogue: Catalogue | None = None) -> Scorer:
-        catalogue = catalogue or self._catalogue()
-        recipe, has_contexts = catalogue.fitted.recipe, bool(catalogue.modes.contexts)
-        if not isinstance(self.shrinkage, str):
-            recipe = replace(recipe, shrinkage=float(self.shrinkage), newcomer_shrinkage=None)
-        popularity = 0.5 * has_contexts if self.popularity is None else self.popularity
-        return Scorer(catalogue, recipe, self.context_weight, popularity)
-
-    def _assess(self, X: Any, n: int) -> Assessment:
-        check_is_fitted(self)
-        self._check_options()
-        table = self._reader().read(X, self._mapping, self.handle_missing, "ignore")
-        n = parameters.check_integer("n", n, 1)
-        assessment = Assessment(self._scorer(), table, n, self.seen_in, self.aggregate)
-        if not assessment.can_succeed:
-            warnings.warn(
-                "No list can find anything, so all scores are 0. X must hold liked events, of "
-                "items that fit saw and that their users have not seen yet.",
-                stacklevel=3,
-            )
-        if assessment.is_new.any() and (name := later_column(self._time_ranges, X)) is not None:
-            warnings.warn(
-                f"By the column {name!r}, X comes after the events of fit. Its new users are "
-                "judged on a random fifth of their events, given the others, later ones "
-                f"included. That flatters the lists: fit with time={name!r}.",
-                stacklevel=3,
-            )
-        return assessment
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state.pop("_cache", None)
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "tucker_" in state:
-            self._cache = {}
-            self.__dict__.setdefault("_backlog", None)
-        if "tucker_" in state and "settings_" not in state:  # Format 1.
-            self._times = self._weights = self.sequence_tucker_ = None
-            self._columns, self._time_ranges = Reader().to_plain(), {}
-            self.settings_ = dict(vars(Recipe()))
+def _directions(matrix: Array) -> Array:
+    return unit_rows(matrix, _ROUNDING_NOISE)

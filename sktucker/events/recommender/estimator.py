@@ -5,37 +5,26 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
-from sktucker._tables import (
-    UNKNOWN,
-    Column,
-    as_frame,
-    as_names,
-    check_id_order,
-    check_paired,
-    check_sample_order,
-    find_ids,
-)
-from sktucker.events.recommender._fitting import mode_ranks
-from sktucker.events.recommender._growth import grown
-from sktucker.events.recommender._hidden_order import time_ranges
-from sktucker.events.recommender._histories import extended, folded_in, make_history
-from sktucker.events.recommender._queries import (
-    Queries,
-    are_anonymous,
-    barred_items,
-    context_by_name,
-    encode_contexts,
-    read_given_ids,
-)
-from sktucker.events.recommender._ratings import settle_levels
-from sktucker.events.recommender._reading import Reader
-from sktucker.events.recommender._state import RecommenderState
+from sktucker._linalg.multilinear import Tucker
+from sktucker._runtime.progress import Progress
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Ranks
+from sktucker._tables import Labels, TableEstimator, as_names, check_handle_unknown
+from sktucker.events.recommender import _defaults as defaults
+from sktucker.events.recommender._evaluation import Assessment, tensor_and_model
+from sktucker.events.recommender._events import Schema, make_history
+from sktucker.events.recommender._fitting import Fitter, choose_ranks
+from sktucker.events.recommender._requests import barred_items, read_ids, read_request
+from sktucker.events.recommender._scoring import Scorer, nearest_items
+from sktucker.events.recommender._state import PLAIN_KEYS, State
 
 
-class TuckerRecommender(RecommenderState):
+class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     """Recommend items to users from a table of their events, such as plays or ratings.
 
     The events form a tensor with one mode (axis) for the users, one for the items, one
@@ -106,6 +95,8 @@ class TuckerRecommender(RecommenderState):
         The number of threads, as in ``TuckerHOQRI``.
     random_state : int, RandomState or Generator, optional
         Seeds the solver's start. Pass an integer for repeatable results.
+    verbose : int, default=0
+        If positive, print a line for each step of a fit, and for each sweep.
 
     Attributes
     ----------
@@ -114,15 +105,27 @@ class TuckerRecommender(RecommenderState):
     min_liked_ : float or None
         The lowest rating that counts as liked; None without ratings.
     tucker_ : TuckerHOQRI
-        The decomposition of users, items, contexts and ratings.
+        The main decomposition, of users, items, contexts and ratings. The rows of its factors
+        are the ids of ``categories_``, including those that ``partial_fit`` has folded in.
     sequence_tucker_ : TuckerHOQRI or None
         That of item x neighbouring item x lag. None without ``time``, or if it did not help.
     settings_ : dict
         What ``fit`` chose, such as the ``shrinkage`` and the weight of ``recency``.
+    rank_ : tuple of (int or None)
+        The ranks of the main decomposition.
+    history_ : dict of ndarray of shape (n_iter_,)
+        The sweeps of the main decomposition's latest fit, as in ``TuckerHOQRI``; ``loss`` never
+        rises. After tuning, or a sweep of ``partial_fit``, that fit is a single sweep.
+    n_iter_ : int
+        The number of those sweeps.
 
     Notes
     -----
     "How a list is made" in the manual gives the formulas.
+
+    scikit-learn's callbacks get a task for each step: a decomposition, the tuning, or folding
+    in. No step can be skipped. Callbacks that propagate, such as ``ProgressBar``, also get the
+    sweeps of each decomposition, and may stop those.
 
     Examples
     --------
@@ -134,6 +137,8 @@ class TuckerRecommender(RecommenderState):
       user  item  rank
     0    c     2     1
     """
+
+    _state: State
 
     def __init__(
         self,
@@ -159,6 +164,7 @@ class TuckerRecommender(RecommenderState):
         tol: float = 1e-4,
         n_threads: int | None = None,
         random_state: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.rank = rank
         self.user = user
@@ -181,9 +187,14 @@ class TuckerRecommender(RecommenderState):
         self.tol = tol
         self.n_threads = n_threads
         self.random_state = random_state
+        self.verbose = verbose
 
+    @with_callbacks
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose the events X, a pandas or polars frame."""
+        """Decompose the events X, a pandas or polars frame.
+
+        If this fails, an earlier fit stays as it was.
+        """
         self._check_options()
         contexts, ratings = as_names("context", self.context), as_names("rating", self.rating)
         names = as_names(
@@ -194,15 +205,20 @@ class TuckerRecommender(RecommenderState):
         if len(ratings) > 1:
             raise ValueError(f"rating must name one column; got {ratings}.")
         options = {"handle_missing": self.handle_missing, "period": self.period, "ordinal": ratings}
-        reader, mapping, events = Reader.learn(X, names, self.time, self.weight, **options)
-        min_liked, mapping, events = settle_levels(self.min_liked, mapping, events)
-        history = make_history([events], self.aggregate)
+        schema, events = Schema.learn(X, names, self.time, self.weight, self.min_liked, **options)
+        history = make_history(events, self.aggregate)
         del events
-        ranks = mode_ranks(self.rank, mapping, len(history))
-        with self._team() as team:
-            fitted = self._fit_and_tune(self._fitter(mapping, min_liked, ranks, team), history)
-        return self._keep(fitted, reader, {} if reader.clock else time_ranges(X))
+        ranks = choose_ranks(self.rank, schema, len(history))
+        tunes_shrinkage = self.shrinkage == "auto" and not contexts
+        with parameters.checked_team(self.n_threads) as team:
+            # Each tensor may be decomposed before the tuning, and again after it.
+            progress = Progress(self, 2 * schema.n_tensors + 1, X=X, y=y)
+            fitter = self._fitter(ranks, team, progress)
+            self._set_state(fitter.fit(schema, history, tunes_shrinkage, self._scorer))
+        progress.end_fit()
+        return self
 
+    @with_callbacks
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add the events X, which may bring new users, items and contexts.
 
@@ -212,19 +228,18 @@ class TuckerRecommender(RecommenderState):
         call. The columns, ranks, rating levels and ``settings_`` stay those of ``fit``. If this
         fails, the model stays as it was. On a model that is not fitted yet, this is ``fit``.
         """
-        if not hasattr(self, "tucker_"):
-            return self.fit(X)
-        self._check_options()
-        old, table = self._catalogue().fitted, self._read(X)
-        if not len(table.as_read):
-            return self
-        mapping, events, models, backlog = grown(old, table)
-        history = extended(*events, self.aggregate)
-        del events
-        with self._team() as team:
-            fitter = self._fitter(mapping, old.min_liked, old.tucker.rank_, team)
-            fitted = fitter.fit(history, old.recipe, models, backlog)
-        return self._keep(fitted, self._reader(), self._time_ranges)
+        if not hasattr(self, "_state"):
+            return self.fit(X, y)
+        state = self._checked_state()
+        table = state.schema.read(X, self.handle_missing)
+        state.schema.warn_of_first_dislikes(table)
+        with parameters.checked_team(self.n_threads) as team:
+            progress = Progress(self, state.schema.n_tensors, X=X, y=y)
+            if len(table.as_read):
+                fitter = self._fitter(state.main.estimator.rank_, team, progress)
+                self._set_state(fitter.update(state, table, self.aggregate))
+        progress.end_fit()
+        return self
 
     def recommend(
         self,
@@ -268,56 +283,28 @@ class TuckerRecommender(RecommenderState):
             context that was given for each user, the item, ``rank`` (from 1) and ``score``.
             Scores are comparable only within a list.
         """
-        check_is_fitted(self)
-        self._check_options()
-        modes, library = self._modes(), self._mapping.library
-        history, user_ids, is_anonymous = self._catalogue().fitted.history, modes.user.ids, False
-        if events is not None:
-            is_anonymous = are_anonymous(events, modes.user.name, users)
-            events, rows, _, new = self._read(events, self.handle_unknown, lenient=True)
-            user_ids = rows.samples.ids
-        if users is None:
-            asked = Column(user_ids, np.arange(len(user_ids)))
-        else:
-            asked = read_given_ids(modes.user, users, library)
-        if events is None:
-            numbers = modes.user.encode(asked, self.handle_unknown)
-            is_new = numbers == UNKNOWN
-        else:
-            new = replace(new, user=find_ids(asked.ids, user_ids, modes.user.name)[new.user])
-            known = np.full(1, UNKNOWN) if is_anonymous else modes.user.find(asked.ids)
-            history = folded_in(history, known, new.where(new.user != UNKNOWN), self.aggregate)
-            numbers, is_new = asked.codes, known[asked.codes] == UNKNOWN
-            if self.handle_unknown == "error" and not is_anonymous:  # Or they must be known.
-                modes.user.encode(asked.rows(~np.isin(numbers, new.user)), "error")
-
-        context = context_by_name(context, modes.contexts)
-        contexts, varying = encode_contexts(
-            context, modes.contexts, len(numbers), library, self.handle_unknown
+        state = self._checked_state()
+        queries, columns, library = read_request(
+            state,
+            users,
+            events,
+            context,
+            aggregate=self.aggregate,
+            handle_unknown=self.handle_unknown,
+            handle_missing=self.handle_missing,
         )
-        per_list = {f"context {name!r}": context[name] for name in varying}
-        check_paired({"users": users, **per_list})
-        for label, values in {} if is_anonymous else per_list.items():
-            if users is None and events is not None:
-                check_sample_order(label, values, events, modes.user, rows.samples, rows.kept)
-            else:
-                check_id_order(label, values, modes.user, asked.ids[asked.codes], users)
-        hide = parameters.check_flag("exclude_seen", exclude_seen)
-        barred = barred_items(modes.item, items, exclude, library, self.handle_unknown)
-        n, seen_in = parameters.check_integer("n", n, 1), self.seen_in if hide else None
-        with self._team() as team:
-            queries = Queries(numbers, contexts, is_new)
-            lists = self._scorer().lists(history, queries, n, seen_in, team, barred)
+        scorer = self._scorer(state, parameters.check_flag("exclude_seen", exclude_seen))
+        barred = barred_items(state, items, exclude, self.handle_unknown)
+        n, mode = parameters.check_integer("n", n, 1), state.schema.modes.item
+        with parameters.checked_team(self.n_threads) as team:
+            lists = scorer.lists(queries, n, team, barred)
         table = {
-            **({} if is_anonymous else {modes.user.name: asked.ids[asked.codes[lists.rows]]}),
-            **{name: column.ids[column.codes[lists.rows]] for name, column in varying.items()},
-            modes.item.name: modes.item.ids[lists.items],
+            **{name: column.ids[column.codes[lists.rows]] for name, column in columns.items()},
+            mode.name: mode.ids[lists.items],
             "rank": lists.places,
             "score": lists.scores,
         }
-        if events is not None:
-            library = str(as_frame(events).implementation)
-        return self._mapping.make_frame(table, library)
+        return state.schema.mapping.make_frame(table, library)
 
     def similar_items(self, items: Any = None, *, n: int = 10) -> Any:
         """Find the n items most similar to each item.
@@ -340,21 +327,22 @@ class TuckerRecommender(RecommenderState):
             "similar_item" if the item column is "item"), ``rank`` and ``score``.
         """
         check_is_fitted(self)
-        mode = self._modes().item
+        state = self._state
+        mode, mapping = state.schema.modes.item, state.schema.mapping
         if items is None:
             asked = np.arange(len(mode.ids))
         else:
-            asked = mode.encode(read_given_ids(mode, items, self._mapping.library), "error")
+            asked = mode.encode(read_ids(mode, items, mapping.library), "error")
         n = parameters.check_integer("n", n, 1)
-        with self._team() as team:
-            lists = self._catalogue().nearest_items(asked, n, team)
+        with parameters.checked_team(self.n_threads) as team:
+            lists = nearest_items(state, asked, n, team)
         table = {
             mode.name: mode.ids[asked[lists.rows]],
             f"similar_{mode.name}": mode.ids[lists.items],
             "rank": lists.places,
             "score": lists.scores,
         }
-        return self._mapping.make_frame(table)
+        return mapping.make_frame(table)
 
     def evaluate(self, X: Any, n: int = 10) -> dict[str, float]:
         """Measure how well the lists predict held-out events.
@@ -383,9 +371,9 @@ class TuckerRecommender(RecommenderState):
             The mean "ndcg", "recall" and "map" over the lists; 0, with a warning, if no target
             could be found.
         """
-        assessment = self._assess(X, n)
-        with self._team() as team:
-            return assessment.means(assessment.lists(team))
+        assessment, scorer = self._assess(X, n)
+        with parameters.checked_team(self.n_threads) as team:
+            return assessment.means(scorer, team)
 
     def report(self, X: Any, n: int = 10) -> Any:
         """Break :meth:`evaluate` down by kind of user, beside lists of the most popular items.
@@ -397,10 +385,80 @@ class TuckerRecommender(RecommenderState):
             "known", "new") that has any ``lists``. ``coverage`` is the share of the items
             of ``fit`` that are in some list.
         """
-        assessment = self._assess(X, n)
-        with self._team() as team:
-            return self._mapping.make_frame(assessment.table(team))
+        assessment, scorer = self._assess(X, n)
+        with parameters.checked_team(self.n_threads) as team:
+            return self._mapping.make_frame(assessment.report(scorer, team))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """NDCG@10 on the held-out events X; see :meth:`evaluate`."""
+        """Return NDCG@10 on the held-out events X; see :meth:`evaluate`."""
         return self.evaluate(X)["ndcg"]
+
+    def _assess(self, X: Any, n: int) -> tuple[Assessment, Scorer]:
+        state = self._checked_state()
+        table, scorer = state.schema.read(X, self.handle_missing), self._scorer(state)
+        n = parameters.check_integer("n", n, 1)
+        assessment = Assessment.of_table(scorer, table, n, self.aggregate)
+        assessment.warn_if_misleading(scorer, X)
+        return assessment, scorer
+
+    def _tensor_and_model(self, X: Any) -> tuple[Entries, Tucker, Labels]:
+        """Return the events X as a tensor, the model of their users, and the labels of both.
+
+        This is how `sktucker.inspection` sets data beside the recommender.
+        """
+        state = self._state
+        table = state.schema.read(X, self.handle_missing, self.handle_unknown)
+        state.schema.warn_of_first_dislikes(table)
+        return tensor_and_model(state, table, self.aggregate, self.damping)
+
+    def _check_options(self) -> None:
+        if isinstance(self.shrinkage, str):
+            parameters.check_option("shrinkage", self.shrinkage, ("auto",))
+        else:
+            parameters.check_non_negative("shrinkage", self.shrinkage)
+        for name in ("damping", "context_weight"):
+            parameters.check_non_negative(name, getattr(self, name))
+        if self.popularity is not None:
+            parameters.check_non_negative("popularity", self.popularity)
+        if self.context_weight > 1:
+            raise ValueError(f"context_weight must be at most 1; got {self.context_weight!r}.")
+        parameters.check_option("seen_in", self.seen_in, ("any", "context"))
+        parameters.check_option("aggregate", self.aggregate, ("last", "sum"))
+        parameters.check_verbose(self.verbose)
+        check_handle_unknown(self.handle_unknown)
+
+    def _checked_state(self) -> State:
+        """Return the state, after checking the parameters, which may have been set since `fit`."""
+        check_is_fitted(self)
+        self._check_options()
+        return self._state
+
+    def _fitter(self, ranks: Ranks, team: Team, progress: Progress) -> Fitter:
+        options = {k: getattr(self, k) for k in ("max_iter", "tol", "n_threads", "random_state")}
+        return Fitter(ranks, self.damping, options, team, progress)
+
+    def _scorer(self, state: State, exclude_seen: bool = True) -> Scorer:
+        """Combine the state's settings with the parameters that need no refit."""
+        settings, popularity = state.settings, self.popularity
+        if not isinstance(self.shrinkage, str):
+            settings = replace(settings, shrinkage=float(self.shrinkage), newcomer_shrinkage=None)
+        if popularity is None:
+            popularity = defaults.POPULARITY_WITH_CONTEXTS if state.schema.modes.contexts else 0.0
+        seen_in = self.seen_in if exclude_seen else None
+        return Scorer(state, settings, self.context_weight, popularity, seen_in)
+
+    def _set_state(self, state: State) -> None:
+        """Take on a finished state. Nothing else changes a fitted attribute."""
+        self.__dict__.update(state.public_attributes(), _state=state)
+        self._set_mapping(state.schema.mapping)
+
+    def __getstate__(self) -> dict[str, Any]:
+        stored = super().__getstate__()
+        if "_state" in stored:
+            stored.update(stored.pop("_state").to_plain())
+        return stored
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__({key: stored[key] for key in stored if key not in PLAIN_KEYS})
+        if "tucker_" in stored:
+            self._set_state(State.from_plain(stored, self._mapping))

@@ -1,0 +1,149 @@
+"""What the recommender shares with every model: attributes, callbacks, `verbose` and pickles."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.callback import ProgressBar
+from sklearn.model_selection import GridSearchCV
+
+from sktucker import TuckerRecommender
+from sktucker.model_selection import LastEventsSplit
+from tests.events.timed_events import assert_same_lists, fitted, walks
+from tests.helpers import ROOT, StopAtSweep
+
+TABLE = walks()
+FEW, MANY = walks(1, seed=1).assign(user=-1, item=np.arange(36, 42)), walks(50, seed=2)
+STORED = sorted((ROOT / "tests" / "stored").glob("*/recommender*.pickle"))
+
+
+class PropagatedStop(StopAtSweep):
+    max_propagation_depth = None
+
+
+class FailAt(PropagatedStop):
+    def on_fit_task_begin(self, estimator, context):
+        if context.task_name == self.last:
+            raise KeyboardInterrupt
+
+
+def unfitted(**options):
+    return TuckerRecommender(30, time="time", random_state=0, **options)
+
+
+def assert_describes_its_decomposition(model):
+    assert model.rank_ == model.tucker_.rank_
+    assert model.n_iter_ == model.tucker_.n_iter_ == len(model.history_["loss"])
+    np.testing.assert_equal(model.history_, model.tucker_.history_)
+
+
+def test_the_history_is_that_of_the_main_decomposition():
+    model = fitted(TABLE, 5, time=None, shrinkage=0.2)
+    assert model.rank_ == (5, 5)
+    assert model.n_iter_ > 2
+    assert (np.diff(model.history_["loss"]) < 0).all()
+    assert_describes_its_decomposition(model)
+    for events, n_iter in (FEW, model.n_iter_), (MANY, 1):
+        assert model.partial_fit(events).n_iter_ == n_iter
+        assert_describes_its_decomposition(model)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_stored_models_have_every_attribute(path):
+    model = pickle.loads(path.read_bytes())
+    assert model.verbose == 0
+    assert_describes_its_decomposition(model)
+    again = pickle.loads(pickle.dumps(model))
+    assert_same_lists(again.recommend(), model.recommend())
+
+
+def test_callbacks_get_each_step():
+    def steps(call, events):
+        callback.events.clear()
+        call(events)
+        assert callback.events[:2] + callback.events[-2:] == ["setup", "+fit", "-fit", "teardown"]
+        begins, ends = callback.events[2:-2:2], callback.events[3:-2:2]
+        assert [name.replace("+", "-") for name in begins] == ends
+        return [name[1:] for name in begins]
+
+    model = unfitted().set_callbacks(callback := StopAtSweep(1))
+    both = ["decompose sequence", "decompose main"]
+    assert steps(model.partial_fit, TABLE) == steps(model.fit, TABLE) == [*both, "tune", *both]
+    assert_same_lists(callback.snapshots[-1].recommend(), fitted(TABLE).recommend())
+    assert steps(model.partial_fit, FEW) == ["fold into sequence", "fold into main"]
+    assert steps(model.partial_fit, MANY) == both
+    assert steps(model.partial_fit, TABLE[:0]) == []
+
+
+def test_a_propagated_callback_stops_sweeps_and_leaves_no_trace():
+    small = walks(50)
+    model, plain = unfitted(tol=0).set_callbacks(PropagatedStop(2)).fit(small), fitted(small)
+    assert model.n_iter_ == model.sequence_tucker_.n_iter_ == 2
+    for events in small[:0], FEW, MANY:
+        model.partial_fit(events)
+        for inner in model.tucker_, model.sequence_tucker_:
+            assert vars(inner).keys() == vars(plain.tucker_).keys()
+    assert b"PropagatedStop" not in pickle.dumps(model.set_callbacks())
+
+
+def test_a_progress_bar_alone(capsys):
+    model = unfitted().set_callbacks(ProgressBar())
+    for call, events in (model.fit, TABLE), (model.partial_fit, MANY):
+        call(events)
+        lines = capsys.readouterr().out.splitlines()
+        assert "TuckerRecommender - fit" in lines[0]
+        assert "decompose main" in "".join(lines)
+        assert "100%" in lines[0]
+
+
+def test_a_progress_bar_in_a_search(capsys):
+    search = GridSearchCV(unfitted(), {"rank": [1, 30]}, cv=LastEventsSplit(), error_score="raise")
+    scores = clone(search).fit(TABLE).cv_results_["mean_test_score"]
+    search.set_callbacks(ProgressBar(max_propagation_depth=None)).fit(TABLE)
+    assert "Recommender" in capsys.readouterr().out
+    assert search.cv_results_["mean_test_score"].tolist() == scores.tolist()
+    assert b"ProgressBar" not in pickle.dumps(search.best_estimator_)
+
+
+def test_verbose(capsys):
+    fitted(TABLE).partial_fit(FEW)
+    assert not capsys.readouterr().out
+    model = fitted(TABLE, verbose=1).partial_fit(FEW)
+    output = capsys.readouterr().out
+    assert "[TuckerRecommender] decomposing the main tensor (300, 40) at rank (30, 30)" in output
+    assert "[TuckerHOQRI] sweep" in output
+    assert "[TuckerRecommender] tuned on 300 held-out events: recency" in output
+    assert "[TuckerRecommender] folded 3 rows into the main decomposition" in output
+    assert model.tucker_.verbose == 0
+
+
+@pytest.mark.parametrize(
+    ("method", "events", "task"),
+    [
+        ("fit", walks(seed=3), "sweep"),
+        ("fit", walks(seed=3), "tune"),
+        ("partial_fit", FEW, "fold into main"),
+        ("partial_fit", MANY, "decompose main"),
+    ],
+    ids=["sweep", "tune", "fold", "decompose"],
+)
+def test_an_interrupted_fit_changes_nothing(method, events, task):
+    model = fitted(TABLE)
+    before, lists = pickle.dumps(model), model.recommend()
+    with pytest.raises(KeyboardInterrupt):
+        getattr(model.set_callbacks(FailAt(task)), method)(events)
+    assert pickle.dumps(model.set_callbacks()) == before
+    assert_same_lists(model.recommend(), lists)
+
+
+def test_warnings_point_at_the_caller():
+    stars = np.random.default_rng(0).integers(1, 6, len(TABLE))
+    model = unfitted(rating="stars")
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030, PT031
+        model.fit(TABLE.assign(stars=np.r_[99, stars[1:]]))
+        model.fit(TABLE.assign(stars=5)).evaluate(TABLE.assign(stars=5, item=999))
+        model.recommend(events=pd.DataFrame({"userId": [1], "item": 3, "stars": 1}))
+        model.partial_fit(FEW.assign(stars=1))
+    assert [warning.filename for warning in caught] == [__file__] * 5
