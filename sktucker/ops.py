@@ -55,7 +55,7 @@ def _opened(data: Checked, factors: Factors, kernel: str, linear: bool) -> Itera
 
 
 def _normalised(factors: Factors) -> tuple[Factors, list[float]]:
-    """Factors of moderate size, and the power of two that each was divided by."""
+    """Return factors of moderate size, and the power of two that each was divided by."""
     scales = [1.0 if f is None else safe_scale(largest_magnitude(f)) for f in factors]
     pairs = zip(factors, scales, strict=True)
     return [None if f is None else rescaled(f, scale) for f, scale in pairs], scales
@@ -70,14 +70,14 @@ def _core(data: Checked, factors: Factors, kernel: str) -> Array:
 
 
 def _ttmctc(tensor: Tensor, factors: Factors, mode: int, tangent: bool = False) -> Array:
-    """With `tangent`, twice its part outside the span of the mode's orthonormal factor."""
+    """Return TTMcTC, or with `tangent`, twice its part outside the span of the mode's factor."""
     factor = factors[mode]
     if factor is None:
         raise ValueError(f"factors[{mode}] is None, but this mode needs a matrix.")
     if not tensor.has_nonzeros:
         return np.zeros(factor.shape, tensor.dtype)
     factors, scales = _normalised(factors)
-    product = tensor.ttmctc(factors, mode)
+    product = tensor.ttmctc(factors, mode, tensor.core(factors))
     if tangent:
         product = 2 * (product - factor @ matmul(factor.T, product))
     # All but the mode's own factor enter twice: in Y, and in the core.

@@ -37,7 +37,7 @@ def sweep_flops(X, rank):
     tensor = SparseTensor(check_tensor(X), Team(), ranks)
     tensor.prepare(ranks, needs_rows=True)
     weights = 2.0 * rank ** np.arange(1, X.ndim + 1) * ([1] * (X.ndim - 1) + [2])
-    return sum(u.tree.n_nodes() @ weights for u in tensor.forest.unfoldings.values())
+    return sum(ascent.tree.n_nodes() @ weights for ascent in tensor.ascents.values())
 
 
 def python_peer(bench, package, name, rank):

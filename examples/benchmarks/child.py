@@ -19,8 +19,8 @@ from sklearn.model_selection import GridSearchCV
 import sktucker
 from examples.benchmarks.processes import RESULT_MARK, timed, watching_memory
 from sktucker import TuckerHOQRI
-from sktucker._backends.sparse.forest import Forest
-from sktucker._backends.sparse.kernel_calls import KernelCalls
+from sktucker._backends.sparse import ascent
+from sktucker._backends.sparse.tensor import SparseTensor
 
 
 def load(path):
@@ -93,9 +93,8 @@ def search(path, split_by):
 
         return call
 
-    bind = KernelCalls._bind
-    KernelCalls._bind = lambda *arguments, **arrays: clocked(bind(*arguments, **arrays))
-    Forest._build = clocked(Forest._build)
+    ascent._Pass.run = clocked(ascent._Pass.run)
+    SparseTensor._build = clocked(SparseTensor._build)
     grid = {"rank": list(itertools.product((10, 20), repeat=3))}
     search = GridSearchCV(TuckerHOQRI(random_state=0), grid, cv=3)
     total = timed(lambda: search.fit(sktucker.as_tensor(X) if split_by == "as_tensor" else X))

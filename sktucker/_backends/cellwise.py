@@ -28,7 +28,7 @@ class SparsePart(NamedTuple):
     team: Team
 
     def indices(self) -> Iterator[Array]:
-        """For each mode, the cells' indices in the whole tensor."""
+        """Give, for each mode, the cells' indices in the whole tensor."""
         return (row + first for row, first in zip(self.coords, self.origin, strict=True))
 
     def predictions(self) -> Array:
@@ -37,7 +37,7 @@ class SparsePart(NamedTuple):
         )
 
     def predictions_and_leverages(self) -> tuple[Array, Array]:
-        """A cell's leverage is the squared norm of its row in the basis of a sample."""
+        """Predict the cells, and give the squared norms of their rows in a sample's basis."""
         assert self.model is not None
         if self.model.factors[0] is not None:
             return evaluate(self.model, self.coords, self.team, last=0)
@@ -48,7 +48,7 @@ class SparsePart(NamedTuple):
 
 
 class DensePart(NamedTuple):
-    """The same methods, whose results broadcast against `values`."""
+    """A dense slab, with the methods of `SparsePart`. Results broadcast against `values`."""
 
     values: Array
     origin: Sequence[int]
@@ -83,7 +83,7 @@ def count_nonzeros(part: Part) -> int:
 
 
 def has_more_nonzeros(values: Array, count: int) -> bool:
-    """It reads no more of the values than it must."""
+    """Tell whether more than `count` values are not zero, reading as few as possible."""
     flat = values.reshape(-1)
     starts = range(0, len(flat) if len(flat) > count else 0, _SLAB_ELEMENTS)
     counts = (np.count_nonzero(flat[at : at + _SLAB_ELEMENTS] != 0) for at in starts)
@@ -101,7 +101,7 @@ def _map_parts(
     team: Team,
     origin: Sequence[int] | None,
 ) -> tuple[list[Any], int]:
-    """The results, and the axis along which the parts follow each other."""
+    """Return each part's result, and the axis along which the parts follow each other."""
     corner = origin or [0] * len(data.shape)
     if isinstance(data, Entries):
         return [function(SparsePart(data.values, data.coords, corner, model, team))], 0
@@ -112,8 +112,8 @@ def _map_parts(
         window = [slice(None)] * len(corner)
         window[mode] = slice(start, start + step)
         first = [*corner[:mode], corner[mode] + start, *corner[mode + 1 :]]
-        own = None if model is None else model.within(window)
-        return function(DensePart(data[tuple(window)], first, own))
+        of_slab = None if model is None else model.within(window)
+        return function(DensePart(data[tuple(window)], first, of_slab))
 
     return team.map(on_slab, range(0, data.shape[mode], step)), mode
 
@@ -125,7 +125,7 @@ def total(
     team: Team,
     origin: Sequence[int] | None = None,
 ) -> Any:
-    """The sum of `function` over the parts of `data`, whose first cell is at `origin`."""
+    """Sum `function` over the parts of `data`, whose first cell is at `origin`."""
     return sum(_map_parts(function, data, model, team, origin)[0])
 
 
@@ -136,7 +136,7 @@ def revalued(
     team: Team,
     origin: Sequence[int] | None = None,
 ) -> Array:
-    """New values for `data`, in its own type and layout."""
+    """Return new values for `data`, in its own type and layout."""
 
     def new_values(part: Part) -> Array:
         return function(part).astype(data.dtype, copy=False)

@@ -4,44 +4,21 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels import buffers, jit
-from sktucker._kernels.slabs import TILE_ROWS, contract_slabs
 from sktucker._linalg.eigen import gram_times
-from sktucker._linalg.long_sums import matmul, project_rows, sum_of_squares
+from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._linalg.scaling import rescaled
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
-_First = tuple[int, Array, Array]  # A mode, its factor, and the array times that factor.
-
 _SLAB_ELEMENTS = 1 << 18
 _NARROWEST_SLAB = 256
-# The kernel beats BLAS on large arrays at low ranks. Its sums would lose digits on longer modes.
-_COMPILED_ELEMENTS, _COMPILED_RANK, _COMPILED_LENGTH, _COMPILED_COLUMNS = 1 << 17, 32, 4096, 16
-
-
-def may_use_kernel(size: int) -> bool:
-    return size >= _COMPILED_ELEMENTS and jit.IS_ENABLED
-
-
-def contract_compiled(source: Array, factor: Array, team: Team) -> Array:
-    (before, _, after), rank, dtype = source.shape, factor.shape[1], source.dtype
-    factor, counter = buffers.copy_with_padding(factor, dtype), np.zeros(1, np.int64)
-    out, source = buffers.allocate(before * rank * after, dtype), buffers.frozen(source)
-
-    def work(_member: int) -> None:
-        tile = buffers.allocate(TILE_ROWS * factor.shape[1], dtype)
-        contract_slabs(counter, source, factor, rank, tile, out)
-
-    team.run(work, team.size)
-    return out.reshape(before, rank, after)
 
 
 def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
@@ -54,9 +31,6 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     factor = np.ascontiguousarray(factor, tensor.dtype)
     source = tensor.reshape(before, shape[mode], after)
     new_shape = *shape[:mode], rank, *shape[mode + 1 :]
-    suits_kernel = rank <= _COMPILED_RANK and shape[mode] <= _COMPILED_LENGTH
-    if may_use_kernel(tensor.size) and suits_kernel and not 1 < after < _COMPILED_COLUMNS:
-        return contract_compiled(np.ascontiguousarray(source), factor, team).reshape(new_shape)
     out = np.empty((before, rank, after), tensor.dtype)
     length = after if before == 1 else before
     step = -(-length * _SLAB_ELEMENTS // tensor.size)
@@ -76,6 +50,17 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     return out.reshape(new_shape)
 
 
+class _FirstProduct(NamedTuple):
+    """The array times the factor of one mode."""
+
+    mode: int
+    factor: Array
+    product: Array
+
+    def is_for(self, factors: dict[int, Array]) -> bool:
+        return self.mode in factors and np.array_equal(factors[self.mode], self.factor)
+
+
 class DenseTensor(Tensor):
     """Only the first product of a chain reads all of X, so it is kept for reuse."""
 
@@ -89,41 +74,46 @@ class DenseTensor(Tensor):
         self._array = np.ascontiguousarray(rescaled(array, self.scale))
         self.squared_norm = squared_norm or sum_of_squares(self._array, team)
         self.has_nonzeros = self.squared_norm > 0 or bool(array.any())
-        self._first: _First | None = None
+        self._first: _FirstProduct | None = None
 
-    def core(self, factors: Factors) -> Array:
+    def core(self, factors: Factors, out: Array | None = None) -> Array:
         pending = compressed(factors)
         if not pending:
             return self._array.copy()
-        if self._first is None or pending.get(self._first[0]) is not self._first[1]:
-            self.hold(factors, self._first_mode(pending))
-        first, _, result = cast(_First, self._first)
-        del pending[first]
-        if not pending:
-            return result.copy()  # The caller may change it.
+        first = self._first_product(pending)
+        del pending[first.mode]
+        result = first.product if pending else first.product.copy()
         for mode in sorted(pending, key=lambda m: pending[m].shape[1] / self.shape[m]):
             result = _contract(result, pending[mode], mode, self.team)
         return result
 
-    def hold(self, factors: Factors, mode: int) -> None:
-        factor = compressed(factors)[mode]
-        if self._first is None or self._first[0] != mode or self._first[1] is not factor:
-            self._first = None  # Frees the stale product first.
-            self._first = mode, factor, _contract(self._array, factor, mode, self.team)
+    def _first_product(self, factors: dict[int, Array]) -> _FirstProduct:
+        if self._first is None or not self._first.is_for(factors):
+            self._first, mode = None, self._first_mode(factors)  # Frees the stale product first.
+            product = _contract(self._array, factors[mode], mode, self.team)
+            self._first = _FirstProduct(mode, factors[mode].copy(), product)
+        return self._first
 
     def _first_mode(self, pending: dict[int, Array]) -> int:
-        """Of the modes that shrink X well, the one that a sweep will update last."""
+        """Of the modes that shrink X well, pick the one that a sweep will update last."""
         order = len(self.shape)
         skipped = max(set(range(order)) - set(pending), default=0)
         kept = {mode: factor.shape[1] / self.shape[mode] for mode, factor in pending.items()}
         useful = [mode for mode in kept if kept[mode] <= 4 * min(kept.values())]
         return max(useful, key=lambda mode: (mode - skipped) % order)
 
-    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
-        return matmul(self.ttmc(factors, mode), basis.astype(self.dtype, copy=False))
+    def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
+        return self._times_core(self.ttmc(factors, mode), mode, core)
 
-    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        return project_rows(self.ttmc(factors, mode), basis)
+    def ttmctc_and_projection(
+        self, factors: Factors, mode: int, core: Array
+    ) -> tuple[Array, Array]:
+        rows = self.ttmc(factors, mode)
+        product = self._times_core(rows, mode, core)
+        return product, matmul(product.T, rows)
+
+    def _times_core(self, rows: Array, mode: int, core: Array) -> Array:
+        return matmul(rows, unfold(core, mode).T.astype(self.dtype, copy=False))
 
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
@@ -140,8 +130,6 @@ class DenseTensor(Tensor):
 
     def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         other = copy.copy(self)
-        other._array, other._first = (
-            cellwise.revalued(function, self._array, model, self.team),
-            None,
-        )
+        other._array = cellwise.revalued(function, self._array, model, self.team)
+        other._first = None
         return other

@@ -11,7 +11,7 @@ import numpy as np
 
 from sktucker._kernels import buffers
 from sktucker._kernels.buffers import FLOAT64
-from sktucker._kernels.segments import multiply_by_owner
+from sktucker._kernels.matmul import multiply_by_owner
 from sktucker._kernels.sorting import stable_order
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team
@@ -51,22 +51,22 @@ class _Task:
         squares = np.einsum("ij,ij->i", parents, parents) if is_leaf else None
         for start in range(begin, end, step):
             block = slice(start, min(start + step, end))
-            rows, own = factor.take(self.indices[level][block], axis=0), owners[block] - first
+            rows, parent = factor.take(self.indices[level][block], axis=0), owners[block] - first
             if squares is not None:
-                vectors = parents.take(own, axis=0)[:, :rank]
+                vectors = parents.take(parent, axis=0)[:, :rank]
                 self.values[block] = np.einsum("ij,ij->i", rows, vectors)
-                self.squares[block] = squares[own]
+                self.squares[block] = squares[parent]
                 continue
             out = buffers.allocate(len(rows) * width, FLOAT64).reshape(-1, width)
             matrices = parents.reshape(-1, rank, width)
-            multiply_by_owner(np.ascontiguousarray(rows, FLOAT64), own, matrices, out)
+            multiply_by_owner(np.ascontiguousarray(rows, FLOAT64), parent, matrices, out)
             self.descend(level + 1, start, out)
 
 
 def evaluate(
     model: Tucker, coords: Array, team: Team, last: int | None = None
 ) -> tuple[Array, Array]:
-    """Each cell's value, and its squared norm before the product with mode `last`.
+    """Return each cell's value, and its squared norm before the product with mode `last`.
 
     `last` is a compressed mode, by default the longest. Both results are float64.
     """

@@ -16,7 +16,7 @@ _changing_config = threading.Lock()  # Dask's settings belong to the whole proce
 
 
 def _with_or_without_threads(run: Callable[..., Any], lazy: Sequence[Any], **options: Any) -> Any:
-    """Dask's thread pool refuses work after the main thread ends, or if no thread can start."""
+    """Run without threads if Dask's pool refuses work, as it does once the main thread ends."""
     try:
         return run(*lazy, **options)
     except RuntimeError as error:
@@ -26,7 +26,7 @@ def _with_or_without_threads(run: Callable[..., Any], lazy: Sequence[Any], **opt
 
 
 def compute(lazy: Sequence[Any], **options: Any) -> list[Any]:
-    """`dask.compute`, also where Dask can get no threads."""
+    """Do `dask.compute`, also where Dask can get no threads."""
     return list(_with_or_without_threads(import_extra("dask", "dask").compute, lazy, **options))
 
 
@@ -54,25 +54,22 @@ class LocalScheduler:
         return self.keep(lazy)
 
     def homes(self, data: Sequence[Handle], sizes: Sequence[int]) -> list[str | None]:
-        """The worker on which to run the tasks of each piece of data."""
+        """Choose the worker on which to run the tasks of each piece of data."""
         return [None] * len(data)
 
     def task(self, home: str | None, function: Callable[..., Any], *arguments: Any) -> Handle:
         return self._dask.delayed(function, pure=False)(*arguments)
 
     def keep(self, handles: Sequence[Handle]) -> list[Handle]:
-        """Handles whose results are computed once, however often they are used."""
+        """Return handles whose results are computed once, however often they are used."""
         return list(_with_or_without_threads(self._dask.persist, handles, optimize_graph=False))
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return compute(handles, optimize_graph=False)
 
-    def close(self) -> None:
-        """Free what it keeps on the workers for itself."""
-
 
 class ClusterScheduler(LocalScheduler):
-    """Futures start at once, which hides much of the scheduler's latency."""
+    """Tasks as futures, which start at once and so hide much of the scheduler's latency."""
 
     def __init__(self, client: Any) -> None:
         super().__init__()
@@ -82,18 +79,14 @@ class ClusterScheduler(LocalScheduler):
         return len(self.threads()) or 1
 
     def threads(self) -> dict[str, int]:
-        """Of each worker."""
+        """Count the threads of each worker."""
         return dict(self._client.nthreads())
-
-    def actor(self, home: str, kind: type) -> Handle:
-        place = {"workers": [home], "allow_other_workers": True}
-        return self._client.submit(kind, actor=True, pure=False, **place)
 
     def adopt(self, lazy: Sequence[Any]) -> list[Handle]:
         return list(self._client.compute(list(lazy), optimize_graph=False))
 
     def homes(self, data: Sequence[Handle], sizes: Sequence[int]) -> list[str | None]:
-        """Where each piece is, unless that worker has over its share.
+        """Choose the worker that holds each piece, unless that worker has over its share.
 
         Left alone, Dask runs tasks beside their largest input, and may fill one worker.
         """

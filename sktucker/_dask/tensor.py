@@ -16,17 +16,15 @@ from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
-from sktucker._dask.direct_calls import for_sweeps
 from sktucker._dask.scheduling import Handle, LocalScheduler, active_scheduler
 from sktucker._dask.worker_tasks import Window
 from sktucker._kernels.buffers import as_padded, zeros_padded
-from sktucker._linalg.multilinear import Tucker, core_shape
+from sktucker._linalg.multilinear import Tucker, compressed, core_shape
 from sktucker._linalg.scaling import choose_scale, safe_scale
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 _FAN_IN = 8
-_KEPT_SHARE = 0.25
 
 
 class Chunks(NamedTuple):
@@ -39,7 +37,6 @@ class Chunks(NamedTuple):
 
 class _Chunk(NamedTuple):
     window: Window
-    n_bytes: int
     home: str | None
     data: Handle
     trees: dict[Layout, Handle]
@@ -62,31 +59,34 @@ class ChunkedTensor(Tensor):
     def __init__(self, chunks: Chunks, team: Team, linear: bool = False) -> None:
         self.shape = self.full_shape = chunks.shape
         self.dtype, self.team, self.support = chunks.dtype, team, {}
-        dask = self._dask = self._passes = active_scheduler()
+        dask = self._dask = active_scheduler()
         windows, lazy = zip(*chunks.parts, strict=True)
         held = dask.adopt(lazy)
         facts = dask.gather([dask.task(None, tasks.measure, data) for data in held])
         largest, squares, sizes = zip(*facts, strict=True)
         self.scale = choose_scale(max(largest), self.dtype, linear)
         homes, filled = dask.homes(held, sizes), np.flatnonzero(largest)
-        self._chunks = [_Chunk(windows[n], sizes[n], homes[n], held[n], {}) for n in filled]
+        self._chunks = [_Chunk(windows[n], homes[n], held[n], {}) for n in filled]
         ratios = {n: safe_scale(largest[n]) / self.scale for n in filled}
         self.squared_norm = sum(squares[n] * ratio * ratio for n, ratio in ratios.items())
         self.has_nonzeros = bool(self._chunks)
-        self._shipped: dict[int, tuple[Array, dict[int, Handle]]] = {}
+        # For each mode, a copy of the latest factor, and its pieces on the workers.
+        self._factors: dict[int, tuple[Array, dict[int, Handle]]] = {}
 
-    def _ship(self, matrix: Array, home: str | None = None) -> Handle:
-        matrix = np.ascontiguousarray(matrix, self.dtype)
-        return self._passes.keep([self._passes.task(home, as_padded, matrix, self.dtype)])[0]
+    def _shipped(self, mode: int, factor: Array) -> Callable[[_Chunk], Handle]:
+        """Return a function that gives a chunk's rows of `factor`. They leave the client once."""
+        if mode not in self._factors or not np.array_equal(self._factors[mode][0], factor):
+            self._factors[mode] = np.array(factor, order="C"), {}
+        copied, pieces = self._factors[mode]
 
-    def _rows_for(self, chunk: _Chunk, mode: int, factor: Array) -> Handle:
-        """A chunk's rows of a factor. They leave the client once, however often they are used."""
-        if mode not in self._shipped or self._shipped[mode][0] is not factor:
-            self._shipped[mode] = factor, {}
-        pieces, rows = self._shipped[mode][1], chunk.window[mode]
-        if rows.start not in pieces:
-            pieces[rows.start] = self._ship(factor[rows], chunk.home)
-        return pieces[rows.start]
+        def rows_for(chunk: _Chunk) -> Handle:
+            rows = chunk.window[mode]
+            if rows.start not in pieces:
+                padded = self._dask.task(chunk.home, as_padded, copied[rows], self.dtype)
+                pieces[rows.start] = self._dask.keep([padded])[0]
+            return pieces[rows.start]
+
+        return rows_for
 
     def _sort(self, layout: Layout, reused: bool = False) -> None:
         if layout not in self._chunks[0].trees:
@@ -96,35 +96,31 @@ class ChunkedTensor(Tensor):
                 chunk.trees[layout] = tree
 
     def _on_trees(self, factors: Factors, mode: int | None) -> Callable[..., Handle]:
-        """A function that starts a task on a chunk's tree for `mode`, with the factors."""
+        """Return a function that starts a task on a chunk's tree for `mode`, with the factors."""
         layout = layout_for(factors, mode)
         self._sort(layout)
 
+        given = compressed(factors)
+        shipped = {other: self._shipped(other, given[other]) for other in given if other != mode}
+
         def start(function: Callable[..., Any], chunk: _Chunk, *arguments: Any) -> Handle:
-            own = [
-                None if factor is None or other == mode else self._rows_for(chunk, other, factor)
-                for other, factor in enumerate(factors)
-            ]
-            return self._passes.task(chunk.home, function, chunk.trees[layout], own, *arguments)
+            rows = [shipped[m](chunk) if m in shipped else None for m in range(len(factors))]
+            return self._dask.task(chunk.home, function, chunk.trees[layout], rows, *arguments)
 
         return start
 
     def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
         for layout in layouts_of_sweep(ranks):
             self._sort(layout, reused=True)
-        if self._passes is self._dask:
-            self._passes = for_sweeps(self._dask, [chunk.home for chunk in self._chunks])
-            self._shipped = {}
 
     def release(self) -> None:
-        self._passes.close()
-        self._chunks, self._shipped = [], {}
+        self._chunks, self._factors = [], {}
 
     def _sum(self, terms: Sequence[Handle], add: Callable[..., Any]) -> Handle:
-        return _fewer(self._passes, terms, add)[0]
+        return _fewer(self._dask, terms, add)[0]
 
     def _groups(self, modes: Sequence[int]) -> list[list[_Chunk]]:
-        """The chunks, grouped by the indices of `modes` that they cover."""
+        """Group the chunks by the indices of `modes` that they cover."""
         groups = defaultdict(list)
         for chunk in self._chunks:
             groups[tuple(chunk.window[mode].start for mode in modes)].append(chunk)
@@ -136,73 +132,57 @@ class ChunkedTensor(Tensor):
             part.add_to(product)
         return product
 
-    def core(self, factors: Factors) -> Array:
+    def core(self, factors: Factors, out: Array | None = None) -> Array:
         start, whole = self._on_trees(factors, None), whole_modes(factors)
         groups = self._groups(whole)
         sums = [self._sum([start(tasks.core, c) for c in group], tasks.add) for group in groups]
         core = np.zeros(core_shape(self.shape, factors))
-        for group, total in zip(groups, self._passes.gather(sums), strict=True):
+        for group, total in zip(groups, self._dask.gather(sums), strict=True):
             core[group[0].core_window(whole)] = total
         return core
 
-    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+    def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
         start, whole = self._on_trees(factors, mode), whole_modes(factors, mode)
-        lengths, rank = core_shape(self.shape, factors), basis.shape[1]
-        stack = basis.reshape(*lengths[:mode], 1, *lengths[mode + 1 :], rank)
 
         def product(chunk: _Chunk) -> Handle:
-            return start(
-                tasks.multiply, chunk, mode, stack[chunk.core_window(whole)].reshape(-1, rank)
-            )
+            return start(tasks.ttmctc, chunk, mode, np.array(core[chunk.core_window(whole)]))
 
         sums = [self._sum([*map(product, group)], tasks.add_rows) for group in self._groups([mode])]
-        return self._assemble(mode, rank, self._passes.gather(sums))
+        return self._assemble(mode, core.shape[mode], self._dask.gather(sums))
 
-    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
+    def ttmctc_and_projection(
+        self, factors: Factors, mode: int, core: Array
+    ) -> tuple[Array, Array | None]:
         if whole_modes(factors, mode):
-            return super().project(factors, mode, basis)
-        start, basis = self._on_trees(factors, mode), np.ascontiguousarray(basis, self.dtype)
-        groups = self._groups([mode])
-        alone = [start(tasks.project, group[0], mode, basis) for group in groups if len(group) == 1]
-        shared = [self._project_shared(start, g, mode, basis) for g in groups if len(g) > 1]
-        results = self._passes.gather([*alone, *shared])
+            return super().ttmctc_and_projection(factors, mode, core)
+        start, core = self._on_trees(factors, mode), np.array(core, self.dtype, order="C")
+
+        def project(group: list[_Chunk]) -> Handle:
+            if len(group) == 1:
+                return start(tasks.project, group[0], mode, core)
+            # These chunks share rows of Y, so A.T @ Y must wait for the sum of their products.
+            # Two chunks can swap their terms, and move no more data than through a sum.
+            terms = [start(tasks.ttmctc, chunk, mode, core) for chunk in group]
+            product = _fewer(self._dask, terms, tasks.add_rows, 2 if len(group) == 2 else 1)
+            terms = [start(tasks.projection, chunk, mode, *product) for chunk in group]
+            return product, _fewer(self._dask, terms, tasks.add, _FAN_IN)
+
+        results = self._dask.gather([*map(project, self._groups([mode]))])
         rows = [part for parts, _ in results for part in parts]
-        terms = [term for _, own in results for term in own]
-        return self._assemble(mode, basis.shape[1], rows), tasks.add(*terms)
-
-    def _project_shared(
-        self, start: Callable[..., Handle], group: list[_Chunk], mode: int, basis: Array
-    ) -> tuple[list[Handle], list[Handle]]:
-        """Terms of A and of A.T @ Y, which must wait for A. So Y's shares are needed twice.
-
-        They are kept meanwhile if they are small beside the chunks, else built again.
-        """
-        rows, task = group[0].window[mode], self._passes.task
-        share_bytes = (rows.stop - rows.start) * len(basis) * self.dtype.itemsize
-        # Two chunks can swap their terms, and move no more data than through a sum.
-        most = 2 if len(group) == 2 else 1
-        if len(group) * share_bytes > _KEPT_SHARE * sum(chunk.n_bytes for chunk in group):
-            terms = [start(tasks.multiply, chunk, mode, basis) for chunk in group]
-            product = _fewer(self._passes, terms, tasks.add_rows, most)
-            terms = [start(tasks.contract, chunk, mode, *product) for chunk in group]
-        else:
-            shares = [(chunk.home, start(tasks.share_of_y, chunk, mode, basis)) for chunk in group]
-            terms = [task(home, tasks.product_of_share, share) for home, share in shares]
-            product = _fewer(self._passes, terms, tasks.add_rows, most)
-            terms = [task(home, tasks.contract_share, share, *product) for home, share in shares]
-        return product, _fewer(self._passes, terms, tasks.add, _FAN_IN)
+        terms = [term for _, projections in results for term in projections]
+        return self._assemble(mode, core.shape[mode], rows), tasks.add(*terms)
 
     def has_more_nonzeros(self, count: int) -> bool:
         return bool(self.total(count_nonzeros, None) > count)
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
-        """This needs whole fibres, so chunks that share some exchange their entries once."""
+        """Return the operator. It needs whole fibres, so chunks first exchange their entries."""
         dask, pieces = self._dask, []
         for group in self._groups([m for m in range(len(self.shape)) if m != mode]):
             for piece, owner in enumerate(group):
                 options = mode, self.scale, piece, len(group)
-                own = [dask.task(c.home, tasks.some_fibres, c.data, *options) for c in group]
-                pieces.append(dask.task(owner.home, tasks.join_fibres, mode, *own))
+                parts = [dask.task(c.home, tasks.some_fibres, c.data, *options) for c in group]
+                pieces.append(dask.task(owner.home, tasks.join_fibres, mode, *parts))
         pieces = dask.keep(pieces)
 
         def operator(block: Array) -> Array:
@@ -229,7 +209,7 @@ class ChunkedTensor(Tensor):
     def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         held = self._dask.keep(self._on_parts(tasks.revalued, function, model))
         other = copy.copy(self)
-        other.scale, other._shipped = 1.0, {}  # The new values are scaled already.
+        other.scale, other._factors = 1.0, {}  # The new values are scaled already.
         other._chunks = [
             chunk._replace(data=data, trees={})
             for chunk, data in zip(self._chunks, held, strict=True)

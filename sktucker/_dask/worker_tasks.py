@@ -8,17 +8,14 @@ import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
-from sktucker._backends.protocol import Entries, Products
-from sktucker._backends.sparse.batches import Batches
+from sktucker._backends.protocol import Entries
+from sktucker._backends.sparse.ascent import Ascent, Scratch
 from sktucker._backends.sparse.fibres import find_fibres
-from sktucker._backends.sparse.kernel_calls import Product
 from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
-from sktucker._backends.sparse.tensor import SparseTensor
+from sktucker._backends.sparse.tensor import SparseTensor, tree_ttmctc
 from sktucker._backends.sparse.tree import build_tree
-from sktucker._backends.sparse.tree_products import TreeProducts
-from sktucker._backends.sparse.unfolding import Unfolding
 from sktucker._kernels.buffers import zeros_padded
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import Team
@@ -48,7 +45,7 @@ class Held:
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a tall matrix; the others are zero."""
+    """Some rows of a matrix; the others are zero."""
 
     index: Array
     values: Array
@@ -57,32 +54,25 @@ class Rows:
         return self.index.nbytes + self.values.nbytes
 
     def add_to(self, matrix: Array, start: int = 0) -> None:
-        """`matrix` holds the rows from `start` on."""
+        """Add these rows to `matrix`, which holds the rows from `start` on."""
         if len(self.index):
             first, stop = self.index[0] - start, self.index[-1] + 1 - start
             is_unbroken = stop - first == len(self.index)
             matrix[slice(first, stop) if is_unbroken else self.index - start] += self.values
 
 
-class _OneTree(TreeProducts):
-    def __init__(self, chunk: Held) -> None:
-        self.shape, self.dtype = chunk.shape, chunk.data.values.dtype
-        self.only = Unfolding(chunk.data, self.shape, Team(), Batches())
-
-    def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
-        return self.only
+def _open(chunk: Held) -> DenseTensor | Ascent:
+    if isinstance(chunk.data, np.ndarray):
+        return DenseTensor(chunk.data, Team(), 1.0)
+    return Ascent(chunk.data, chunk.shape, Team(), Scratch())
 
 
-def _open(chunk: Held) -> Products:
-    dense = isinstance(chunk.data, np.ndarray)
-    return DenseTensor(chunk.data, Team(), 1.0) if dense else _OneTree(chunk)
-
-
-def _touched(tensor: Products, chunk: Held, mode: int, matrix: Array) -> Rows:
-    if not isinstance(tensor, _OneTree):
+def _touched(chunk: Held, mode: int, matrix: Array) -> Rows:
+    """Keep the rows of a chunk's product that its non-zeros reach."""
+    if isinstance(chunk.data, np.ndarray):
         index = np.arange(len(matrix))
-    elif tensor.only.tree.row_modes == (mode,):
-        index = tensor.only.rows
+    elif chunk.data.row_modes == (mode,):
+        index = chunk.data.rows[0]
     else:
         index = np.flatnonzero(matrix.any(axis=1))
     values = np.ascontiguousarray(matrix) if len(index) == len(matrix) else matrix[index]
@@ -90,7 +80,7 @@ def _touched(tensor: Products, chunk: Held, mode: int, matrix: Array) -> Rows:
 
 
 def measure(chunk: Held) -> tuple[float, float, int]:
-    """The largest magnitude, the squared norm at that one's safe scale, and the bytes."""
+    """Return the largest magnitude, the squared norm at that one's safe scale, and the bytes."""
     values = chunk.data.values if isinstance(chunk.data, Entries) else chunk.data
     largest = largest_magnitude(values)
     squares = sum_of_squares(rescaled(values, safe_scale(largest)))
@@ -98,7 +88,7 @@ def measure(chunk: Held) -> tuple[float, float, int]:
 
 
 def sort(chunk: Held, layout: Layout, scale: float, reused: bool) -> Held:
-    """The chunk's tree. The best order pays only if it is `reused`. A dense chunk is scaled."""
+    """Build the chunk's tree, in the best order if it is `reused`. A dense chunk is just scaled."""
     if not isinstance(chunk.data, Entries):
         return Held(np.ascontiguousarray(rescaled(chunk.data, scale)), chunk.window)
     tensor = SparseTensor(chunk.data, Team(), scale=scale)
@@ -129,56 +119,33 @@ def revalued(chunk: Held, scale: float, function: Callable[[Any], Array], *model
 
 
 def core(chunk: Held, factors: Factors) -> Array:
+    return np.asarray(_open(chunk).core(factors), np.float64)
+
+
+def ttmctc(chunk: Held, factors: Factors, mode: int, core: Array) -> Rows:
     tensor = _open(chunk)
-    return np.asarray(tensor.core(factors), np.float64)
+    if isinstance(tensor, DenseTensor):
+        return _touched(chunk, mode, tensor.ttmctc(factors, mode, core))
+    return _touched(chunk, mode, tree_ttmctc(tensor, factors, mode, core, project=False)[0])
 
 
-def multiply(chunk: Held, factors: Factors, mode: int, basis: Array) -> Rows:
+def project(chunk: Held, factors: Factors, mode: int, core: Array) -> tuple[list[Rows], list[Any]]:
+    """Return A and A.T @ Y as lists of one term, for a chunk that has its rows of Y to itself."""
     tensor = _open(chunk)
-    return _touched(tensor, chunk, mode, tensor.multiply(factors, mode, basis))
+    product, projected = (
+        tensor.ttmctc_and_projection(factors, mode, core)
+        if isinstance(tensor, DenseTensor)
+        else tensor.ttmctc(factors, core, project=True)
+    )
+    return [_touched(chunk, mode, product)], [projected]
 
 
-def project(
-    chunk: Held, factors: Factors, mode: int, basis: Array
-) -> tuple[list[Rows], list[Array]]:
-    """For a chunk that has its rows of Y to itself. Each list has one term."""
-    tensor = _open(chunk)
-    product, contraction = tensor.project(factors, mode, basis)
-    return [_touched(tensor, chunk, mode, product)], [contraction]
-
-
-def contract(chunk: Held, factors: Factors, mode: int, *terms: Rows) -> Array:
-    """A.T @ the chunk's share of Y, where A is the sum of the terms."""
-    tensor = _open(chunk)
-    tall = zeros_padded(chunk.shape[mode], terms[0].values.shape[1], tensor.dtype)
+def projection(chunk: Held, factors: Factors, mode: int, *terms: Rows) -> Array:
+    """Return A.T times the chunk's share of Y, where A is the sum of the terms."""
+    product = zeros_padded(chunk.shape[mode], terms[0].values.shape[1], terms[0].values.dtype)
     for term in terms:
-        term.add_to(tall, chunk.window[mode].start)
-    return unfold(tensor.core(replaced(factors, mode, tall)), mode).astype(np.float64)
-
-
-def share_of_y(chunk: Held, factors: Factors, mode: int, basis: Array) -> tuple[Rows, Rows]:
-    """The chunk's share of Y, and that times `basis`."""
-    tensor = _open(chunk)
-    if not isinstance(tensor, _OneTree):
-        share = _touched(tensor, chunk, mode, tensor.ttmc(factors, mode))
-        return share, Rows(share.index, matmul(share.values, basis))
-    index = tensor.only.rows.astype(np.int64) + chunk.window[mode].start
-    product = Product(basis, tensor.only.empty_product(basis.shape[1]))
-    share = Rows(index, tensor.only.dense_rows(factors, product=product))
-    return share, Rows(index, np.ascontiguousarray(product.out))
-
-
-def product_of_share(pair: tuple[Rows, Rows]) -> Rows:
-    """A task of its own, so that the product can travel without the share."""
-    return pair[1]
-
-
-def contract_share(pair: tuple[Rows, Rows], *terms: Rows) -> Array:
-    share, product = pair[0], add_rows(*terms)
-    tall = product.values
-    if len(tall) > len(share.index):
-        tall = tall[np.searchsorted(product.index, share.index)]
-    return np.asarray(matmul(tall.T, share.values), np.float64)
+        term.add_to(product, chunk.window[mode].start)
+    return unfold(core(chunk, replaced(factors, mode, product)), mode)
 
 
 def add(first: Array, *others: Array) -> Array:
@@ -200,7 +167,7 @@ def add_rows(*parts: Rows) -> Rows:
 
 
 def some_fibres(chunk: Held, mode: int, scale: float, piece: int, n_pieces: int) -> Held:
-    """The entries of one of `n_pieces` sets of fibres along `mode`."""
+    """Return the entries of one of `n_pieces` sets of fibres along `mode`."""
     if isinstance(chunk.data, Entries):
         coords, values, _ = chunk.data
     else:

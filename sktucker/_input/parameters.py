@@ -132,7 +132,9 @@ def check_matrix(name: str, value: Any) -> Array:
     return matrix
 
 
-def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
+def check_factors(
+    name: str, factors: Any, shape: Shape, may_be_longer: bool = False
+) -> list[Array | None]:
     """Return a checked copy of each mode's factor, or None where None was given."""
     if not is_sequence(factors) or len(factors) != len(shape):
         raise ValueError(
@@ -143,7 +145,9 @@ def check_factors(name: str, factors: Any, shape: Shape) -> list[Array | None]:
         for mode, factor in enumerate(factors)
     ]
     for mode, factor in enumerate(checked):
-        if factor is not None and len(factor) != shape[mode]:
+        if factor is None or (may_be_longer and len(factor) > shape[mode]):
+            continue
+        if len(factor) != shape[mode]:
             raise ValueError(
                 f"{name}[{mode}] has {len(factor)} rows, but mode {mode} has length {shape[mode]}."
             )

@@ -16,6 +16,12 @@ from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
 
 FLOAT64 = np.dtype(np.float64)
+Record = Any
+
+
+def record(*fields: str) -> np.dtype[Any]:
+    """Make a type of int64 fields, in which a kernel gets its many sizes and addresses."""
+    return np.dtype([(field, np.int64) for field in fields], align=True)
 
 
 def address(array: Array) -> int:
@@ -23,7 +29,7 @@ def address(array: Array) -> int:
 
 
 def allocate(size: int, dtype: DTypeLike) -> Array:
-    """Uninitialised memory that starts on a cache line.
+    """Return uninitialised memory that starts on a cache line.
 
     Every array that a kernel reaches through a raw pointer comes from here, so the
     tests can put guard pages around all of them.
@@ -43,7 +49,7 @@ def zeros(size: int, dtype: DTypeLike) -> Array:
 
 
 def frozen(array: Array) -> Array:
-    """A read-only view. numba would compile writable and read-only arrays apart."""
+    """Return a read-only view, since numba would compile writable and read-only arrays apart."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -66,23 +72,28 @@ def zeros_padded(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
 
 
 def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:
-    """`matrix` itself if it is padded already, else a padded copy."""
+    """Return `matrix` itself if it is padded already, else a padded copy."""
+    return padded_with_address(matrix, dtype)[0]
+
+
+def padded_with_address(matrix: Array, dtype: np.dtype[Any]) -> tuple[Array, int]:
+    """Do `as_padded`, and return the address too, which is slow to look up a second time."""
     rows, columns = matrix.shape
     width = padded_width(columns, dtype)
     if (
         matrix.dtype == dtype
         and matrix.strides == (width * matrix.itemsize, matrix.itemsize)
-        and address(matrix) % VECTOR_BYTES == 0
+        and (start := address(matrix)) % VECTOR_BYTES == 0
     ):
-        return matrix
+        return matrix, start
     buffer = allocate(rows * width, dtype).reshape(rows, width)
     buffer[:, :columns] = matrix
     buffer[:, columns:] = 0
-    return buffer[:, :columns]
+    return buffer[:, :columns], address(buffer)
 
 
 def copy_with_padding(array: Array, dtype: np.dtype[Any]) -> Array:
-    """A C-ordered copy, with zeros that make its last axis a whole number of vectors."""
+    """Return a C-ordered copy, with zeros that make its last axis a whole number of vectors."""
     shape = (*array.shape[:-1], padded_width(array.shape[-1], dtype))
     padded = zeros(math.prod(shape), dtype).reshape(shape)
     padded[..., : array.shape[-1]] = array

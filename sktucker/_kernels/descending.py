@@ -1,4 +1,4 @@
-"""The product Y G.T of a tree's leaf mode, by a pass from the rows down to the non-zeros.
+"""TTMcTC for a tree's leaf mode, by a pass from the rows down to the non-zeros.
 
 This is `blocked` in reverse. The rows' vectors are given. Any other node's vector is its
 factor row times its parent's vector, taken as a matrix. Each non-zero then adds its value
@@ -7,9 +7,9 @@ times its fibre's vector to one row of the result.
 
 import numpy as np
 
-from sktucker._kernels.jit import inlined, kernel, summing
+from sktucker._kernels.buffers import Record, record
+from sktucker._kernels.jit import inlined, kernel
 from sktucker._kernels.matmul import multiply
-from sktucker._kernels.records import Record, record
 from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD
 from sktucker._kernels.short_rows import add_scaled_row
 from sktucker._kernels.simd import Pointer, advance, flush_denormals, pointer, restore_float_mode
@@ -29,33 +29,19 @@ LEVEL = record(
     "left",  # and how many of the parent's children have none.
     "filled",  # Vectors in the batch,
     "seen",  # and how many of them are finished.
-    "transposed",  # At level 1: whether the parent's matrix has the leaf's columns as its rows.
 )
 
 
-@summing
-def _dot(left: Pointer, right: Pointer, size: int) -> Pointer:
-    total = left[0] - left[0]
-    for position in range(size):
-        total += left[position] * right[position]
-    return total
-
-
 @inlined
-def _fill_batch(level: Record, parent: Pointer, leaf_rank: int, scratch: Pointer) -> None:
+def _fill_batch(level: Record, parent: Pointer, scratch: Pointer) -> None:
     rank, width, batch = level["rank"], level["width"], pointer(level["batch"], parent)
     index = advance(pointer(level["index"], np.int32), level["next"])
     count = min(level["left"], level["capacity"])
     for node in range(count):
         row = advance(pointer(level["factor"], parent), index[node] * level["factor_stride"])
-        if level["transposed"]:
-            for column in range(leaf_rank):
-                batch[node * width + column] = _dot(row, advance(parent, column * rank), rank)
-        else:
-            for column in range(rank):
-                scratch[node * rank + column] = row[column]
-    if not level["transposed"]:
-        multiply((batch, width), (scratch, rank, 1), (parent, width), (count, width, rank), False)
+        for column in range(rank):
+            scratch[node * rank + column] = row[column]
+    multiply((batch, width), (scratch, rank, 1), (parent, width), (count, width, rank), False)
     level["next"] += count
     level["left"] -= count
     level["filled"], level["seen"] = count, 0
@@ -109,7 +95,7 @@ def descend(
         elif level["left"]:
             above = levels[height + 1]
             parent = advance(pointer(above["batch"], data), above["seen"] * above["width"])
-            _fill_batch(level, parent, levels[0]["rank"], room)
+            _fill_batch(level, parent, room)
             if height == 1:
                 _add_to_result(levels[0], level, data)
         else:

@@ -15,7 +15,7 @@ from sktucker._runtime.typing import Array
 
 @intrinsic
 def _add_column(_typing: Any, sizes: Any, values: Any, index: Any, block: Any, out: Any) -> Any:
-    """out += x @ (x.T @ block) for one sparse column x, with x.T @ block in registers.
+    """Add x @ (x.T @ block) to `out` for one sparse column x, with x.T @ block in registers.
 
     `sizes` holds the vectors in a strip of `block` and `out`, their stride, and x's non-zeros.
     """
@@ -46,7 +46,7 @@ def _add_column(_typing: Any, sizes: Any, values: Any, index: Any, block: Any, o
 
 @kernel
 def add_gram_times(counts: Array, index: Array, values: Array, block: int, out: Array) -> None:
-    """out += X @ X.T @ block, for X given column by column.
+    """Add X @ X.T @ block to `out`, for X given column by column.
 
     X has no empty column, and `LOOKAHEAD` zeros follow its `index`. `block` is the address of a
     float64 matrix like `out`, whose rows are whole vectors long.

@@ -1,8 +1,9 @@
 """Small matrix products, for which BLAS spends longer packing than multiplying."""
 
+import numpy as np
+
 from sktucker._kernels.jit import helper, inlined, kernel
 from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
-from sktucker._kernels.short_rows import dot_rows
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -32,7 +33,7 @@ def count_vectors(columns: int, like: Pointer) -> int:
 def multiply_inline(
     out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool, index: Pointer
 ) -> None:
-    """out = left @ right, or += with `add`.
+    """Overwrite `out` with left @ right, or with `add`, add that to it.
 
     Unless `index` is None, column k of the product's left side is `left[:, index[k]]`.
 
@@ -81,7 +82,7 @@ def _multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: int) -> 
 
 @inlined
 def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> None:
-    """`multiply_inline` without an index, as one shared copy of the code. `out` is padded."""
+    """Do `multiply_inline` without an index, in one shared copy of the code. `out` is padded."""
     # The conversions hide literals, for each of which numba would compile a copy.
     left = left[0], int(left[1]), int(left[2])
     _multiply(out, left, right, (int(sizes[0]), sizes[1], sizes[2]), int(add))
@@ -89,44 +90,52 @@ def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> 
 
 @kernel
 def combine_rows(
-    counter: Array,
-    sizes: tuple[int, int, int],
-    addresses: tuple[int, int, int, int, int],
-    block: Array,
-    squares: Array,
+    counter: Array, rows: int, addresses: tuple[int, int, int], weights: Array
 ) -> None:
-    """Overwrite `out` with first @ first_mix + second @ second_mix. It may be either term.
+    """Overwrite `out` with first @ weights[0] + second @ weights[1]. It may be either term.
 
-    `addresses` holds those five padded matrices in that order, with 0 for the last
-    two if there is no second term. `block` is scratch for `COMBINE_BLOCK` rows.
-    `sizes` holds the rows, the rank, and how many columns are made at a time. With fewer than
-    the rank, the mixes must be upper triangular, and their zeros are skipped.
-
-    If `out` is 0, `squares` gets each task's sum of squares instead. The mixes must then have
-    zeros for padding.
+    `addresses` holds the padded `out`, `first` and `second`. `weights` includes its padding,
+    and has one matrix if there is no second term. The zeros of an upper triangle are skipped.
     """
-    mode, (rows, rank, strip) = flush_denormals(), sizes
-    stride, total = len(block) // COMBINE_BLOCK, pointer(block.ctypes.data, block)
+    mode, (n_terms, rank, stride) = flush_denormals(), weights.shape
+    block, strip = np.empty(COMBINE_BLOCK * stride, weights.dtype), TILE_WIDTH * lanes(weights)
+    for term in range(n_terms):
+        for i in range(strip, rank):
+            for j in range(i):
+                strip = rank if weights[term, i, j] else strip
+    total = pointer(block.ctypes.data, block)
     while True:
-        task, summed = claim(pointer(counter.ctypes.data, counter)), 0.0
-        start = task * COMBINE_TASK
+        start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
         if start >= rows:
             break
         for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
             count = min(COMBINE_BLOCK, rows - row)
-            for term in range(2 if addresses[3] else 1):
-                source = advance(pointer(addresses[2 * term + 1], block), row * stride)
-                mix = pointer(addresses[2 * term + 2], block)
+            for term in range(n_terms):
+                source = advance(pointer(addresses[term + 1], block), row * stride)
+                matrix = advance(pointer(weights.ctypes.data, block), term * rank * stride)
                 for column in range(0, rank, strip):
                     stop = min(column + strip, rank)
-                    target, right = (advance(total, column), stride), (advance(mix, column), stride)
-                    part = count, stop - column, stop
+                    target = advance(total, column), stride
+                    right, part = (advance(matrix, column), stride), (count, stop - column, stop)
                     multiply(target, (source, stride, 1), right, part, term > 0)
-            if addresses[0]:
-                out = advance(pointer(addresses[0], block), row * stride)
-                for position in range(count * stride):
-                    out[position] = total[position]
-            else:
-                summed += dot_rows(total, total, count * stride)
-                squares[task] = summed
+            out = advance(pointer(addresses[0], block), row * stride)
+            for position in range(count * stride):
+                out[position] = block[position]
     restore_float_mode(mode)
+
+
+@kernel
+def multiply_by_owner(rows: Array, owners: Array, matrices: Array, out: Array) -> None:
+    """Overwrite each `out[r]` with `rows[r] @ matrices[owners[r]]`.
+
+    All are C-ordered, and the rows of `matrices` and `out` are whole vectors long.
+    """
+    _, depth, width = matrices.shape
+    start = 0
+    for stop in range(1, len(owners) + 1):
+        if stop == len(owners) or owners[stop] != owners[start]:
+            left = advance(pointer(rows.ctypes.data, out), start * depth), depth, 1
+            right = advance(pointer(matrices.ctypes.data, out), owners[start] * depth * width)
+            target = advance(pointer(out.ctypes.data, out), start * width)
+            multiply((target, width), left, (right, width), (stop - start, width, depth), False)
+            start = stop

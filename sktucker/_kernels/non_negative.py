@@ -48,10 +48,10 @@ def descend_rows(old: Array, products: Array, gram: Array, n_rounds: int, new: A
 
 @kernel
 def descend_core(core: Array, target: Array, grams: Array, ranks: Array, n_rounds: int) -> None:
-    """The same for a flat `core`, whose Gram matrix is the Kronecker product of `grams`.
+    """Do as `descend_rows` for a flat `core`, whose Gram matrix is a Kronecker product.
 
-    Those have unit diagonals. `partial[m]` is the core times the current entry's rows of the
-    first m of them, so a round costs no more than one product with that matrix.
+    Its `grams` have unit diagonals. `partial[m]` is the core times the current entry's rows
+    of the first m of them, so a round costs no more than one product with that matrix.
     """
     order = len(ranks)
     sizes = np.ones(order + 1, np.int64)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sktucker._kernels.buffers import record
 from sktucker._kernels.jit import inlined, kernel
 from sktucker._kernels.matmul import multiply, multiply_inline
 from sktucker._kernels.short_rows import dot_rows, scale_row
@@ -15,19 +16,13 @@ from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
 
 BATCH = 32
-MODE = np.dtype(
-    [
-        (field, np.int64)
-        for field in (
-            "ids",  # Address of each entry's int32 index.
-            "factor",  # Address of a padded matrix.
-            "width",
-            "stride",
-            "roots",  # Address of a number for each id.
-            "step",  # Elements between the mode's ids in the table; 0 if it is not in there.
-        )
-    ],
-    align=True,
+MODE = record(
+    "ids",  # Address of each entry's int32 index.
+    "factor",  # Address of a padded matrix.
+    "width",
+    "stride",
+    "roots",  # Address of a number for each id.
+    "step",  # Elements between the mode's ids in the table; 0 if it is not in there.
 )
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -142,7 +137,7 @@ def apply_core(
     starts: Array,
     values: Array,
     modes: Array,
-    own: Array,
+    row_mode: Array,
     core: Array,
     seed: int,
     predictions: Array,
@@ -151,8 +146,8 @@ def apply_core(
 ) -> None:
     """Claim tasks, and work out the model's value p at each of their entries.
 
-    Task t has the entries from `cuts[t]` to `cuts[t + 1]`. `own` is the record of the mode
-    of the rows, which is the first axis of `core`; the last axis is padded with zeros.
+    Task t has the entries from `cuts[t]` to `cuts[t + 1]`. `row_mode` is the record of the
+    rows' mode, which is the first axis of `core`; the last axis is padded with zeros.
     Either `predictions` gets p, or, if that is empty, `gradients[t]` gets the sum
     of weight x (value - p) x the Kronecker product of the entry's factor rows. Empty `values`
     count as zeros. A `seed` above 0 adds noise of variance 1 / weight to each value.
@@ -180,8 +175,8 @@ def apply_core(
         while begin < cuts[task + 1]:
             while starts[row + 1] <= begin:
                 row += 1
-            end, factor = min(starts[row + 1], cuts[task + 1]), _factor_row(own[0], row)
-            own_root = pointer(own[0]["roots"], np.float64)[row]
+            end, factor = min(starts[row + 1], cuts[task + 1]), _factor_row(row_mode[0], row)
+            row_root = pointer(row_mode[0]["roots"], np.float64)[row]
             multiply((matrix, size), (factor, 0, 1), (_start(core), size), (1, size, width), False)
             for first in range(begin, end, BATCH):
                 count = min(BATCH, end - first)
@@ -196,7 +191,7 @@ def apply_core(
                 for slot in range(count):
                     source = advance(last_factor, ids[slot] * stride)
                     out[slot] = dot_rows(advance(partial, slot * partial_stride), source, stride)
-                    roots[slot] = own_root
+                    roots[slot] = row_root
                 if len(predictions):
                     continue
                 for other in range(last + 1):

@@ -59,7 +59,7 @@ def until(builder: Any, counter: Any, stop: Any) -> Iterator[Any]:
 def indexed(
     builder: Any, start: Any, stride: Any, index: Any, k: Any, ahead: int = 0, mask: int = -1
 ) -> Any:
-    """The pointer start + (index[k + ahead] & mask) * stride."""
+    """Return the pointer start + (index[k + ahead] & mask) * stride."""
     entry = builder.load(builder.gep(index, [builder.add(k, I64(ahead))]))
     number = builder.zext(builder.and_(entry, I32(mask)), I64)
     return builder.gep(start, [builder.mul(number, stride)])
@@ -84,7 +84,7 @@ def prefetch(_typing: Any, start: Any) -> Any:
 def multiply_tile(
     _typing: Any, out: Any, left: Any, right: Any, sizes: Any, add: Any, index: Any, is_first: Any
 ) -> Any:
-    """One tile of `matmul.multiply`, whose `sizes` count columns in vectors here.
+    """Do one tile of `matmul.multiply`, whose `sizes` count columns in vectors here.
 
     All tiles of a product gather the same rows, so only the first prefetches.
     """

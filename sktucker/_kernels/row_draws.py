@@ -23,7 +23,7 @@ def _scale(out: Pointer, factors: Pointer) -> None:
 
 @inlined
 def _factorise(matrix: Pointer, rank: int) -> None:
-    """Cholesky's L, with its diagonal inverted. Row `rank` is a right side, and is solved too."""
+    """Find Cholesky's L, with its diagonal inverted, and solve for the right side in row `rank`."""
     for j in range(rank):
         pivot = _at(matrix, j * rank + j)
         for i in range(j, rank + 1):

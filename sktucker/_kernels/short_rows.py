@@ -26,7 +26,7 @@ def _each_vector(vectors: Vectors, width: Any, *rows: Any) -> Iterator[list[Any]
         builder.store(builder.add(column, I64(vectors.lanes)), counter)
 
 
-def sum_lanes(vectors: Vectors, vector: Any) -> Any:
+def _sum_lanes(vectors: Vectors, vector: Any) -> Any:
     terms = [vectors.builder.extract_element(vector, I32(lane)) for lane in range(vectors.lanes)]
     while len(terms) > 1:
         terms = [*map(vectors.builder.fadd, terms[::2], terms[1::2])]
@@ -35,7 +35,7 @@ def sum_lanes(vectors: Vectors, vector: Any) -> Any:
 
 @intrinsic
 def scale_row(_typing: Any, out: Any, source: Any, factor: Any, width: Any) -> Any:
-    """out = source * factor, for a scalar factor."""
+    """Overwrite `out` with `source` times a scalar."""
     dtype = out.dtype
 
     def body(builder: Any, out: Any, source: Any, factor: Any, width: Any) -> None:
@@ -48,23 +48,10 @@ def scale_row(_typing: Any, out: Any, source: Any, factor: Any, width: Any) -> A
 
 
 @intrinsic
-def stream_row(_typing: Any, out: Any, source: Any, width: Any) -> Any:
-    """Copy to an aligned `out`, past the caches. Other threads see it after this one's `claim`."""
-    dtype = out.dtype
-
-    def body(builder: Any, out: Any, source: Any, width: Any) -> None:
-        vectors = Vectors(builder, dtype)
-        with _each_vector(vectors, width, out, source) as (target, values):
-            vectors.stream(vectors.load(values, 0), target)
-
-    return emit(types.void, (out, source, width), body)
-
-
-@intrinsic
 def add_scaled_row(
     _typing: Any, out: Any, source: Any, factor: Any, width: Any, upcoming: Any
 ) -> Any:
-    """out += source * factor, where `out` is float64. The row `upcoming` is prefetched."""
+    """Add `source` times a scalar to the float64 `out`, and prefetch the row `upcoming`."""
     source_type = source.dtype
 
     def body(builder: Any, out: Any, source: Any, factor: Any, width: Any, upcoming: Any) -> None:
@@ -82,7 +69,7 @@ def add_scaled_row(
 
 @intrinsic
 def subtract_product(_typing: Any, out: Any, left: Any, right: Any, width: Any) -> Any:
-    """out -= left * right, element by element."""
+    """Subtract left * right from `out`, element by element."""
     dtype = out.dtype
 
     def body(builder: Any, out: Any, left: Any, right: Any, width: Any) -> None:
@@ -96,7 +83,7 @@ def subtract_product(_typing: Any, out: Any, left: Any, right: Any, width: Any) 
 
 @intrinsic
 def dot_rows(_typing: Any, left: Any, right: Any, width: Any) -> Any:
-    """The sum of left * right. The padding counts, so it must hold zeros."""
+    """Sum left * right. The padding counts, so it must hold zeros."""
     dtype = left.dtype
 
     def body(builder: Any, left: Any, right: Any, width: Any) -> Any:
@@ -105,6 +92,6 @@ def dot_rows(_typing: Any, left: Any, right: Any, width: Any) -> Any:
         with _each_vector(vectors, width, left, right) as rows:
             first, second = (vectors.load(row, 0) for row in rows)
             builder.store(vectors.multiply_add(first, second, builder.load(total)), total)
-        return sum_lanes(vectors, builder.load(total))
+        return _sum_lanes(vectors, builder.load(total))
 
     return emit(dtype, (left, right, width), body)

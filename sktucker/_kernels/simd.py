@@ -20,7 +20,7 @@ _FLUSH_DENORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of MX
 
 
 def emit(result: Any, arguments: tuple[Any, ...], body: Callable[..., Any]) -> Any:
-    """What an intrinsic returns, given `body(builder, *values)` that writes its IR."""
+    """Return what an intrinsic must, given `body(builder, *values)` that writes its IR."""
     widened = [
         types.int64 if isinstance(kind, types.Integer) else types.unliteral(kind)
         for kind in arguments
@@ -35,7 +35,7 @@ def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 class Vectors:
-    """Writes vector instructions on floats of one type."""
+    """A writer of vector instructions on floats of one type."""
 
     def __init__(self, builder: Any, dtype: Any) -> None:
         self.builder = builder
@@ -55,11 +55,6 @@ class Vectors:
     def store(self, vector: Any, start: Any, n: int) -> None:
         self.builder.store(vector, self._nth(start, n), align=self.itemsize)
 
-    def stream(self, vector: Any, start: Any) -> None:
-        """Store past the caches. `start` must be aligned."""
-        store = self.builder.store(vector, self._nth(start, 0), align=VECTOR_BYTES)
-        store.set_metadata("nontemporal", self.builder.module.add_metadata([I32(1)]))
-
     def broadcast(self, scalar: Any) -> Any:
         first = self.builder.insert_element(self.zero, scalar, I32(0))
         lane_zero = ir.Constant(ir.VectorType(I32, self.lanes), None)
@@ -72,7 +67,7 @@ class Vectors:
 
 @intrinsic
 def pointer(_typing: Any, address: Any, like: Any) -> Any:
-    """`address` as a pointer to the element type of an array, pointer or dtype."""
+    """Turn `address` into a pointer to the element type of an array, pointer or dtype."""
     result = types.CPointer(like.dtype)
 
     def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
@@ -83,13 +78,13 @@ def pointer(_typing: Any, address: Any, like: Any) -> Any:
 
 @intrinsic
 def advance(_typing: Any, start: Any, count: Any) -> Any:
-    """The pointer `count` elements after `start`."""
+    """Return the pointer `count` elements after `start`."""
     return emit(start, (start, count), lambda builder, p, n: builder.gep(p, [n]))
 
 
 @intrinsic
 def lanes(_typing: Any, like: Any) -> Any:
-    """How many elements of an array or pointer fill one vector."""
+    """Count how many elements of an array or pointer fill one vector."""
     count = VECTOR_BYTES * 8 // like.dtype.bitwidth
     return emit(types.int64, (like,), lambda _builder, _like: I64(count))
 

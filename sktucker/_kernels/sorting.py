@@ -1,6 +1,6 @@
 """Sort non-zeros and turn them into the tree that the blocked kernel walks.
 
-`columns` is always an int32 array with one row a mode and one column a non-zero.
+`columns` is always a C-ordered int32 array with one row a mode and one column a non-zero.
 """
 
 from collections.abc import Sequence
@@ -10,16 +10,17 @@ import numpy as np
 
 from sktucker._kernels.buffers import frozen
 from sktucker._kernels.jit import kernel
-from sktucker._kernels.simd import pointer
+from sktucker._kernels.simd import advance, pointer
 from sktucker._runtime.typing import Array, Shape
 
 LAST_OF_FIBRE = -(2**31)
+_HASHED_AT_ONCE = 512  # So that the loops over them can fill vector registers.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
 def _sort_by(keys: Array, cursors: Array, order: Array, out: Array) -> None:
-    """One stable counting-sort pass: `out` is `order` rearranged by `keys[order]`.
+    """Rearrange `order` by `keys[order]` into `out`, in one stable counting sort.
 
     An empty `order` means 0, 1, ... `cursors` comes zeroed, one longer than any key.
     """
@@ -42,7 +43,7 @@ def index_type(count: int) -> type[np.unsignedinteger[Any]]:
 
 
 def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
-    """The permutation that sorts the cells by their indices in `modes`."""
+    """Return the permutation that sorts the cells by their indices in `modes`."""
     nnz = columns.shape[1]
     dtype = index_type(nnz)
     order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
@@ -56,14 +57,19 @@ def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
 @kernel
 def mark_tuples(columns: Array, modes: Array, shift: int, seen: Array) -> None:
     """Set `seen[hash >> shift]` for each index tuple whose hash lands in `seen`."""
-    last = np.uint64(len(seen) - 1)
-    for position in range(columns.shape[1]):
-        digest = np.uint64(0)
+    last, digests = np.uint64(len(seen) - 1), np.empty(_HASHED_AT_ONCE, np.uint64)
+    for start in range(0, columns.shape[1], _HASHED_AT_ONCE):
+        count = min(_HASHED_AT_ONCE, columns.shape[1] - start)
         for level in range(len(modes)):
-            index = np.uint64(columns[np.uint64(modes[level]), position])
-            digest = (digest + index + np.uint64(1)) * _GOLDEN
-            digest ^= digest >> np.uint64(32)
-        seen[min((digest * _GOLDEN) >> np.uint64(shift), last)] = True
+            indices = advance(
+                pointer(columns.ctypes.data, columns), modes[level] * columns.shape[1]
+            )
+            for slot in range(count):
+                earlier = digests[slot] if level else np.uint64(0)
+                digest = (earlier + np.uint64(indices[start + slot] + 1)) * _GOLDEN
+                digests[slot] = digest ^ (digest >> np.uint64(32))
+        for slot in range(count):
+            seen[min((digests[slot] * _GOLDEN) >> np.uint64(shift), last)] = True
 
 
 @kernel
@@ -117,7 +123,7 @@ def link_nodes(
 
 @kernel
 def gather(source: Array, order: Array, out: Array) -> None:
-    """`np.take` without its int64 copy of `order`."""
+    """Do `np.take` without its int64 copy of `order`."""
     for position in range(len(order)):
         out[position] = source[order[position]]
 

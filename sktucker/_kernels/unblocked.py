@@ -38,23 +38,23 @@ def elementwise(
     factors: Factors,
     modes: Array,
     rows: Array,
-    tall: Array,
-    wide: Array,
-    into_tall: bool,
+    product: Array,
+    basis: Array,
+    into_product: bool,
     scratch: Array,
 ) -> None:
-    """Algorithm 3: add Y @ wide to `tall`, or else Y.T @ tall to `wide`."""
+    """Add Y @ basis to `product`, or else Y.T @ product to `basis`, by Algorithm 3."""
     for position in range(len(values)):
         _kronecker_row(columns, position, values[position], factors, modes, scratch)
         row = np.uint64(rows[position])
         for j in range(len(scratch)):
             weight = scratch[j]
-            if into_tall:
-                for k in range(tall.shape[1]):
-                    tall[row, k] += weight * wide[j, k]
+            if into_product:
+                for k in range(product.shape[1]):
+                    product[row, k] += weight * basis[j, k]
             else:
-                for k in range(tall.shape[1]):
-                    wide[j, k] += weight * tall[row, k]
+                for k in range(product.shape[1]):
+                    basis[j, k] += weight * product[row, k]
 
 
 @kernel
@@ -67,7 +67,7 @@ def add_column(
     rows: Array,
     out: Array,
 ) -> None:
-    """Line 3 of Algorithm 4: add the tensor times one vector a mode to `out`.
+    """Add the tensor times one vector a mode to `out`, which is line 3 of Algorithm 4.
 
     `vectors` is one column of each factor, laid out like a column of `stacked`.
     """

@@ -10,7 +10,7 @@ _TASK_TERMS = 1 << 19
 
 
 def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
-    """`np.matmul`. In float32, a long inner dimension is summed in blocks, in float64."""
+    """Multiply as `np.matmul`, but sum a long float32 inner dimension in float64, by blocks."""
     depth = left.shape[-1]
     if depth <= _FLOAT32_DEPTH or np.result_type(left, right) != np.float32:
         product: Array = np.matmul(left, right, out=out)
@@ -25,14 +25,8 @@ def matmul(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
-def project_rows(rows: Array, basis: Array) -> tuple[Array, Array]:
-    """A = rows @ basis, and A.T @ rows."""
-    product = matmul(rows, basis.astype(rows.dtype, copy=False))
-    return product, matmul(product.T, rows)
-
-
 def sum_of_squares(values: Array, team: Team | None = None) -> float:
-    """Accumulated in float64, without a float64 copy."""
+    """Sum the squares in float64, without making a float64 copy."""
     flat = values.ravel(order="K")
     if team is not None and len(flat) > _TASK_TERMS:
         starts = range(0, len(flat), _TASK_TERMS)

@@ -23,7 +23,7 @@ class Tucker(NamedTuple):
         )
 
     def within(self, window: Sequence[slice]) -> "Tucker":
-        """The model of a block of the cells."""
+        """Return the model of a block of the cells."""
         pairs = list(zip(self.factors, window, strict=True))
         core = self.core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
         return Tucker(core, [None if factor is None else factor[rows] for factor, rows in pairs])
@@ -41,7 +41,7 @@ def unfold(tensor: Array, mode: int) -> Array:
 
 
 def fold(matrix: Array, mode: int, shape: Shape) -> Array:
-    """The inverse of `unfold`. `shape[mode]` is ignored."""
+    """Undo `unfold`. `shape[mode]` is ignored."""
     stacked = matrix.reshape(len(matrix), *shape[:mode], *shape[mode + 1 :])
     return stacked.transpose(*range(1, mode + 1), 0, *range(mode + 1, len(shape)))
 
@@ -56,7 +56,7 @@ def replaced(factors: Factors, mode: int, factor: Array | None) -> list[Array | 
 
 
 def compressed(factors: Factors) -> dict[int, Array]:
-    """The factors that are not None, by mode."""
+    """Return the factors that are not None, by mode."""
     return {mode: factor for mode, factor in enumerate(factors) if factor is not None}
 
 
@@ -68,28 +68,28 @@ def core_shape(shape: Shape, factors: Factors) -> Shape:
 
 
 def around(tensor: Array, mode: int) -> Array:
-    """Three axes: the modes before `mode`, itself, and those after. A view if C-ordered."""
+    """Reshape to three axes: the modes before `mode`, itself, and those after it."""
     return tensor.reshape(math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
 
 
 def along(vector: Array, mode: int, order: int) -> Array:
-    """A view that broadcasts along `mode` of a tensor."""
+    """Return a view that broadcasts along `mode` of a tensor."""
     return vector.reshape(-1, *[1] * (order - 1 - mode))
 
 
 def slice_gram(core: Array, grams: Factors, mode: int) -> Array:
-    """The Gram matrix of the slices along `mode`, times factors that have these `grams`."""
+    """Return the Gram matrix of the slices along `mode`, for factors with these `grams`."""
     weighted = Tucker(core, replaced(grams, mode, None)).dense()
     gram: Array = unfold(weighted, mode) @ unfold(core, mode).T
     return gram
 
 
 def slice_sums(core: Array, mode: int) -> Array:
-    """In float64."""
+    """Sum each slice along `mode`, in float64."""
     return around(core, mode).sum(axis=(0, 2), dtype=np.float64)
 
 
 def slice_norms(core: Array, mode: int) -> Array:
-    """In float64."""
+    """Return the norm of each slice along `mode`, in float64."""
     stacked = around(core, mode)
     return np.sqrt(np.einsum("aib,aib->i", stacked, stacked, dtype=np.float64))

@@ -12,13 +12,13 @@ def largest_magnitude(values: Array) -> float:
 
 
 def safe_scale(largest: float) -> float:
-    """A power of two to divide by, so that fourth powers of values stay in range."""
+    """Return a power of two to divide by, so that fourth powers of values stay in range."""
     exponent = int(np.frexp(largest)[1]) - 1
     return 1.0 if abs(exponent) <= 16 else 2.0**exponent
 
 
 def _lifting_scale(largest: float, dtype: np.dtype[Any]) -> float:
-    """A power of two to divide by before a product that is linear in the values.
+    """Return a power of two to divide by before a product that is linear in the values.
 
     The kernels treat denormals as zero. This lifts even the smallest values far above
     them, as long as sums of the largest cannot overflow.
@@ -32,7 +32,7 @@ def choose_scale(largest: float, dtype: np.dtype[Any], linear: bool) -> float:
 
 
 def scale_for_nonzeros(values: Array, linear: bool) -> float:
-    """`choose_scale`, but values of ordinary sizes are not worth the copy that lifts them."""
+    """Choose a scale, but spare values of ordinary sizes the copy that would lift them."""
     largest = largest_magnitude(values)
     if linear and largest < 2.0**16 and np.abs(values).min(initial=1) > 2.0**-24:
         return 1.0
@@ -40,14 +40,14 @@ def scale_for_nonzeros(values: Array, linear: bool) -> float:
 
 
 def rescaled(values: Array, scale: float) -> Array:
-    """`values / scale`, exactly, even where `1 / scale` would overflow."""
+    """Return `values / scale` exactly, even where `1 / scale` would overflow."""
     return values if scale == 1 else np.ldexp(values, 1 - int(np.frexp(scale)[1]))
 
 
 def in_callers_units(
     array: Array, dtype: np.dtype[Any], *scales: float, overwrite: bool = False
 ) -> Array:
-    """A C-ordered copy times some powers of two. One that overflows is refused."""
+    """Multiply by some powers of two, into a C-ordered copy. Refuse a result that overflows."""
     out = array if overwrite and array.dtype == dtype else np.empty(array.shape, dtype)
     exponent = sum(int(np.frexp(scale)[1]) - 1 for scale in scales)
     with np.errstate(over="ignore", under="ignore"):

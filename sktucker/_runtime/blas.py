@@ -20,7 +20,7 @@ def _libraries(api: str = "blas") -> ThreadpoolController:
 
 
 def openmp_limit() -> int | None:
-    """What scikit-learn's own estimators obey. joblib lowers it in a search's workers."""
+    """Return the thread limit that scikit-learn obeys. joblib lowers it in a search's workers."""
     return min((lib.num_threads for lib in _libraries("openmp").lib_controllers), default=None)
 
 
@@ -45,7 +45,7 @@ class _Keeper:
         self._earlier_limits: list[tuple[LibController, int]] = []
 
     def _restore_in_child(self) -> None:
-        """A forked child inherits the limit, but not the thread that would lift it."""
+        """Lift the limit in a forked child, which inherits it but not the keeper thread."""
         earlier_limits = self._earlier_limits
         self._reset()
         for library, limit in earlier_limits:

@@ -45,7 +45,7 @@ def _number(path: Path, label: str = "") -> int | None:
 
 
 def _container_room(root: Path) -> Iterator[int]:
-    """What each control group around this process still allows, version 2 or 1."""
+    """Give the bytes that each control group around this process still allows."""
     groups = {Path()}
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
@@ -61,7 +61,7 @@ def _container_room(root: Path) -> Iterator[int]:
 
 
 def _process_room(root: Path) -> Iterator[int]:
-    """What `ulimit -v` and `ulimit -d` still allow."""
+    """Give the bytes that `ulimit -v` and `ulimit -d` still allow."""
     for limit_label, used_label in (("address space", "VmSize"), ("data size", "VmData")):
         limit = _number(root / "proc/self/limits", f"Max {limit_label}")
         if limit is not None:
@@ -69,7 +69,7 @@ def _process_room(root: Path) -> Iterator[int]:
 
 
 def available_bytes(root: Path = Path("/")) -> int:
-    """The tightest known limit on new allocations."""
+    """Return the tightest known limit on new allocations."""
     machine = _number(root / "proc/meminfo", "MemAvailable")
     if machine is not None:
         machine *= 1024
@@ -87,7 +87,7 @@ def describe_bytes(count: int) -> str:
 
 
 def _stated_bytes() -> int | None:
-    """What the user says is available."""
+    """Return the bytes that the user says are available, if any."""
     stated = os.environ.get(_OVERRIDE, "").strip()
     if not stated:
         return None

@@ -10,7 +10,7 @@ _VERSION_KEY = "_sktucker_format"
 
 
 class VersionedPickleMixin:
-    """Stamps pickles, and refuses those of a later release."""
+    """A base class that stamps pickles with their format, and refuses those of a later release."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**vars(self), _VERSION_KEY: FORMAT_VERSION}

@@ -125,12 +125,12 @@ class Team:
 
 
 def power_of_two(*limits: float) -> int:
-    """The largest within all the limits, or 1. So many tasks split evenly among threads."""
+    """Return the largest power of two within the limits, or 1. Such tasks split evenly."""
     return 1 << (int(max(min(limits), 1)).bit_length() - 1)
 
 
 def team_size(n_threads: int | None) -> int:
-    """The threads to use: never more than the cores that this process may run on.
+    """Count the threads to use: never more than the cores that this process may run on.
 
     As in joblib, -1 is all cores, -2 all but one, and so on down to one thread.
     """
@@ -146,7 +146,7 @@ def team_size(n_threads: int | None) -> int:
 
 @contextmanager
 def thread_team(n_threads: int | None) -> Iterator[Team]:
-    """A team that ends with the block. Serial BLAS makes results repeat exactly."""
+    """Make a team that ends with the block. Serial BLAS makes results repeat exactly."""
     team = Team(team_size(n_threads))
     with serial_blas():
         try:

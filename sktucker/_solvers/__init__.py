@@ -1,1 +1,1 @@
-"""HOQRI and HOOI in plain Python, on any back end and without scikit-learn."""
+"""The algorithms, on any back end and without scikit-learn. Read `hoqri` first."""

@@ -13,11 +13,21 @@ from sktucker._runtime.typing import Array
 
 _BLOCK_ELEMENTS = 1 << 18
 _GROUPS = 8
+_TRANSPOSED_ROWS = 2048
 
 
 def _leading_signs(matrix: Array) -> Array:
-    """For each column, the sign of its entry of largest magnitude."""
-    return np.where(matrix.max(axis=0) >= -matrix.min(axis=0), 1, -1).astype(matrix.dtype)
+    """Return, for each column, the sign of its entry of largest magnitude."""
+    highest, lowest = _column_extremes(matrix)
+    return np.where(highest >= -lowest, 1, -1).astype(matrix.dtype)
+
+
+def _column_extremes(matrix: Array) -> tuple[Array, Array]:
+    """Return each column's maximum and minimum. NumPy is slow along narrow rows, so copy."""
+    starts = range(0, len(matrix), _TRANSPOSED_ROWS)
+    blocks = (matrix[start : start + _TRANSPOSED_ROWS].T.copy() for start in starts)
+    extremes = np.array([(block.max(axis=1), block.min(axis=1)) for block in blocks])
+    return extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)
 
 
 def _expand(array: Array, axis: int, support: Array | None, length: int) -> Array:
@@ -29,7 +39,7 @@ def _expand(array: Array, axis: int, support: Array | None, length: int) -> Arra
 
 
 def _blocks(core: Array, mode: int) -> list[Array]:
-    """Views that cover the C-ordered core, each with `mode` as the last of three axes."""
+    """Return views that cover the C-ordered core, each with `mode` as the last of three axes."""
     stacked = around(core, mode).swapaxes(1, 2)
     count = -(-core.size // _BLOCK_ELEMENTS)
     axis = int(stacked.shape[1] > len(stacked))
@@ -41,7 +51,7 @@ def _fibres(block: Array) -> Array:
 
 
 def _triangle(team: Team, blocks: list[Array]) -> Array:
-    """R of the QR decomposition of all the fibres, taken as rows."""
+    """Return R of the QR decomposition of all the fibres, taken as rows."""
 
     def gram(group: list[Array]) -> Array:
         return sum((fibres.T @ fibres for fibres in map(_fibres, group)), np.zeros(1))
@@ -69,11 +79,12 @@ def _rotate(team: Team, blocks: list[Array], rotation: Array) -> Array:
 
 
 def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tucker:
-    """All-orthogonal core, slices in falling norm, fixed signs, the caller's indices.
+    """Rotate the model so that its core's slices are orthogonal, and sorted by falling norm.
 
-    Each factor's largest entries are positive. In mode 0 the core's are instead, which
-    on a matrix is the convention of scikit-learn's `TruncatedSVD`. The core is in the back
-    end's units, and float64 unless a mode is uncompressed. It may `overwrite` the given one.
+    Empty slices are put back, and the signs are fixed. Each factor's largest entries are
+    positive. In mode 0 the core's are instead, which on a matrix is the convention of
+    scikit-learn's `TruncatedSVD`. The core is in the back end's units, and float64 unless a mode
+    is uncompressed. With `overwrite`, the given model is used up.
     """
     dtype, team, given = tensor.dtype, tensor.team, compressed(model.factors)
     core_type = np.float64 if len(given) == model.core.ndim else dtype
@@ -82,7 +93,7 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
     for mode, factor in reversed(given.items()):
         blocks = _blocks(core, mode)
         rotation, sizes, _ = np.linalg.svd(_triangle(team, blocks).T)
-        factor = qr.combine(team, factor, rotation, keep=not overwrite)
+        factor = qr.combine(team, (factor, rotation), keep=not overwrite)
         rounding_noise = sizes[0] * float(np.finfo(dtype).eps) ** 0.8
         rotation[:, np.count_nonzero(sizes > rounding_noise) :] = 0
         if mode:
@@ -99,7 +110,10 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
 
 
 def non_negative_form(tensor: Tensor, model: Tucker) -> Tucker:
-    """Columns that sum to 1, slices in falling sum, the caller's indices. The core is float64."""
+    """Scale each column to sum to 1, and sort the core's slices by falling sum.
+
+    Empty slices are put back. The core is float64.
+    """
     core, factors = model.core, []
     for mode, factor in compressed(model.factors).items():
         core = core * along(factor.sum(axis=0, dtype=np.float64), mode, core.ndim)

@@ -17,11 +17,10 @@ from sktucker._linalg import qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Result
 from sktucker._runtime.typing import Array, Factors, Ranks
-from sktucker._solvers.alternating_sweeps import Alternating, Iterate
+from sktucker._solvers.iteration import Run, Settings, Slope
 from sktucker._solvers.starts import starting_factors
-from sktucker._solvers.updates import Slope, Step
 
-LEAST_RANK = 32
+LEAST_RANK = 32  # This and the degree were chosen on the Beauty matrix.
 _MAX_DEGREE = 8
 _MAX_GROWTH = 1e13  # Of the first eigenvector against the last. More would lift rounding errors.
 _LEAST_SHARE = 1e-7  # Of the first eigenvalue. Below it, squaring X loses too many digits.
@@ -31,26 +30,41 @@ def _width(rank: int) -> int:
     return 8 * math.ceil((1.1 * rank + 4) / 8)
 
 
-def filtered_mode(tensor: Tensor, ranks: Ranks) -> int | None:
-    """The mode of V, which is the shorter one, if these sweeps suit the problem.
+def pay_off(tensor: Tensor, settings: Settings) -> bool:
+    """Tell whether these sweeps suit the problem.
 
     That depends on the values, not on how they are stored, so all back ends take the same steps.
     """
-    shape, given = tensor.full_shape, {rank for rank in ranks if rank}
-    if len(shape) != 2 or len(given) != 1 or not (rank := given.pop()) >= LEAST_RANK:
-        return None
+    shape, given = tensor.full_shape, {rank for rank in settings.ranks if rank}
+    if not settings.momentum or len(shape) != 2 or len(given) != 1:
+        return False
+    if (rank := given.pop()) < LEAST_RANK or 2 * _width(rank) > min(shape):
+        return False
     # With more non-zeros than the factors have entries, the passes cost more than QR.
-    if 2 * _width(rank) > min(shape) or tensor.has_more_nonzeros(rank * sum(shape)):
-        return None
-    return min((1, 0), key=shape.__getitem__)
+    return not tensor.has_more_nonzeros(rank * sum(shape))
 
 
-class MatrixIterate:
-    """Keeps the Ritz vectors and values of a subspace, largest first."""
+def solve_matrix(tensor: Tensor, run: Run) -> Tucker:
+    """Make sweeps until the run stops, or until squaring X would lose too many digits."""
+    subspace = _Subspace(tensor, run.settings.ranks, run.settings.init, run.rng)
+    if subspace.is_resolved():
+        run.follow(subspace.model, subspace.objective)
+    while subspace.is_resolved() and not run.has_stopped():
+        run.begin_sweep()
+        slope = subspace.sweep()
+        run.end_sweep(subspace.objective, [slope])
+    if not run.has_stopped():
+        tensor.prepare(run.settings.ranks)
+    return subspace.model(is_last=True)
+
+
+class _Subspace:
+    """The span of V, kept as Ritz vectors and values, largest first. V is the shorter factor."""
 
     def __init__(
-        self, tensor: Tensor, ranks: Ranks, mode: int, init: str | Factors, rng: np.random.Generator
+        self, tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator
     ) -> None:
+        mode = min((1, 0), key=tensor.full_shape.__getitem__)
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
         self._rank = ranks[0] or ranks[1] or 0
         columns = rng.random((tensor.full_shape[mode], _width(self._rank)))
@@ -70,14 +84,14 @@ class MatrixIterate:
         given = factors[mode]
         return tensor.ttmc(factors, mode) if given is None else given
 
-    def sweep(self, step: Step) -> tuple[Iterate, Slope]:
+    def sweep(self) -> Slope:
         values = self._values[: self._rank]
         limit = max(self._values[-1], 1e-3 * values[-1])
         most = math.log(_MAX_GROWTH) / math.acosh(2 * values[0] / limit - 1 + 1e-9)
         # A column holds as little of the first eigenvectors as the earlier sweeps have left.
         squares = self._filter(int(min(self._total_degree + 1, most, _MAX_DEGREE)), limit)
         squares = squares[: self._rank]
-        return self.or_alternating(), Slope(4 * float(squares.sum()), float(squares @ (1 / values)))
+        return Slope(4 * float(squares.sum()), float(squares @ (1 / values)))
 
     def _filter(self, degree: int, limit: float) -> Array:
         """Damp the eigenvalues up to `limit`. Returns each old vector's squared residual."""
@@ -109,8 +123,9 @@ class MatrixIterate:
         return squares
 
     def _map_panels(self, function: Callable[[slice], Result]) -> list[Result]:
-        """A panel at work needs two more of its size, so at low ranks they are narrow.
+        """Apply `function` to panels of V's columns, on several threads.
 
+        A panel at work needs two more of its size, so at low ranks they are narrow.
         However many threads there are, V and these copies get about twice the factors' memory.
         """
         tensor, (length, width) = self._tensor, self._vectors.shape
@@ -138,17 +153,15 @@ class MatrixIterate:
         projected = np.tril(lower) + np.tril(lower, -1).T
         values, axes = np.linalg.eigh(inverse.T @ projected @ inverse)
         self._values = values[::-1]
-        self._vectors = qr.combine(team, vectors, inverse @ axes[:, ::-1])
+        self._vectors = qr.combine(team, (vectors, inverse @ axes[:, ::-1]))
         self.objective = float(self._values[: self._rank].sum())
 
-    def or_alternating(self) -> Iterate:
-        """Itself, or where squaring X loses too much, ordinary sweeps on prepared trees."""
-        if self._values[self._rank - 1] > _LEAST_SHARE * self._values[0]:
-            return self
-        self._tensor.prepare(self._ranks)
-        return self.alternating(is_last=True)
+    def is_resolved(self) -> bool:
+        """Tell whether the last wanted eigenvalue stands clear of the rounding errors of M."""
+        return bool(self._values[self._rank - 1] > _LEAST_SHARE * self._values[0])
 
-    def alternating(self, is_last: bool = False) -> Alternating:
+    def model(self, is_last: bool = False) -> Tucker:
+        """Return the subspace as a core and factors. The last call frees the subspace."""
         tensor, mode, team = self._tensor, self._mode, self._tensor.team
         found = zeros_padded(len(self._vectors), self._rank, tensor.dtype)
         found[...] = self._vectors[:, : self._rank]
@@ -163,4 +176,4 @@ class MatrixIterate:
         if not self._ranks[mode]:
             factors[mode] = None
             core = tensor.core(factors)
-        return Alternating(tensor, Tucker(core, factors))
+        return Tucker(core, factors)

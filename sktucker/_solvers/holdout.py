@@ -35,7 +35,7 @@ class Folds(NamedTuple):
 
 
 def _shifted(part: Part, spread: Callable[[Part], Array], seed: int, fold: int) -> Array:
-    """A hash of its indices gives each cell's fold, so that every back end hides the same."""
+    """Return the training values. A hash gives each cell's fold, the same on every back end."""
     digest = np.full(1, seed, np.uint64)
     for indices in part.indices():
         digest = digest + indices.astype(np.uint64)
@@ -66,7 +66,7 @@ def _spread_of_cells(part: Part, share_at_zeros: float, freedom: float) -> Array
 
 
 def folds_of_cells(tensor: Tensor, known: Tucker | None, freedom: float, seed: int) -> Folds:
-    """What the projection `known` explains is not held back.
+    """Make folds that hold back only what the projection `known` does not explain.
 
     Hiding whole values would bury weak components under noise of our own making. So the
     spread is the residual r = x - p. Empty cells must stay empty, and the non-zeros
@@ -92,7 +92,7 @@ def _spread_of_events(part: Part, scale: float) -> Array:
 
 
 def folds_of_events(tensor: Tensor, seed: int) -> Folds:
-    """For counts of independent events, whose variance is their size."""
+    """Make folds for counts of independent events, whose variance is their size."""
     if wrong := tensor.total(partial(_count_non_counts, scale=tensor.scale), None):
         raise ValueError(
             f'holdout="events" needs counts, but {wrong} entries of X are negative or not '
@@ -102,7 +102,7 @@ def folds_of_events(tensor: Tensor, seed: int) -> Folds:
 
 
 def held_out_gains(training_core: Array, core: Array) -> Array:
-    """How much each entry of the training core lowers the test error, stacked on its variance.
+    """Return how much each entry of the training core lowers the test error, and its variance.
 
     `core` is that of the whole tensor, on the same factors.
     """

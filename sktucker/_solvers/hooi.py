@@ -1,4 +1,8 @@
-"""One mode's update by HOOI (the paper's Algorithm 1), in the notation of `updates`."""
+"""Higher-order orthogonal iteration, the paper's Algorithm 1, in the notation of `hoqri`.
+
+An update replaces U by the leading left singular vectors of Y. They come from Y.T @ Y or
+Y @ Y.T, whichever is smaller: directly if it is small, and by block Lanczos iteration if not.
+"""
 
 from functools import cache, partial
 
@@ -7,107 +11,118 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded
 from sktucker._linalg import qr
-from sktucker._linalg.eigen import gram_times, leading_eigenpairs, leading_of_operator
-from sktucker._linalg.long_sums import matmul, sum_of_squares
-from sktucker._linalg.multilinear import compressed, fold, replaced, unfold
-from sktucker._linalg.stored_rows import StoredRows
-from sktucker._runtime.typing import Array, Factors
-from sktucker._solvers.updates import (
-    Step,
-    Update,
-    hoqri_update,
-    measure_slope,
-    orthonormalise,
-    with_factor,
-)
+from sktucker._linalg.eigen import gram_times, leading_eigenvectors, leading_of_operator
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array
+from sktucker._solvers import hoqri
+from sktucker._solvers.iteration import Run, Slope, Step, measure_slope
+from sktucker._solvers.starts import starting_model
 
 # The largest Gram matrix, and the most of Y that is stored.
 GRAM_SIDE = 1024
 STORED_ELEMENTS = 1 << 22
-_CACHED_ELEMENTS = 1 << 18  # Where one pass gives the Gram matrix, only this much is stored.
-_SIDE_PER_RANK = 40  # Up to here, a Gram matrix costs less than the passes of an iteration.
+# Up to here, a Gram matrix costs less than an iteration on the benchmark's sparse tensors.
+_SIDE_PER_RANK = 40
 
 
-def hooi_update(tensor: Tensor, factors: Factors, mode: int, core: Array, step: Step) -> Update:
-    """Replace U by the leading left singular vectors of Y."""
-    update = _eigenvector_update(tensor, factors, mode, core, step.bound_gain)
-    first, last = map(sum_of_squares, update.core.swapaxes(0, mode)[[0, -1]])
-    if last > first * float(np.finfo(tensor.dtype).eps) ** 0.5:
-        return update
-    # Squaring lost the smallest singular values to rounding; a QR step does not square.
-    factors = replaced(factors, mode, update.factor)
-    polished = hoqri_update(tensor, factors, mode, update.core, Step())
-    return polished._replace(slope=update.slope)
+def hooi(tensor: Tensor, run: Run) -> Tucker:
+    """Make sweeps until the run stops."""
+    model = starting_model(tensor, run, needs_rows=True)
+    run.follow(lambda: model, sum_of_squares(model.core, tensor.team))
+    while not run.has_stopped():
+        step, slopes = run.begin_sweep(), []
+        for mode in list(compressed(model.factors)):
+            model, slope = update(tensor, model, mode, step)
+            slopes.append(slope)
+        run.end_sweep(sum_of_squares(model.core, tensor.team), slopes)
+    return model
+
+
+def update(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Tucker, Slope]:
+    """Return the model with a new factor for `mode`. The old core may be overwritten."""
+    length, rank = compressed(model.factors)[mode].shape
+    width = model.core.size // rank
+    is_narrow = width <= min(length, _longest_side(rank))
+    gram = tensor.gram(model.factors, mode) if is_narrow else None
+    # Iterating on a stored Y only pays if that reads less than a pass over the data.
+    if (
+        gram is None
+        and length * width <= STORED_ELEMENTS
+        and (is_narrow or width > length or tensor.has_more_nonzeros(length * width))
+    ):
+        model, slope = _update_from_stored_y(tensor, model, mode, step)
+    else:
+        model, slope = _update_by_passes(tensor, model, mode, step, gram)
+    first, last = map(sum_of_squares, model.core.swapaxes(0, mode)[[0, -1]])
+    if last <= first * float(np.finfo(tensor.dtype).eps) ** 0.5:
+        # Squaring lost the smallest singular values to rounding. A QR step recovers them.
+        model = hoqri.update(tensor, model, mode, Step())[0]
+    return model, slope
 
 
 def _longest_side(rank: int) -> int:
     return min(GRAM_SIDE, _SIDE_PER_RANK * max(rank, 4))
 
 
-class _ImplicitRows:
-    """Y as `StoredRows` offers it, but each product is a pass over the data."""
-
-    def __init__(self, tensor: Tensor, factors: Factors, mode: int) -> None:
-        self.gram = partial(tensor.gram, factors, mode)
-        self.multiply = partial(tensor.multiply, factors, mode)
-        self.project = partial(tensor.project, factors, mode)
-
-
-def _eigenvector_update(
-    tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
-) -> Update:
-    """Work with Y.T @ Y or Y @ Y.T, whichever is smaller; implicitly if both are large."""
-    old, slices = compressed(factors)[mode], unfold(core, mode).astype(np.float64, copy=False)
-    (rank, width), length = slices.shape, len(old)
-    is_narrow = width <= min(length, _longest_side(rank))
-    is_stored = length * width <= (_CACHED_ELEMENTS if is_narrow else STORED_ELEMENTS)
-    if is_stored and width > length:
-        return _update_of_wide(tensor, factors, mode, core, bound_gain)
-    rows = (
-        StoredRows(tensor.team, tensor.ttmc(factors, mode))
-        if is_stored
-        else _ImplicitRows(tensor, factors, mode)
+def _update_from_stored_y(
+    tensor: Tensor, model: Tucker, mode: int, step: Step
+) -> tuple[Tucker, Slope]:
+    old, team = compressed(model.factors)[mode], tensor.team
+    slices = unfold(model.core, mode).astype(np.float64, copy=False)
+    rows = tensor.ttmc(model.factors, mode).astype(np.float64, copy=False)
+    if rows.shape[1] > len(rows):
+        factor, ttmctc = _left_singular_vectors(team, rows, old)
+    else:
+        basis, ttmctc = _left_singular_vectors(team, rows.T, slices.T)[0], rows @ slices.T
+        factor = qr.completed_basis(team, rows @ basis, len(slices))
+    slope = measure_slope(
+        old, slices @ slices.T, sum_of_squares(ttmctc), ttmctc.__getitem__, step.bound_gain
     )
-    gram = rows.gram() if is_narrow else None
-    product = cache(lambda: rows.multiply(slices.T))
-    total = sum_of_squares(product()) if gram is None else float(np.vdot(slices, slices @ gram))
-    slope = measure_slope(old, slices @ slices.T, total, lambda at: product()[at], bound_gain)
-    product.cache_clear()
+    core = fold(factor.T @ rows, mode, model.core.shape)
+    return Tucker(core, replaced(model.factors, mode, as_padded(factor, tensor.dtype))), slope
 
-    if width > length:
+
+def _left_singular_vectors(team: Team, wide: Array, guess: Array) -> tuple[Array, Array]:
+    """Return as many leading ones as `guess` has columns, and wide @ wide.T @ guess."""
+    if len(wide) <= _longest_side(guess.shape[1]):
+        gram = qr.gram(team, wide.T)
+        return leading_eigenvectors(gram, guess.shape[1]), gram @ guess
+    operator = partial(gram_times, team, wide)
+    return leading_of_operator(operator, guess, wide.dtype), operator(guess)
+
+
+def _update_by_passes(
+    tensor: Tensor, model: Tucker, mode: int, step: Step, gram: Array | None
+) -> tuple[Tucker, Slope]:
+    """Update without storing Y. `gram` is Y.T @ Y, if that is known."""
+    (core, factors), old = model, compressed(model.factors)[mode]
+    slices = unfold(core, mode).astype(np.float64, copy=False)
+    ttmctc = cache(partial(tensor.ttmctc, factors, mode, core))
+    squared = sum_of_squares(ttmctc()) if gram is None else float(np.vdot(slices, slices @ gram))
+    slope = measure_slope(old, slices @ slices.T, squared, lambda at: ttmctc()[at], step.bound_gain)
+    ttmctc.cache_clear()
+
+    def core_for(block: Array) -> Array:
+        return tensor.core(replaced(factors, mode, block))
+
+    if slices.shape[1] > len(old):
         factor = leading_of_operator(
-            lambda block: tensor.ttmctc(replaced(factors, mode, block), mode), old, tensor.dtype
-        )
-        return Update(*with_factor(tensor, factors, mode, factor), slope)
+            lambda block: tensor.ttmctc(factors, mode, core_for(block)), old, tensor.dtype
+        ).astype(tensor.dtype, copy=False)
+        return Tucker(core_for(factor), replaced(factors, mode, factor)), slope
+
+    def gram_times_block(block: Array) -> Array:
+        as_core = fold(block.T, mode, core.shape)
+        matrix, projection = tensor.ttmctc_and_projection(factors, mode, as_core)
+        return (unfold(core_for(matrix), mode) if projection is None else projection).T
+
     if gram is None:
-        basis = leading_of_operator(lambda block: rows.project(block)[1].T, slices.T, tensor.dtype)
+        basis = leading_of_operator(gram_times_block, slices.T, tensor.dtype)
     else:
-        values, basis = leading_eigenpairs(gram, rank)
-        # The factor loses orthogonality by the ratio of these.
-        if width >= rank and values[0] < values[-1] * qr.cholesky_limits(tensor.dtype)[1]:
-            factor = rows.multiply(basis / values**0.5).astype(tensor.dtype, copy=False)
-            return Update(factor, fold((basis * values**0.5).T, mode, core.shape), slope)
-
-    tall, contraction = rows.project(basis)
-    pair = qr.cholesky_pair(matmul(contraction, basis).T, tensor.dtype, indirect=True)
-    if pair is None or width < rank:
-        return Update(*orthonormalise(tensor, factors, mode, tall, rank), slope)
-    factor = qr.combine(tensor.team, tall, pair[1]).astype(tensor.dtype, copy=False)
-    return Update(factor, fold(pair[1].T @ contraction, mode, core.shape), slope)
-
-
-def _update_of_wide(
-    tensor: Tensor, factors: Factors, mode: int, core: Array, bound_gain: bool
-) -> Update:
-    """For a Y that has more columns than rows, and can be stored."""
-    old, slices = compressed(factors)[mode], unfold(core, mode).astype(np.float64, copy=False)
-    rows, team = tensor.ttmc(factors, mode).astype(np.float64, copy=False), tensor.team
-    if len(rows) <= _longest_side(len(slices)):
-        gram = qr.gram(team, rows.T)
-        factor, product = leading_eigenpairs(gram, len(slices))[1], gram @ old
-    else:
-        factor = leading_of_operator(partial(gram_times, team, rows), old, rows.dtype)
-        product = rows @ slices.T
-    total = sum_of_squares(product)
-    slope = measure_slope(old, slices @ slices.T, total, product.__getitem__, bound_gain)
-    return Update(as_padded(factor, tensor.dtype), fold(factor.T @ rows, mode, core.shape), slope)
+        basis = leading_eigenvectors(gram, len(slices))
+    # Y times its right singular vectors gives the left ones, but for their lengths.
+    product = hoqri.multiply_by_basis(tensor, model, mode, basis, slices @ basis)
+    product, weights = hoqri.qr_step(tensor, model, mode, product)
+    return hoqri.Candidate(tensor, model, mode, product, weights).accept(), slope

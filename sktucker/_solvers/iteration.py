@@ -1,28 +1,30 @@
-"""Sweeps, the stopping rule, and the choice among starts."""
+"""What all solvers share: the record of a run, its stopping test, and the choice among starts."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
+from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.multilinear import Tucker
-from sktucker._runtime.typing import Factors, Ranks
-from sktucker._solvers.alternating_sweeps import UPDATES, Alternating, Iterate
-from sktucker._solvers.filtered_sweeps import MatrixIterate, filtered_mode
-from sktucker._solvers.in_place_sweeps import InPlace
-from sktucker._solvers.repeated_steps import Repeating, repeating_pays
-from sktucker._solvers.starts import starting_factors
-from sktucker._solvers.updates import Step
+from sktucker._runtime.typing import Array, Factors, Ranks
 
-_RESOLVED_GAIN = 500  # In rounding units of the objective.
+# Makes sweeps until the run has stopped, and returns the last model.
+Solver = Callable[[Tensor, "Run"], Tucker]
+
+_RESOLVED_GAIN = 500  # A gain of fewer rounding units of the objective may be noise.
+_RESIDUAL_ROWS = 1 << 12
+# By bytes of a float: a difference of this relative size keeps a third of the digits.
+_RESOLUTION = {size: float(np.finfo(f"f{size}").eps) ** (2 / 3) for size in (4, 8)}
 
 
 @dataclass(frozen=True)
 class Settings:
     ranks: Ranks
-    solver: str
+    solver: Solver
     init: str | Factors
     n_init: int
     max_iter: int
@@ -30,124 +32,163 @@ class Settings:
     momentum: bool
 
 
-@dataclass
-class Run:
-    """One start's progress, in the back end's units. `objectives[0]` is the start's."""
+class Step(NamedTuple):
+    """What a run asks of the updates of one sweep."""
 
-    iterate: Iterate
-    objectives: list[float] = field(init=False)
-    gradient_norms: list[float] = field(default_factory=list)
-    clock_times: list[float] = field(default_factory=list)
-    converged: bool = False
-    interrupted: bool = False
+    momentum: float = 0.0  # The share of a plain step by which to go beyond it.
+    bound_gain: bool = False  # Whether to work out `Slope.least_gain`.
+    repeats: bool = False  # Whether to take several steps for one pass.
 
-    def __post_init__(self) -> None:
-        self.objectives = [self.iterate.objective]
 
-    def model(self) -> Tucker:
-        """Its arrays may be overwritten by the next sweep."""
-        return self.iterate.alternating().model
+class Slope(NamedTuple):
+    """How far a factor was from a stationary point before its update."""
+
+    squared_gradient: float
+    least_gain: float = 0.0  # What a plain step adds to the objective, at the least.
 
 
 class Monitor:
-    """Is told of progress; this one ignores it. An `end_` method returns True to stop that loop."""
+    """A listener to progress, which ignores it. An `end_` method returns True to stop that loop."""
 
-    def begin_start(self, run: Run) -> None:
+    def begin_start(self, run: "Run") -> None:
         pass
 
-    def begin_sweep(self, run: Run) -> None:
+    def begin_sweep(self, run: "Run") -> None:
         pass
 
-    def end_sweep(self, run: Run) -> bool:
+    def end_sweep(self, run: "Run") -> bool:
         return False
 
-    def end_start(self, run: Run) -> bool:
+    def end_start(self, run: "Run") -> bool:
         return False
 
 
-def _momentum_weight(objectives: list[float]) -> float:
-    """Grows with the sweeps, but stays under the rate at which the error is falling.
+class Run:
+    """The sweeps from one start, in the back end's units. `objectives[0]` is the start's."""
 
-    Overshooting by a weight leaves at least that share of the error, which would slow
-    down a problem that is converging fast by itself.
-    """
-    sweeps = len(objectives) - 1
-    if sweeps < 2:
-        return 0.0
-    first, second, third = objectives[-3:]
-    if not first < second < third:
-        return 0.0
-    rate = ((third - second) / (second - first)) ** 0.5
-    return min(sweeps / (sweeps + 3), 0.95 * rate, 0.9)
+    model: Callable[[], Tucker]  # Gives the current model. The next sweep may overwrite its core.
 
+    def __init__(
+        self, settings: Settings, dtype: np.dtype[Any], rng: np.random.Generator, monitor: Monitor
+    ) -> None:
+        self.settings, self.rng, self._monitor = settings, rng, monitor
+        self.objectives: list[float] = []
+        self.gradient_norms: list[float] = []
+        self.clock_times: list[float] = []
+        self.converged = self.interrupted = False
+        self._tol_is_in_noise = bool(0 < settings.tol < _RESOLVED_GAIN * np.finfo(dtype).eps)
+        self._step = Step()
 
-def _has_stalled(objectives: list[float], tol: float) -> bool:
-    return len(objectives) > 1 and objectives[-1] - objectives[-2] < tol * objectives[-1]
+    @property
+    def n_sweeps(self) -> int:
+        return len(self.clock_times)
 
+    def follow(self, model: Callable[[], Tucker], objective: float) -> None:
+        """Learn where a solver keeps its model, and the objective that it begins with."""
+        self.model, self.objectives = model, self.objectives or [objective]
 
-def _sweep(tensor: Tensor, run: Run, settings: Settings) -> None:
-    """A gain near the rounding errors of the objective may be noise, and must not end a run.
+    def has_stopped(self) -> bool:
+        return self.converged or self.interrupted or self.n_sweeps >= self.settings.max_iter
 
-    A bound that is summed without cancellation then has to confirm it. The bound is
-    about half of a small step's gain. It costs time, so it waits until the end is near.
-    """
-    tol = settings.tol
-    in_noise = 0 < tol < _RESOLVED_GAIN * np.finfo(tensor.dtype).eps
-    step = Step(
-        momentum=_momentum_weight(run.objectives) if settings.momentum else 0.0,
-        bound_gain=bool(in_noise) and _has_stalled(run.objectives, 2 * tol),
-    )
-    run.iterate, (squared_gradient, least_gain) = run.iterate.sweep(step)
-    run.objectives.append(objective := run.iterate.objective)
-    confirmed = not in_noise or (step.bound_gain and 2 * least_gain < tol * objective)
-    run.converged = bool(tol and confirmed and _has_stalled(run.objectives, tol))
-    run.gradient_norms.append(squared_gradient**0.5)
-    run.clock_times.append(time.perf_counter())
+    def begin_sweep(self, may_repeat: bool = False) -> Step:
+        if not self.n_sweeps:
+            self._monitor.begin_start(self)
+        self._monitor.begin_sweep(self)
+        momentum = self._momentum() if self.settings.momentum else 0.0
+        self._step = Step(
+            momentum,
+            # The bound costs time, so it waits until the end is near.
+            bound_gain=self._tol_is_in_noise and self._gained_less_than(2 * self.settings.tol),
+            # The first sweeps take single steps: exact ones from a random start find poor optima.
+            repeats=may_repeat and momentum > 0,
+        )
+        return self._step
 
+    def end_sweep(self, objective: float, slopes: Sequence[Slope]) -> None:
+        self.objectives.append(objective)
+        self.gradient_norms.append(sum(slope.squared_gradient for slope in slopes) ** 0.5)
+        self.clock_times.append(time.perf_counter())
+        self.converged = self._passes_stopping_test(sum(slope.least_gain for slope in slopes))
+        self.interrupted = self._monitor.end_sweep(self)
 
-def _begin(
-    tensor: Tensor, settings: Settings, init: str | Factors, rng: np.random.Generator
-) -> Iterate:
-    ranks = settings.ranks
-    is_accelerated = settings.momentum and settings.solver == "hoqri"
-    if is_accelerated and (mode := filtered_mode(tensor, ranks)) is not None:
-        return MatrixIterate(tensor, ranks, mode, init, rng).or_alternating()
-    repeats = is_accelerated and repeating_pays(tensor, ranks)
-    needs_rows = repeats or settings.solver == "hooi"
-    tensor.prepare(ranks, needs_rows)
-    factors = starting_factors(tensor, ranks, init, rng)
-    model = Tucker(tensor.core(factors), factors)
-    if init != "auto" and not model.core.any():  # No update can leave such a start.
-        return _begin(tensor, settings, "auto", rng)
-    if not needs_rows:
-        return InPlace.if_possible(tensor, model)
-    if repeats:
-        return Repeating(tensor, model)
-    return Alternating(tensor, model, UPDATES[settings.solver])
+    def _passes_stopping_test(self, least_gain: float) -> bool:
+        """Tell whether the last sweep raised the objective by less than `tol` times its size.
+
+        Where rounding errors could fake so small a gain, `least_gain` has to confirm it. That
+        bound is summed without cancellation, and is about half of a small step's gain.
+        """
+        tol = self.settings.tol
+        if not (tol and self._gained_less_than(tol)):
+            return False
+        is_confirmed = self._step.bound_gain and 2 * least_gain < tol * self.objectives[-1]
+        return bool(is_confirmed or not self._tol_is_in_noise)
+
+    def _gained_less_than(self, share: float) -> bool:
+        objectives = self.objectives
+        return len(objectives) > 1 and objectives[-1] - objectives[-2] < share * objectives[-1]
+
+    def _momentum(self) -> float:
+        """Return a weight that grows with the sweeps, but stays under the rate of convergence.
+
+        Overshooting by a weight leaves at least that share of the error, which would slow
+        down a problem that is converging fast by itself.
+        """
+        if self.n_sweeps < 2:
+            return 0.0
+        first, second, third = self.objectives[-3:]
+        if not first < second < third:
+            return 0.0
+        rate = ((third - second) / (second - first)) ** 0.5
+        return float(min(self.n_sweeps / (self.n_sweeps + 3), 0.95 * rate, 0.9))
 
 
 def solve(
-    tensor: Tensor,
-    settings: Settings,
-    rng: np.random.Generator,
-    monitor: Monitor | None = None,
-    begin: Callable[[Tensor, Settings, str | Factors, np.random.Generator], Iterate] = _begin,
+    tensor: Tensor, settings: Settings, rng: np.random.Generator, monitor: Monitor | None = None
 ) -> Run:
-    """The best of `n_init` runs. A start that would repeat itself is used only once."""
+    """Run the solver from `n_init` starts, and return the run with the highest objective."""
     monitor = monitor or Monitor()
-    runs: list[Run] = []
-    for attempt in range(settings.n_init):
-        init = settings.init if attempt == 0 or settings.init == "random" else "auto"
-        run = Run(begin(tensor, settings, init, rng))
-        monitor.begin_start(run)
-        for _ in range(settings.max_iter):
-            monitor.begin_sweep(run)
-            _sweep(tensor, run, settings)
-            run.interrupted = monitor.end_sweep(run)
-            if run.converged or run.interrupted:
-                break
-        run.iterate = run.iterate.alternating(is_last=True)
-        runs = [max([*runs, run], key=lambda candidate: candidate.objectives[-1])]
+    best: list[Run] = []
+    for _ in range(settings.n_init):
+        run = Run(settings, tensor.dtype, rng, monitor)
+        run.model = _constant(settings.solver(tensor, run))  # This frees the solver's workspace.
+        best = [max([*best, run], key=lambda candidate: candidate.objectives[-1])]
         if monitor.end_start(run):
             break
-    return runs[0]
+        if settings.init != "random":  # "hosvd" and given factors would only repeat themselves.
+            settings = replace(settings, init="auto")
+    return best[0]
+
+
+def _constant(model: Tucker) -> Callable[[], Tucker]:
+    return lambda: model
+
+
+def measure_slope(
+    factor: Array,
+    core_gram: Array,
+    squared_ttmctc: float,
+    rows_of_ttmctc: Callable[[slice], Array],
+    bound_gain: bool,
+) -> Slope:
+    """Find the slope at U from the residual R = Y G.T - U G G.T, in the notation of `hoqri`.
+
+    The gradient is 2 R. The paper's formula |R|^2 = |Y G.T|^2 - |G G.T|^2 costs nothing, but
+    it cancels near a stationary point, where R is summed row by row instead.
+    """
+    size = sum_of_squares(core_gram)
+    if not bound_gain and squared_ttmctc - size > squared_ttmctc * _RESOLUTION[factor.itemsize]:
+        return Slope(4 * (squared_ttmctc - size))
+    starts = range(0, len(factor), _RESIDUAL_ROWS)
+    blocks = (slice(start, start + _RESIDUAL_ROWS) for start in starts)
+    residuals = (rows_of_ttmctc(rows) - factor[rows] @ core_gram for rows in blocks)
+    if not (bound_gain and size):
+        return Slope(4 * sum(map(sum_of_squares, residuals)))
+    gram = sum((block.T @ block for block in residuals), np.zeros_like(core_gram))
+    return Slope(4 * float(gram.trace()), least_gain(core_gram, gram, factor.dtype))
+
+
+def least_gain(core_gram: Array, residual_gram: Array, dtype: np.dtype[Any]) -> float:
+    """Return trace(R inv(G G.T) R.T), which a plain step is sure to add to the objective."""
+    # The ridge keeps the rounding errors of empty components from counting.
+    ridge = 100 * float(np.finfo(dtype).eps) * sum_of_squares(core_gram) ** 0.5
+    return float(np.linalg.solve(core_gram + ridge * np.eye(len(core_gram)), residual_gram).trace())

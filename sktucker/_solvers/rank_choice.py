@@ -67,7 +67,7 @@ class Limits(NamedTuple):
         return _possible(raised)
 
     def wanting(self, ranks: Shape, trial: Shape) -> list[int]:
-        """The modes where `ranks` reach `trial`, though the tensor could have more."""
+        """List the modes where `ranks` reach `trial`, though the tensor could have more."""
         return [
             mode for mode, k in enumerate(ranks) if k == trial[mode] < _possible(self.lengths)[mode]
         ]
@@ -79,7 +79,7 @@ def _possible(ranks: Sequence[int]) -> Shape:
 
 @dataclass(frozen=True)
 class Trials:
-    """Short fits on the way to a choice."""
+    """The short fits that are made on the way to a choice."""
 
     settings: Settings
     limits: Limits
@@ -98,7 +98,7 @@ class Trials:
 
 
 def _unexplained(tensor: Tensor, model: Tucker | None) -> float:
-    """The share of |X|^2 that a projection leaves, or else what rounding can resolve."""
+    """Return the share of |X|^2 that a projection leaves, or else what rounding can resolve."""
     kept = 0.0 if model is None else sum_of_squares(model.core)
     return max(1 - kept / tensor.squared_norm, _resolution(tensor))
 
@@ -121,7 +121,7 @@ class _Guess(NamedTuple):
 
 
 def _first_guess(tensor: Tensor, model: Tucker, freedom: Array) -> _Guess:
-    """The block of `model` that is best if all cells are equally noisy, or else none.
+    """Return the block of `model` that is best if all cells are equally noisy, or else none.
 
     This is generalised cross-validation, with a higher power that errs towards low ranks.
     """
@@ -138,7 +138,7 @@ def _first_guess(tensor: Tensor, model: Tucker, freedom: Array) -> _Guess:
 
 
 def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
-    """The projection of `tensor` on factors of the full shape."""
+    """Project `tensor` on factors of the full shape."""
     factors = [
         factor[tensor.support[mode]] if mode in tensor.support else factor
         for mode, factor in compressed(model.factors).items()
@@ -147,7 +147,7 @@ def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
 
 
 def _survey(tensor: Tensor, trials: Trials, n_nonzeros: int) -> tuple[Shape, _Guess]:
-    """Trial ranks, and a first guess within them, from fits of the whole tensor.
+    """Find trial ranks, and a first guess within them, from fits of the whole tensor.
 
     Signal beyond the trial ranks passes for noise, and a hold-out at that noise would then
     reject the signal within them too. So the trial grows until the end of it is in sight.
@@ -182,7 +182,7 @@ def _test(
     known: Tucker | None,
     start: Tucker | None,
 ) -> tuple[Tucker, Array]:
-    """The projection of `tensor` on factors fitted to `training`, and each entry's gain."""
+    """Project `tensor` on factors fitted to `training`, and give each core entry's gain."""
     tol = max(_TRIAL_TOL * _unexplained(tensor, known), min(trials.settings.tol, _TRIAL_TOL))
     model = trials.fit(training, trial, start, _TRIAL_SWEEPS, tol)
     projection = _core_on(tensor, model)
@@ -192,7 +192,7 @@ def _test(
 def _over_all_folds(
     tensor: Tensor, trials: Trials, folds: holdout.Folds, gains: Array, ranks: Shape
 ) -> Shape:
-    """The best ranks near `ranks`, given the `gains` of the first fold."""
+    """Find the best ranks near `ranks`, given the `gains` of the first fold."""
     if truncation.best_block(*gains, n_errors=0) == truncation.best_block(*gains, n_errors=4):
         return ranks  # The first fold leaves no doubt.
     near = _possible([min(2 * k + 1, most) for k, most in zip(ranks, gains.shape[1:], strict=True)])
@@ -203,7 +203,7 @@ def _over_all_folds(
 
 
 def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
-    """The ranks whose model best predicts what was held back from its fit."""
+    """Choose the ranks whose model best predicts what was held back from its fit."""
     limits, seed = trials.limits, int(trials.rng.integers(2**63))
     n_nonzeros = tensor.total(count_nonzeros, None)
     if kind == "events":
@@ -236,7 +236,7 @@ def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
 
 
 def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:
-    """The smallest core that we can find which keeps `share` of |X|^2."""
+    """Choose the smallest core that we can find which keeps `share` of |X|^2."""
     limits, goal = trials.limits, min(share, 1 - _resolution(tensor)) * tensor.squared_norm
     trial, model = limits.first(), None
     while True:
@@ -274,7 +274,7 @@ def by_share(tensor: Tensor, trials: Trials, share: float) -> Choice:
 
 
 def _promising_modes(model: Tucker, limits: Limits) -> list[int]:
-    """Those that can grow, and whose last component is not far weaker than the others'."""
+    """List the modes that can grow, unless their last component is far weaker than others'."""
     trial = model.core.shape
     last = {
         mode: slice_norms(model.core, mode)[-1] ** 2

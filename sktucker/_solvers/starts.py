@@ -10,13 +10,27 @@ from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded, zeros_padded
 from sktucker._linalg import qr
 from sktucker._linalg.eigen import leading_of_operator
+from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._solvers.iteration import Run
 
 _HOSVD_STEPS = 30
 
 
+def starting_model(tensor: Tensor, run: Run, needs_rows: bool = False) -> Tucker:
+    """Prepare the tensor for sweeps, and return the run's first factors with their core."""
+    ranks, init = run.settings.ranks, run.settings.init
+    tensor.prepare(ranks, needs_rows)
+    factors = starting_factors(tensor, ranks, init, run.rng)
+    core = tensor.core(factors)
+    if init != "auto" and not core.any():  # No update can leave such a start.
+        factors = starting_factors(tensor, ranks, "auto", run.rng)
+        core = tensor.core(factors)
+    return Tucker(core, factors)
+
+
 def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
-    """The rows of an orthonormal factor in the support, still orthonormal.
+    """Return the rows of an orthonormal factor in the support, still orthonormal.
 
     Only the Gram matrix of the rows at empty slices matters, so a square root of it
     stands in for them, on the empty slices that end the support.
@@ -35,7 +49,7 @@ def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
 def starting_factors(
     tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator
 ) -> list[Array | None]:
-    """Orthonormal factors. Given ones may be None or too narrow; "auto" fills them up.
+    """Make orthonormal factors. Given ones may be None or too narrow; "auto" fills them up.
 
     "auto" is uniform on [0, 1). On counts and ratings it reaches better optima than
     Gaussian columns or the HOSVD, and it needs no pass over the data.

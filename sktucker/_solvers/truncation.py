@@ -19,19 +19,19 @@ def truncated(model: Tucker, ranks: Shape) -> Tucker:
 
 
 def block_sums(terms: Array) -> Array:
-    """The table of the sums over each leading block."""
+    """Return the table of the sums over each leading block."""
     return reduce(np.cumsum, range(terms.ndim), terms)
 
 
 def block_sizes(shape: Shape) -> Array:
-    """The table of core sizes. It is infinite for ranks that no tensor can have."""
+    """Return the table of core sizes. It is infinite for ranks that no tensor can have."""
     ranks = [axis + 1.0 for axis in np.indices(shape, sparse=True)]
     sizes = math.prod(ranks)
     return np.where(reduce(np.maximum, ranks) ** 2 <= sizes, sizes, np.inf)
 
 
 def freedoms(model: Tucker, n_nonzeros: int, resolution: float) -> Array:
-    """The table of 1 - parameters / values. Factor rows of rounding noise are empty slices."""
+    """Return the table of 1 - parameters / values. Rows of rounding noise count as empty."""
     counts, n_cells = block_sizes(model.core.shape), 1
     grid: tuple[Array, ...] = np.indices(counts.shape, sparse=True)
     for mode, factor in compressed(model.factors).items():
@@ -48,13 +48,13 @@ def ranks_at(position: int, shape: Shape) -> Shape:
 
 
 def smallest_block(allowed: Array, merits: Array) -> Shape:
-    """The smallest of the `allowed` blocks; of equally small ones, that of most merit."""
+    """Return the smallest of the `allowed` blocks. Ties go to the one of most merit."""
     sizes = np.where(allowed, block_sizes(allowed.shape), np.inf)
     return ranks_at(int(np.argmax(np.where(sizes == sizes.min(), merits, -np.inf))), sizes.shape)
 
 
 def best_block(gains: Array, variances: Array, *, n_errors: float = 1) -> Shape:
-    """The smallest block whose gain is within `n_errors` standard errors of the highest."""
+    """Return the smallest block whose gain is within `n_errors` standard errors of the highest."""
     totals = np.where(np.isfinite(block_sizes(gains.shape)), block_sums(gains), -np.inf)
     inside = tuple(map(slice, ranks_at(int(np.argmax(totals)), totals.shape)))
     totals, variances = totals[inside], block_sums(variances[inside])
@@ -63,7 +63,7 @@ def best_block(gains: Array, variances: Array, *, n_errors: float = 1) -> Shape:
 
 
 def frontier(energies: Array) -> list[Shape]:
-    """From small to large, each block that holds more than every smaller one."""
+    """List, from small to large, each block that holds more than every smaller one."""
     sizes = block_sizes(energies.shape).ravel()
     order = np.lexsort((-energies.ravel(), sizes))[: np.count_nonzero(np.isfinite(sizes))]
     records = np.maximum.accumulate(energies.ravel()[order])

@@ -22,6 +22,7 @@ from sktucker._linalg.multilinear import compressed
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.canonical import canonical_form
+from sktucker._solvers.hoqri import hoqri
 from sktucker._solvers.iteration import Settings, solve
 
 _EVEN_NOISE, _UNEVEN_NOISE = 1000.0, 4.0  # The range of `NoisePrior.freedom`.
@@ -202,7 +203,7 @@ def learn_patterns(
 def _factors(entries: Entries, ranks: Shape, rng: np.random.Generator, team: Team) -> list[Array]:
     """Return the factors that a few sweeps of HOQRI find."""
     tensor = SparseTensor(entries, team, ranks)
-    run = solve(tensor, Settings(ranks, "hoqri", "auto", 1, _PATTERN_SWEEPS, 0.0, True), rng)
+    run = solve(tensor, Settings(ranks, hoqri, "auto", 1, _PATTERN_SWEEPS, 0.0, True), rng)
     return list(compressed(canonical_form(tensor, run.model()).factors).values())
 
 

@@ -17,13 +17,13 @@ from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._runtime.pickling import VersionedPickleMixin
+from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
 from sktucker._tables import check_same_labels
 from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._model import Model
-from sktucker.decomposition._progress import Progress
 from sktucker.decomposition._sample_frames import index_by_sample
 from sktucker.decomposition._tensors import Checked, check_tensor
 
@@ -52,7 +52,7 @@ class TuckerTransformer(
 
     @abstractmethod
     def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
-        """`options` are those of `open_tensor`."""
+        """Wrap the data in its back end. `options` are those of `open_tensor`."""
 
     def transform(self, X: Any) -> Array:
         """Reduce each sample to a row of features.
@@ -114,7 +114,7 @@ class TuckerTransformer(
             return model.entries(check_coords(coords, shape), features, team)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """How well each cell of a sample is predicted from the sample's other cells.
+        """Measure how well each cell of a sample is predicted from the sample's other cells.
 
         The cell is set to zero, the sample is projected on the model, and the result is
         compared with the cell's value. This is done for every cell, zeros included.
@@ -142,7 +142,7 @@ class TuckerTransformer(
 
     @contextmanager
     def _open_for_fit(self, data: Checked, ranks: Ranks) -> Iterator[Tensor]:
-        """With its threads. It is released even after Ctrl-C, as a traceback may be kept long."""
+        """Open the data on its threads. Release it even after Ctrl-C, as tracebacks live on."""
         with parameters.checked_team(self.n_threads) as team:
             tensor = self._open(data, team, ranks=ranks)
             if not tensor.has_nonzeros:
@@ -212,7 +212,7 @@ class TuckerTransformer(
                 self.history_ = {**self.history_, "loss": self._loss_from_objective()}
 
     def _loss_from_objective(self) -> Array:
-        """The squared error after each sweep. The objective changes by as much, in either sign."""
+        """Recover each sweep's squared error, which changes by as much as the objective does."""
         objective = self.history_["objective"]
         with np.errstate(over="ignore", invalid="ignore"):
             loss = np.square(self.reconstruction_err_) + np.abs(objective - objective[-1])

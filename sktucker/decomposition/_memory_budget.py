@@ -20,7 +20,7 @@ def _core_shape(shape: Shape, ranks: Ranks) -> Shape:
 
 
 def _factor_sizes(shape: Shape, ranks: Ranks) -> list[int]:
-    """Elements of each factor, with a typical padding."""
+    """Count the elements of each factor, with a typical padding."""
     return [length * (rank + 2) for length, rank in zip(shape, ranks, strict=True) if rank]
 
 
@@ -32,7 +32,7 @@ def _data_bytes(data: Checked, n_trees: int) -> int:
 
 
 def _first_product_bytes(data: Checked, ranks: Ranks, skips_a_mode: bool) -> int:
-    """A dense tensor times one factor: that of a mode that shrinks it nearly the most."""
+    """Size a dense tensor times the factor of a mode that shrinks it nearly the most."""
     if not isinstance(data, np.ndarray):
         return 0
     shares = sorted(rank / length for rank, length in zip(ranks, data.shape, strict=True) if rank)
@@ -42,12 +42,12 @@ def _first_product_bytes(data: Checked, ranks: Ranks, skips_a_mode: bool) -> int
 
 
 def _unfolding_bytes(data: Checked, ranks: Ranks) -> int:
-    """Unfolding a dense tensor copies it, except along the first and last modes."""
+    """Size the copy that unfolding a dense tensor makes, except along its outer modes."""
     return data.nbytes if isinstance(data, np.ndarray) and any(ranks[1:-1]) else 0
 
 
 def _cell_bytes(data: Checked) -> int:
-    """For a model's values at the non-zeros, and the arithmetic on them."""
+    """Size a model's values at the non-zeros, and the arithmetic on them."""
     return _CELL_BYTES * len(data.values) if isinstance(data, Entries) else 0
 
 
@@ -80,7 +80,7 @@ def require_fit_memory(data: Checked, ranks: Ranks, solver: str, hosvd: bool) ->
 
 
 def require_trial_memory(data: Checked, ranks: Ranks, solver: str) -> None:
-    """Choosing ranks keeps two models, and a second tensor with some values held back."""
+    """Check for room to choose ranks: two models, and a tensor with some values held back."""
     copies = 2 * data.nbytes if isinstance(data, np.ndarray) else _cell_bytes(data)
     require_memory(
         2 * _fit_bytes(data, ranks, solver, False) + copies,
@@ -92,7 +92,7 @@ def require_trial_memory(data: Checked, ranks: Ranks, solver: str) -> None:
 def require_product_memory(
     data: Checked, ranks: Ranks, output: int, at_cells: bool = False
 ) -> None:
-    """For one pass with factors of `ranks` that gives `output` elements.
+    """Check for room for one pass with factors of `ranks` that gives `output` elements.
 
     With `at_cells`, the model is also evaluated at every non-zero.
     """

@@ -4,20 +4,34 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
+from sktucker._backends.cellwise import Part
 from sktucker._backends.model_values import evaluate
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.long_sums import sum_of_squares
-from sktucker._linalg.multilinear import Tucker, compressed, replaced, unfold
+from sktucker._linalg.multilinear import (
+    Tucker,
+    along,
+    around,
+    compressed,
+    fold,
+    replaced,
+    slice_gram,
+    unfold,
+)
 from sktucker._linalg.scaling import choose_scale, in_callers_units, largest_magnitude, rescaled
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.scoring import leave_one_out_score
+
+_NULL_SHARE = 1e-13  # Of the largest eigenvalue of a Gram matrix.
 
 
 @dataclass(frozen=True)
 class Model:
+    """A fitted model with orthonormal factors."""
+
     core: Array
     factors: Factors
     sample_sizes: Array  # The norms of the core's slices along mode 0.
@@ -35,15 +49,15 @@ class Model:
     def feature_ranks(self) -> Ranks:
         return (None, *(None if f is None else f.shape[1] for f in self.factors[1:]))
 
-    def basis(self) -> Array:
-        """W: the core's slices along mode 0 as unit columns. Empty slices stay zero."""
+    def unit_core(self) -> Array:
+        """Return the core with its slices along mode 0 scaled to size 1. Empty ones stay zero."""
         norms = np.where(self.sample_sizes > 0, self.sample_sizes, 1)
-        return unfold(self.core, 0).T / norms
+        return self.core / along(norms, 0, self.core.ndim)
 
     def _project(self, tensor: Tensor) -> Array:
         if self.factors[0] is None:
             return tensor.ttmc(self.factors, 0)
-        return tensor.multiply(self.factors, 0, self.basis())
+        return tensor.ttmctc(self.factors, 0, self.unit_core())
 
     def transform(self, tensor: Tensor) -> Array:
         if not tensor.has_nonzeros:
@@ -51,13 +65,12 @@ class Model:
         return in_callers_units(self._project(tensor), tensor.dtype, tensor.scale)
 
     def for_samples(self, features: Array | None) -> Tucker:
-        """The model whose samples are those of `features`."""
+        """Return the model whose samples are those of `features`."""
         if features is None:
             return Tucker(self.core, self.factors)
         if self.factors[0] is None:
             return Tucker(features.reshape(len(features), *self.core.shape[1:]), self.factors)
-        core = self.basis().T.reshape(self.core.shape)
-        return Tucker(core, replaced(self.factors, 0, features))
+        return Tucker(self.unit_core(), replaced(self.factors, 0, features))
 
     def inverse_transform(self, features: Array) -> Array:
         shape = (len(features), *self.shape[1:])
@@ -79,20 +92,22 @@ class Model:
         return in_callers_units(evaluate(model, coords, team)[0], dtype, 1.0)
 
     def score(self, tensor: Tensor) -> float:
+        """Return 1 - squared error / |X|^2, with each cell predicted from its sample's others."""
         if not tensor.has_nonzeros:
             return 0.0
         features = self._project(tensor)
-        return leave_one_out_score(tensor, features, self.for_samples(features))
+        extra_error = tensor.total(_extra_error, self.for_samples(features))
+        return float((sum_of_squares(features) - extra_error) / tensor.squared_norm)
 
     def entry_shares(self, error: float) -> Array:
-        """Each core entry's share of |X|^2, given the norm of what the model leaves out."""
+        """Return each core entry's share of |X|^2, given the norm of what the model leaves out."""
         unit = max(float(self.sample_sizes.max()), error)
         shares = np.square(self.core / np.float64(unit))
         shares /= shares.sum() + (error / unit) ** 2
         return shares
 
     def energy_shares(self, error: float) -> Array:
-        """Each feature's share of |X|^2, given the norm of what the model leaves out."""
+        """Return each feature's share of |X|^2, given the norm of what the model leaves out."""
         unit = max(float(self.sample_sizes.max()), error)
         sizes = self.sample_sizes / np.float64(unit)
         total = sum_of_squares(sizes) + (error / unit) ** 2
@@ -100,3 +115,62 @@ class Model:
             return (sizes**2 / total).astype(self.core.dtype)
         features = unfold(self.core, 0) / np.float64(unit)
         return (np.einsum("ij,ij->j", features, features) / total).astype(self.core.dtype)
+
+
+def _extra_error(part: Part) -> float:
+    """Sum what hiding each cell adds to its squared residual: r becomes r + leverage * value."""
+    predictions, leverages = part.predictions_and_leverages()
+    lost = leverages * part.values
+    return float(np.vdot(lost, 2 * (part.values - predictions) + lost))
+
+
+@dataclass(frozen=True)
+class PartsModel(Model):
+    """A non-negative model. Its columns sum to 1, and `sample_sizes` are its slices' sums."""
+
+    def _grams(self) -> list[Array]:
+        factors = (f.astype(np.float64, copy=False) for f in compressed(self.factors).values())
+        return [factor.T @ factor for factor in factors]
+
+    def _unit_slices(self) -> Array:
+        return self.unit_core().astype(np.float64)
+
+    def transform(self, tensor: Tensor) -> Array:
+        if not tensor.has_nonzeros:
+            return super().transform(tensor)
+        gram = slice_gram(self._unit_slices(), self._grams(), 0)
+        features = _non_negative_solutions(gram, self._project(tensor))
+        return in_callers_units(features, tensor.dtype, tensor.scale)
+
+    def score(self, tensor: Tensor) -> float:
+        """Score the orthonormal model that has the same span."""
+        pairs = [np.linalg.qr(f.astype(np.float64)) for f in compressed(self.factors[1:]).values()]
+        slices = Tucker(self._unit_slices(), [None, *(pair.R for pair in pairs)]).dense()
+        _, sizes, axes = np.linalg.svd(unfold(slices, 0), full_matrices=False)
+        axes = axes[sizes > sizes[0] * np.finfo(self.core.dtype).eps ** 0.8]
+        factors = [np.empty((0, len(axes))), *(pair.Q for pair in pairs)]
+        return Model(fold(axes, 0, slices.shape), factors, np.ones(len(axes))).score(tensor)
+
+    def entry_shares(self, error: float) -> Array:
+        """Credit each entry with its inner product with the whole model, since parts overlap."""
+        unit = max(float(self.core.max()), error)
+        core = self.core / np.float64(unit)
+        shares: Array = core * Tucker(core, self._grams()).dense()
+        return shares / (shares.sum() + (error / unit) ** 2)  # type: ignore[no-any-return]
+
+    def energy_shares(self, error: float) -> Array:
+        return around(self.entry_shares(error), 0).sum(axis=(0, 2)).astype(self.core.dtype)
+
+
+def _non_negative_solutions(gram: Array, products: Array) -> Array:
+    """Find, for each row p of `products`, the z >= 0 with the least z.T @ gram @ z - 2 z.T @ p."""
+    solutions, used = np.zeros(products.shape), np.flatnonzero(gram.diagonal() > 0)
+    lengths = np.sqrt(gram.diagonal()[used])
+    squares, axes = np.linalg.eigh(gram[np.ix_(used, used)] / lengths / lengths[:, None])
+    kept = squares > _NULL_SHARE * squares[-1]
+    root, inverse = (axes[:, kept] * squares[kept] ** power for power in (0.5, -0.5))
+    root, sizes = np.ascontiguousarray(root.T), products.max(axis=1).astype(np.float64)
+    for row in np.flatnonzero(sizes > 0):
+        target = products[row, used] / sizes[row] / lengths @ inverse
+        solutions[row, used] = nnls(root, target, maxiter=100 * len(used))[0] / lengths * sizes[row]
+    return solutions

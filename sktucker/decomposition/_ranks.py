@@ -51,7 +51,7 @@ class RankRequest(NamedTuple):
 
 
 def read_request(rank: Any, max_rank: Any, holdout: Any, shape: Shape) -> RankRequest | None:
-    """None if `rank` gives the ranks itself."""
+    """Check the three parameters. Return None if `rank` gives the ranks itself."""
     holdout = parameters.check_option("holdout", holdout, HOLDOUTS)
     limits = Limits(shape, _check_caps(max_rank, len(shape)))
     if isinstance(rank, str) and rank == "auto":

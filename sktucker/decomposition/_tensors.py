@@ -6,8 +6,8 @@ import numpy as np
 
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.sparse.paper_kernels import ElementwiseTensor, MatrixTensor
 from sktucker._backends.sparse.tensor import SparseTensor
-from sktucker._backends.sparse.unblocked_tensors import ElementwiseTensor, MatrixTensor
 from sktucker._dask.array_input import check_chunks
 from sktucker._dask.tensor import ChunkedTensor, Chunks
 from sktucker._input.entries import check_finite, check_index_range, check_not_empty
@@ -30,7 +30,7 @@ KERNELS: dict[str, type[SparseTensor]] = {
 
 
 def check_tensor(X: Any) -> Checked:
-    """A dense X's values are checked by `open_tensor`, which reads them all anyway."""
+    """Check X, except for a dense array's values, which `open_tensor` has to read anyway."""
     X = without_labels(X)
     is_lazy = comes_from(X, "dask")
     data = check_chunks(X) if is_lazy else check_in_memory(X, check_dense_values=False)
@@ -64,7 +64,7 @@ def open_tensor(
     ranks: Ranks | None = None,
     linear: bool = False,
 ) -> Tensor:
-    """With `ranks`, empty slices may be dropped; `linear` scales for projections alone."""
+    """Wrap the data in its back end, for a fit at `ranks`, or scaled for `linear` products."""
     if isinstance(data, np.ndarray):
         return _open_dense(data, team, linear)
     check_index_range(data.shape)

@@ -1,4 +1,4 @@
-"""The non-negative estimator: it validates, stores and documents."""
+"""The non-negative estimator. Its algorithm is in `sktucker._solvers.non_negative`."""
 
 import time
 from collections.abc import Sequence
@@ -14,17 +14,16 @@ from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._linalg.multilinear import compressed, slice_sums
+from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, solve
-from sktucker._solvers.non_negative_starts import begin_non_negative
-from sktucker._solvers.warm_up import load_kernels
+from sktucker._solvers.non_negative import hals
 from sktucker._tables import tensor_attributes
 from sktucker.decomposition import _memory_budget
-from sktucker.decomposition._attributes import non_negative_attributes
 from sktucker.decomposition._base import TuckerTransformer
-from sktucker.decomposition._parts_model import PartsModel
-from sktucker.decomposition._progress import Progress, error_history
+from sktucker.decomposition._model import PartsModel
+from sktucker.decomposition._reports import NonNegativeReport
 from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
 from sktucker.decomposition._tensors import Checked, check_tensor, open_tensor
 
@@ -82,8 +81,9 @@ class NonNegativeTucker(TuckerTransformer):
         If positive, print a line for each sweep.
     output_index : {"auto", "ids", "position"}, default="auto"
         The index of the frame that ``transform`` returns with pandas output. "ids" gives the
-        samples' ids, and "position" numbers the rows from 0. "auto" gives the ids, except inside
-        a ``ColumnTransformer`` or ``FeatureUnion``, where it guesses and warns.
+        samples' ids, and refuses an X that has none. "position" numbers the rows from 0. "auto"
+        gives the ids, if any. Inside a ``ColumnTransformer`` or ``FeatureUnion``, it guesses
+        and warns.
 
     Attributes
     ----------
@@ -169,17 +169,15 @@ class NonNegativeTucker(TuckerTransformer):
         began, data = time.perf_counter(), check_tensor(X)
         settings = self._settings(data.shape)
         rng = parameters.make_generator(self.random_state)
-        _memory_budget.require_fit_memory(data, settings.ranks, settings.solver, hosvd=False)
+        _memory_budget.require_fit_memory(data, settings.ranks, "hals", hosvd=False)
         inputs = tensor_attributes(X, data.shape)
         with self._open_for_fit(data, settings.ranks) as tensor:
-            load_kernels(tensor, settings.solver)
-            attributes = partial(non_negative_attributes, tensor, settings.ranks, began, inputs)
-            describe = partial(error_history, tensor, began=began)
-            progress = Progress(self, X, y, settings, describe, attributes)
-            run = solve(tensor, settings, rng, progress, begin_non_negative)
+            make_progress = partial(Progress, self, X=X, y=y)
+            report = NonNegativeReport(tensor, settings, began, inputs, make_progress)
+            run = solve(tensor, settings, rng, report)
             tensor.release()
-            fitted = attributes(run)
-        return self._keep(fitted, run, progress)
+            fitted = report.attributes(run, is_last=True)
+        return self._keep(fitted, run, report.progress)
 
     def _settings(self, shape: Shape) -> Settings:
         parameters.check_verbose(self.verbose)
@@ -189,7 +187,7 @@ class NonNegativeTucker(TuckerTransformer):
         ranks = _check_ranks(self.rank, shape)
         return Settings(
             ranks=ranks,
-            solver="hals",
+            solver=hals,
             init=self._warm_factors(shape) if warm else self._check_init(shape, ranks),
             n_init=1 if warm else n_init,
             max_iter=parameters.check_integer("max_iter", self.max_iter, 1),

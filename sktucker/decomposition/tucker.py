@@ -1,5 +1,6 @@
-"""The estimator: it validates, stores and documents. The work is done below it."""
+"""The estimator, which validates and stores. Its algorithm is in `sktucker._solvers.hoqri`."""
 
+import copy
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,20 +12,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
+from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
-from sktucker._solvers.alternating_sweeps import UPDATES
+from sktucker._solvers.hooi import hooi
+from sktucker._solvers.hoqri import hoqri
 from sktucker._solvers.iteration import Settings, solve
-from sktucker._solvers.warm_up import load_kernels
 from sktucker._tables import tensor_attributes
 from sktucker.decomposition import _memory_budget
-from sktucker.decomposition._attributes import fitted_attributes
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
-from sktucker.decomposition._progress import Progress, history
 from sktucker.decomposition._ranks import RankRequest, read_request
+from sktucker.decomposition._reports import Report
 from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
 from sktucker.decomposition._tensors import KERNELS, Checked, check_tensor, open_tensor
+
+SOLVERS = {"hoqri": hoqri, "hooi": hooi}
 
 
 class TuckerHOQRI(TuckerTransformer):
@@ -105,8 +108,9 @@ class TuckerHOQRI(TuckerTransformer):
         If positive, print a line for each sweep.
     output_index : {"auto", "ids", "position"}, default="auto"
         The index of the frame that ``transform`` returns with pandas output. "ids" gives the
-        samples' ids, and "position" numbers the rows from 0. "auto" gives the ids, except inside
-        a ``ColumnTransformer`` or ``FeatureUnion``, where it guesses and warns.
+        samples' ids, and refuses an X that has none. "position" numbers the rows from 0. "auto"
+        gives the ids, if any. Inside a ``ColumnTransformer`` or ``FeatureUnion``, it guesses
+        and warns.
 
     Attributes
     ----------
@@ -223,20 +227,44 @@ class TuckerHOQRI(TuckerTransformer):
 
         highest = settings.ranks if request is None else request.limits.highest
         with self._open_for_fit(data, highest) as tensor:
-            load_kernels(tensor, self.solver)
             if request is not None:
                 choice = request.choose(tensor, settings, rng, partial(self._before_trial, data))
                 settings = replace(settings, ranks=choice.ranks, init=choice.start)
-            attributes = partial(fitted_attributes, tensor, settings.ranks, began, inputs)
-            describe = partial(history, tensor, began=began)
-            progress = Progress(self, X, y, settings, describe, attributes)
-            run = solve(tensor, settings, rng, progress)
+            report = Report(tensor, settings, began, inputs, partial(Progress, self, X=X, y=y))
+            run = solve(tensor, settings, rng, report)  # This calls `hoqri`, or `hooi`.
             tensor.release()
-            fitted = attributes(run, final=True)
+            fitted = report.attributes(run, is_last=True)
 
         if request is not None and choice.cut_short:
             request.warn_of_limit(settings.ranks, run.objectives[-1] / tensor.squared_norm)
-        return self._keep(fitted, run, progress)
+        return self._keep(fitted, run, report.progress)
+
+    def with_factors(self, factors: Sequence[Any]) -> Self:
+        """Return a copy of the fitted model that has the same core, and other factors.
+
+        This lets a model take in new indices without a refit, as further rows of its factors.
+        It then forgets its labels. The other attributes still describe the fit. ``transform``
+        and ``score`` are exact only as far as the columns are still orthonormal.
+
+        Parameters
+        ----------
+        factors : list of (array of shape (length, K_n) or None)
+            A matrix for each compressed mode, with at least as many rows as it has now.
+
+        Returns
+        -------
+        TuckerHOQRI
+        """
+        shape = self._model().shape
+        checked = parameters.check_factors("factors", factors, shape, may_be_longer=True)
+        if (ranks := tuple(None if f is None else f.shape[1] for f in checked)) != self.rank_:
+            raise ValueError(f"factors have ranks {ranks}, but the model has {self.rank_}.")
+        other = copy.copy(self)
+        other.factors_ = [None if f is None else f.astype(self.core_.dtype) for f in checked]
+        if other._model().shape != shape:  # The new indices have no labels.
+            other._labels, other.n_features_in_ = None, other._model().shape[1]
+            vars(other).pop("feature_names_in_", None)
+        return other
 
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)
@@ -252,10 +280,12 @@ class TuckerHOQRI(TuckerTransformer):
             ranks, warm = request.limits.first(), False
         return Settings(
             ranks=ranks,
-            solver=parameters.check_option("solver", self.solver, UPDATES),
-            init=self._warm_factors(shape)
-            if warm
-            else parameters.check_init(self.init, shape, ranks),
+            solver=SOLVERS[parameters.check_option("solver", self.solver, SOLVERS)],
+            init=(
+                self._warm_factors(shape)
+                if warm
+                else parameters.check_init(self.init, shape, ranks)
+            ),
             n_init=1 if warm else n_init,
             max_iter=parameters.check_integer("max_iter", self.max_iter, 1),
             tol=parameters.check_non_negative("tol", self.tol),

@@ -1,4 +1,4 @@
-"""Descents, shared fibres and heavy rows give what the plain formulas give."""
+"""Descents and heavy rows give what the plain formulas give."""
 
 import tracemalloc
 
@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from sktucker import NonNegativeTucker, ops
-from sktucker._backends.sparse import descent, kernel_calls, layouts, tree
-from sktucker._backends.sparse.kept_rows import KeptRows
+from sktucker._backends.sparse import descent, layouts, tree
 from sktucker._runtime.threads import Team
 from sktucker.datasets import make_random_tensor
 from sktucker.decomposition._tensors import check_tensor, open_tensor
@@ -18,10 +17,10 @@ from tests.reference import assert_close, assert_same_subspaces, random_dense, r
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 2e-3)]
 
 
-def forest_for(array, ranks):
+def trees_for(array, ranks):
     tensor = open_tensor(check_tensor(to_coo(array)), Team(), ranks=ranks)
     tensor.prepare(ranks)
-    return tensor.forest
+    return [ascent.tree for ascent in tensor.ascents.values()]
 
 
 def assert_fits_as_dense(array, ranks, dtype, tolerance, **options):
@@ -41,37 +40,18 @@ def free_descents(monkeypatch):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize(
-    ("shape", "ranks", "shares"),
+    ("shape", "ranks", "density"),
     [
-        ((6, 300, 5), (4, 7, 3), True),
-        ((400, 4, 3, 5), (9, 3, 2, 4), True),
-        ((9, 900, 8), (8, 53, 7), True),
-        ((12, 11, 100), (9, 8, 5), False),
+        ((6, 300, 5), (4, 7, 3), 0.2),
+        ((400, 4, 3, 5), (9, 3, 2, 4), 0.2),
+        ((9, 900, 8), (8, 53, 7), 0.2),
+        ((12, 11, 100), (9, 8, 5), 0.03),
     ],
 )
-def test_a_long_mode_descends(free_descents, shape, ranks, shares, dtype, tolerance):
-    array = random_dense(shape, 0.2 if shares else 0.03)
-    forest = forest_for(array, ranks)
-    assert np.argmax(shape) in [layout.leaf for layout in forest.unfoldings]
-    assert (forest.shared is not None) == shares
+def test_a_long_mode_descends(free_descents, shape, ranks, density, dtype, tolerance):
+    array = random_dense(shape, density)
+    assert (np.argmax(shape),) not in [found.row_modes for found in trees_for(array, ranks)]
     assert_fits_as_dense(array, ranks, dtype, tolerance)
-
-
-@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
-@pytest.mark.parametrize("long_mode", [0, 1, 2])
-def test_the_mode_after_a_descent_needs_no_pass(
-    free_descents, monkeypatch, long_mode, dtype, tolerance
-):
-    monkeypatch.setattr(layouts, "_KEPT_COST", 0)
-    array = random_dense((300, 9, 5), 0.2)
-    array[:, 2] = 0
-    order = np.roll([0, 1, 2], long_mode)
-    array, ranks = array.transpose(order).copy(), tuple(np.array([7, 4, 3])[order].tolist())
-    assert forest_for(array, ranks).kept.mode == (long_mode + 1) % 3
-    take, found = KeptRows.take, []
-    monkeypatch.setattr(KeptRows, "take", lambda *a: found.append(rows := take(*a)) or rows)
-    assert_fits_as_dense(array, ranks, dtype, tolerance)
-    assert sum(rows is not None for rows in found) == 6 - (long_mode == 2)
 
 
 def test_a_non_negative_start_does_not_depend_on_the_route(free_descents):
@@ -82,7 +62,7 @@ def test_a_non_negative_start_does_not_depend_on_the_route(free_descents):
 
 
 def test_a_refused_step_with_momentum_becomes_a_plain_one(free_descents, monkeypatch):
-    monkeypatch.setattr("sktucker._solvers.updates.SHARE_OF_GAIN", 1e30)
+    monkeypatch.setattr("sktucker._solvers.hoqri.SHARE_OF_GAIN", 1e30)
     array = random_dense((6, 300, 5), 0.2)
     for ranks in (4, 7, 3), (4, None, 3):
         plain = fixed_sweeps(ranks, 6, momentum=False).fit(to_coo(array))
@@ -106,19 +86,17 @@ def test_descents_from_uncompressed_modes(ranks, room, monkeypatch):
 @pytest.mark.parametrize("ranks", [(4, 5, 3), (None, 5, 3), (4, 5, None)])
 def test_heavy_slices_are_split(solver, ranks, dtype, tolerance, monkeypatch):
     monkeypatch.setattr(tree, "_HEAVY_COUNT", 10)
-    monkeypatch.setattr("sktucker._solvers.hooi._CACHED_ELEMENTS", 0)
     array = random_dense((60, 40, 5), 0.03)
     array[[0, 17]] = random_dense((2, 40, 5), 1.0, 1)
-    for unfolding in forest_for(array, ranks).unfoldings.values():
-        if unfolding.tree.row_modes != (1,):
-            assert unfolding.tree.pieces.rows.shape[1] >= 4 * len(unfolding.tree.heavy) > 0
+    for found in trees_for(array, ranks):
+        if found.row_modes != (1,):
+            assert found.pieces.rows.shape[1] >= 4 * len(found.heavy) > 0
     assert_fits_as_dense(array, ranks, dtype, tolerance, solver=solver)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("ranks", [(None, 16, 1), (None, 8, 4), (None, 5, 3), (8, None, 2)])
-def test_a_large_core_is_written_past_the_caches(ranks, dtype, tolerance, monkeypatch):
-    monkeypatch.setattr(kernel_calls, "_STREAMED_BYTES", 0)
+def test_a_core_with_an_uncompressed_mode(ranks, dtype, tolerance):
     array = random_dense((90, 40, 5), 0.03)
     factors = random_factors(array.shape, ranks)
     core = ops.core(to_coo(array.astype(dtype)), factors)
@@ -142,7 +120,7 @@ def test_heavy_slices_in_chunks(backend, monkeypatch):
         ((3000, 3000, 3000), 1.5, 8),
         ((5000, 3000), 0.5, 40),
     ],
-    ids=["shared fibres", "uncompressed", "heavy slices", "matrix"],
+    ids=["descent", "uncompressed", "heavy slices", "matrix"],
 )
 def test_threads_do_not_change_the_result(shape, skew, rank):
     X = make_random_tensor(shape, 200_000, skew=skew, random_state=0)
@@ -165,7 +143,7 @@ def test_an_uncompressed_mode_needs_one_copy_of_the_core(rank):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
 @pytest.mark.parametrize("shape", [(37, 61, 67), (3, 2003, 29), (4001, 2, 19)])
-def test_the_dense_kernel(shape, dtype, tolerance):
+def test_a_large_dense_array_along_each_mode(shape, dtype, tolerance):
     array = random_dense(shape, 1.0)
     for mode, length in enumerate(shape):
         factors = random_factors(shape, [min(length, 11) if m == mode else None for m in range(3)])
@@ -175,8 +153,22 @@ def test_the_dense_kernel(shape, dtype, tolerance):
 
 @pytest.mark.parametrize("length", [60, 600])
 def test_a_product_that_becomes_the_factor_is_not_cached(backend, solver, length, monkeypatch):
-    monkeypatch.setattr("sktucker._solvers.hooi._CACHED_ELEMENTS", 0)
     monkeypatch.setattr("sktucker._solvers.hooi.STORED_ELEMENTS", 0)
     array = random_dense((length, 50, 9))
     model = fixed_sweeps((6, 4, None), 2, solver=solver).fit(backend(array))
     assert_close(model.core_, reference.ttmc(array, model.factors_))
+
+
+def test_factors_and_results_belong_to_the_caller(backend):
+    array = random_dense((30, 12, 9))
+    tensor = open_tensor(check_tensor(backend(array)), Team())
+    for ranks in (4, 3, 5), (None, None, 5):
+        factors = random_factors(array.shape, ranks)
+        for _ in range(2):
+            core = tensor.core(factors)
+            assert_close(core, reference.ttmc(array, factors))
+            assert_close(tensor.ttmctc(factors, 2, core), reference.ttmctc(array, factors, 2))
+            core[...] = 0
+            assert_close(tensor.core(factors), reference.ttmc(array, factors))
+            for factor in filter(lambda factor: factor is not None, factors):
+                factor[0] += 1

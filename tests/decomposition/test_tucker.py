@@ -200,3 +200,20 @@ def test_bad_cells_and_features():
     with pytest.raises(ValueError, match="Z has 4 columns"):
         model.inverse_transform(np.ones((2, 4)))
     assert model.reconstruct_entries([[], [], []]).shape == (0,)
+
+
+def test_a_copy_with_longer_factors_takes_in_new_indices():
+    array = reference.random_dense((9, 8, 7))
+    model = fixed_sweeps((3, 2, None)).fit(array)
+    samples, items, _ = model.factors_
+    grown = model.with_factors([samples, np.pad(items, [(0, 2), (0, 0)]), None])
+    assert (model.n_features_in_, len(model.factors_[1]), grown.n_features_in_) == (8, 8, 10)
+    wider = np.pad(array, [(0, 0), (0, 2), (0, 0)], constant_values=5)
+    assert_close(grown.transform(wider), model.transform(array))
+    for factors, message in [
+        ([samples, items[1:], None], "has 7 rows"),
+        ([samples, items[:, :1], None], r"ranks \(3, 1, None\)"),
+        ([samples, items], "each of the 3 modes"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.with_factors(factors)

@@ -11,11 +11,9 @@ import sys
 import numpy as np
 
 from sktucker import ops
-from sktucker._backends import dense
-from sktucker._backends.sparse import kernel_calls, layouts, tree
+from sktucker._backends.sparse import layouts, tree
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._kernels import buffers
-from sktucker._linalg import eigen
 from tests import reference
 from tests.completion.problems import check_kernels
 from tests.helpers import fixed_sweeps, to_coo
@@ -68,10 +66,6 @@ def check(array, ranks, dtype, tolerance):
     block, unfolded = np.ones((len(array), 5)), reference.unfold(array, 0)
     product = find_fibres(X.coords, X.data, 0).gram_times(block)
     reference.assert_close(product, unfolded @ (unfolded.T @ block), tolerance)
-    if 50 < len(array) < 100:
-        gram = unfolded @ unfolded.T + np.diag(np.arange(len(array)))
-        values, vectors = eigen.leading_eigenpairs(gram[1:, 1:], 5)
-        reference.assert_close(gram[1:, 1:] @ vectors, vectors * values)
     for solver, sweeps in (("hoqri", 4), ("hooi", 1)):
         model = fixed_sweeps(ranks, sweeps, solver=solver).fit(X)
         reference.assert_orthonormal(model.factors_, tolerance)
@@ -93,7 +87,6 @@ if __name__ == "__main__":
         # Small tensors take the ways of large ones too.
         tree._HEAVY_COUNT = 5 if seed % 5 == 3 else 20_000
         layouts._DESCENT_COSTS = (0.5, 0, 0) if seed % 4 > 1 else (2, 20, 3e7)
-        dense._COMPILED_ELEMENTS = kernel_calls._STREAMED_BYTES = 1
         check(array, ranks, *precision)
         if seed % 2 == 0:
             small = [min(rank or 1, round(600 ** (1 / array.ndim))) for rank in ranks]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sktucker import TuckerHOQRI
-from sktucker._solvers import iteration
+from sktucker._solvers import filtered_sweeps
 from sktucker.datasets import make_random_tensor
 from tests import reference
 from tests.helpers import StopAtSweep, fixed_sweeps, to_coo
@@ -17,7 +17,7 @@ ARRAY[:7] = ARRAY[:, 20:25] = 0
 
 @pytest.fixture
 def even_if_full(monkeypatch):
-    monkeypatch.setattr(iteration, "filtered_mode", lambda *_: 1)
+    monkeypatch.setattr(filtered_sweeps, "pay_off", lambda *_: True)
 
 
 def with_spectrum(values):

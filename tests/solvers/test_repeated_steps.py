@@ -1,14 +1,10 @@
 """Tensors whose Y is tiny beside their non-zeros."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 
 from sktucker import TuckerHOQRI
-from sktucker._backends import dense
-from sktucker._backends.sparse import forest
-from sktucker._solvers import repeated_steps
+from sktucker._solvers import hoqri, repeated_steps
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
 from tests.reference import assert_close, assert_orthonormal, assert_same_subspaces, random_factors
@@ -24,8 +20,7 @@ def even_if_small(monkeypatch):
 
 
 def test_the_third_sweep_repeats_the_papers_step(backend, even_if_small, monkeypatch):
-    monkeypatch.setattr(repeated_steps, "SHARE_OF_GAIN", np.inf)  # No momentum is then enough.
-    monkeypatch.setattr(repeated_steps, "SETTLED_SHARE", -np.inf)
+    monkeypatch.setattr(hoqri, "SHARE_OF_GAIN", np.inf)  # No momentum is then enough.
     start = random_factors(ARRAY.shape, (3, 2, 4))
     factors, squares = list(start), np.zeros(3)
     for sweep, n_steps in enumerate([1, 1, repeated_steps.N_STEPS]):
@@ -50,16 +45,9 @@ def test_momentum_keeps_the_model_sound(backend, even_if_small, ranks):
         assert_close(model.core_, expected.core_, 1e-9)
 
 
-@pytest.mark.parametrize(
-    ("kernel", "ranks", "n_trees"),
-    [("elementwise", 3, 0), ("matrix", 3, 0), ("blocked", 3, 3), ("blocked", (None, 2, 3), 2)],
-)
-def test_they_sort_no_more_trees(even_if_small, monkeypatch, kernel, ranks, n_trees):
-    expected = fixed_sweeps(ranks, 5).fit(ARRAY)
-    fixed_sweeps(1, 1).fit(to_coo(ARRAY))  # Loading the kernels sorts some too.
-    monkeypatch.setattr(forest, "build_tree", spy := mock.Mock(wraps=forest.build_tree))
-    model = fixed_sweeps(ranks, 5, kernel=kernel).fit(to_coo(ARRAY))
-    assert spy.call_count == n_trees
+@pytest.mark.parametrize("kernel", ["elementwise", "matrix", "blocked"])
+def test_every_kernel_takes_the_same_steps(even_if_small, kernel):
+    model, expected = (fixed_sweeps(3, 5, kernel=kernel).fit(X) for X in (to_coo(ARRAY), ARRAY))
     assert_close(model.core_, expected.core_, 1e-9)
 
 
@@ -94,39 +82,3 @@ def test_they_save_sweeps_on_a_large_dense_tensor(monkeypatch):
     single_sweeps, single_error = mean_sweeps_and_error()
     assert sweeps < 0.85 * single_sweeps
     assert error < 1.002 * single_error
-
-
-def _with_one_quick_mode():
-    """Its last mode has exactly rank 2, so one update finds that factor."""
-    rng = np.random.default_rng(0)
-    return rng.standard_normal((16, 14, 2)) @ rng.standard_normal((2, 12))
-
-
-def test_rounds_beside_a_settled_mode_save_sweeps(backend, even_if_small, monkeypatch):
-    array = _with_one_quick_mode()
-    model, expected = (fixed_sweeps((3, 3, 2), 4).fit(X) for X in (backend(array), array))
-    assert_close(model.core_, expected.core_, 1e-9)
-    assert_close(model.core_, reference.ttmc(array, model.factors_))
-    assert np.diff(model.history_["objective"]).min() > -1e-12 * np.sum(array**2)
-    monkeypatch.setattr(repeated_steps, "SETTLED_SHARE", -np.inf)
-    without = fixed_sweeps((3, 3, 2), 4).fit(array)
-    assert model.history_["grad_norm"][2] == pytest.approx(without.history_["grad_norm"][2])
-    assert model.history_["grad_norm"][3] < 0.2 * without.history_["grad_norm"][3]
-
-
-@pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1), (2, 0, 1)])
-def test_those_rounds_share_one_pass_over_a_dense_array(even_if_small, axes):
-    array, ranks = _with_one_quick_mode().transpose(axes), [(3, 3, 2)[axis] for axis in axes]
-
-    def passes_and_updates(sweeps):
-        with (
-            mock.patch.object(dense, "_contract", wraps=dense._contract) as contract,
-            mock.patch.object(repeated_steps, "fold", wraps=repeated_steps.fold) as update,
-        ):
-            fixed_sweeps(ranks, sweeps).fit(array)
-        sizes = [call.args[0].size for call in contract.call_args_list]
-        return np.array([sizes.count(array.size), update.call_count])
-
-    passes, updates = passes_and_updates(3) - passes_and_updates(2)
-    assert passes <= 2
-    assert updates >= 7

@@ -9,9 +9,10 @@ from sklearn.decomposition import TruncatedSVD
 from tensorly.decomposition import tucker
 
 from sktucker import TuckerHOQRI, ops
-from sktucker._linalg.multilinear import unfold
+from sktucker._linalg.multilinear import Tucker, unfold
 from sktucker._runtime.threads import Team
-from sktucker._solvers import hooi, updates
+from sktucker._solvers import hooi, hoqri
+from sktucker._solvers.iteration import Step
 from sktucker._solvers.starts import starting_factors
 from sktucker.datasets import make_planted_tensor, make_random_tensor
 from sktucker.decomposition._tensors import check_tensor, open_tensor
@@ -133,18 +134,38 @@ def test_each_update_gains_at_least_the_papers_bound(problem):
     for mode in list(range(array.ndim)) * 3:
         before = reference.ttmc(array, factors)
         squared_gradient = np.sum(reference.gradient(array, factors, mode) ** 2)
-        step = updates.Step(bound_gain=mode % 2 == 0)
-        update = updates.hoqri_update(tensor, factors, mode, before.copy(), step)
-        factors[mode] = update.factor
+        step = Step(bound_gain=mode % 2 == 0)
+        (_, factors), slope = hoqri.update(tensor, Tucker(before.copy(), factors), mode, step)
         gain = np.sum(reference.ttmc(array, factors) ** 2) - np.sum(before**2)
         assert gain >= -1e-12 * total
         assert squared_gradient <= 4 * total * (gain + 1e-12 * total)
         expected = pytest.approx(squared_gradient, 1e-4, 1e-20 * total**2)
-        assert update.slope.squared_gradient == expected
+        assert slope.squared_gradient == expected
         # The bound divides rounding errors by the core's least eigenvalue plus a ridge of 100 eps.
         values = np.linalg.eigvalsh(unfold(before, mode) @ unfold(before, mode).T)
         rounding = 5 * EPS * values[-1] / (values[0] + 100 * EPS * values[-1] + TINY)
-        assert update.slope.least_gain <= gain * (1 + rounding) + 1e-12 * total
+        assert slope.least_gain <= gain * (1 + rounding) + 1e-12 * total
+
+
+@pytest.mark.parametrize(("momentum", "constant"), [(False, 4), (True, 4 / hoqri.SHARE_OF_GAIN)])
+@pytest.mark.parametrize("ranks", [(4, 3, 5), (None, 3, 5)])
+def test_a_default_fit_keeps_the_papers_bound(backend, ranks, momentum, constant, monkeypatch):
+    array, update, checked = random_dense((30, 12, 9), 0.2), hoqri.update, []
+    total = np.sum(array**2)
+
+    def checked_update(tensor, model, mode, step):
+        before = np.sum(reference.ttmc(array, model.factors) ** 2)
+        squared_gradient = np.sum(reference.gradient(array, model.factors, mode) ** 2)
+        model, slope = update(tensor, model, mode, step)
+        gain = np.sum(reference.ttmc(array, model.factors) ** 2) - before
+        assert squared_gradient <= constant * total * (gain + 1e-12 * total)
+        checked.append(step.momentum)
+        return model, slope
+
+    monkeypatch.setattr(hoqri, "update", checked_update)
+    model = TuckerHOQRI(ranks, momentum=momentum, random_state=0).fit(backend(array))
+    assert len(checked) == model.n_iter_ * sum(map(bool, ranks))
+    assert any(checked) == momentum
 
 
 @given(problems(), st.sampled_from(["hoqri", "hooi"]), st.booleans())

@@ -1,4 +1,4 @@
-"""Calls of the descending kernel: the product of a tree's leaf mode with the core."""
+"""TTMcTC for the leaf mode of a tree, by a pass from its rows down to its non-zeros."""
 
 import itertools
 import math
@@ -19,6 +19,7 @@ _PARTIAL_SUM_BYTES = 8 << 20
 _NARROWEST_PANEL = {8: 48, 4: 24}  # In float32, each has its float64 sums beside the result.
 _LANES = padded_width(1, FLOAT64)  # The kernel adds whole vectors, so panels begin at one.
 _BLOCK_BYTES, _BATCH_NODES, _ROWS_A_CALL = 512 << 10, 24, 4096
+_ADDED_ROWS = 8192
 _NO_SOURCE = 0, np.zeros(0, np.int64), np.zeros(0, np.int64)
 
 
@@ -44,10 +45,8 @@ class Descent:
         self._core = core.transpose(*tree.row_modes, *tree.modes)
         if not upper:
             self._core = self._core[..., None, :]
-        # A narrow leaf would leave most of each vector register empty.
-        self._transposed = self._ranks[0] >= 8 * self.rank
 
-    def product(self, team: Team) -> Array:
+    def ttmctc(self, team: Team) -> Array:
         n_parts, n_panels = self._split()
         parts = _parts(self.tree, n_parts)
         if self.tree.pieces:
@@ -58,8 +57,13 @@ class Descent:
         if len(panels) == 1:
             tasks = [parts[task::n_parts] for task in range(min(n_parts, len(parts)))]
             first, *others = team.map(lambda task: self._sum(task, panels[0]), tasks)
-            while others:  # Each is freed before the result needs room.
-                first += others.pop(0)
+
+            def add_up(start: int) -> None:
+                for other in others:
+                    first[start : start + _ADDED_ROWS] += other[start : start + _ADDED_ROWS]
+
+            team.map(add_up, range(0, self.length if others else 0, _ADDED_ROWS))
+            others.clear()  # The result may need their room.
             return as_padded(first[:, : self.rank], self.dtype)
         out = empty_padded(self.length, self.rank, self.dtype)
 
@@ -74,7 +78,7 @@ class Descent:
         return out
 
     def _split(self) -> tuple[int, int]:
-        """The numbers of parts and of panels, one of which is 1."""
+        """Choose the numbers of parts and of panels, one of which is 1."""
         widths = np.cumprod([1, self.rank, *self._ranks], dtype=float)[1:]
         row_rank = 1 if self._row_factor is None else self._row_factor.shape[1]
         work = float(self.tree.n_nodes() @ (np.append(widths, widths[-1] * row_rank) + 20))
@@ -92,22 +96,17 @@ class Descent:
         return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
 
     def _padded(self, matrices: Array, dtype: np.dtype[Any]) -> Array:
-        """A row for each index of the first axis, as the kernel takes a vector."""
-        if self._transposed:
-            matrices = matrices.swapaxes(-1, -2)
-        inner = matrices.shape[-2 if self._transposed else -1 :]
-        size, outer = math.prod(inner), matrices.shape[: -len(inner)]
-        width = math.prod(outer[1:]) * padded_width(size, self.dtype)
-        rows = buffers.zeros(len(matrices) * width, dtype).reshape(*outer, -1)
-        rows[..., :size].reshape(matrices.shape)[...] = matrices
-        return rows.reshape(-1, width)
+        """Return a row for each index of the first axis, laid out as the kernel's vectors are."""
+        width = padded_width(matrices.shape[-1], self.dtype)
+        rows = buffers.zeros(math.prod(matrices.shape[:-1]) * width, dtype)
+        rows.reshape(*matrices.shape[:-1], width)[..., : matrices.shape[-1]] = matrices
+        return rows.reshape(len(matrices), -1)
 
     def _table(self, rank: int, total: Array) -> tuple[Array, list[Array]]:
-        """The level records that do not depend on the tree, and their batches."""
+        """Make the level records that do not depend on the tree, and their batches."""
         dtype, widths = self.dtype, [padded_width(rank, self.dtype)]
-        for height, size in enumerate(self._ranks):
-            inner = rank if self._transposed and height == 0 else widths[-1]
-            widths.append(padded_width(inner * size, dtype))
+        for size in self._ranks:
+            widths.append(widths[-1] * size)
         counts = [max(_BLOCK_BYTES // (width * dtype.itemsize), 4) for width in widths]
         counts[:-1] = [min(count, _BATCH_NODES) for count in counts[:-1]]
         most_rows = 1 if self._row_factor is None else max(self.tree.rows.shape[1], 4)
@@ -119,13 +118,12 @@ class Descent:
         levels["factor_stride"][:-1] = [m.strides[0] // m.itemsize for m in (total, *self._factors)]
         levels["width"][1:], levels["capacity"][1:] = widths, counts
         levels["batch"][1:] = [*map(address, batches)]
-        levels["transposed"][1] = self._transposed
         return levels, batches
 
     def _sum(
         self, parts: list[tuple[Tree, Array, Array]], panel: slice, total: Array | None = None
     ) -> Array:
-        """The share of some parts, each given by the nodes where it starts and stops.
+        """Sum the share of some parts, each given by the nodes where it starts and stops.
 
         It is added to `total`, if that is given.
         """

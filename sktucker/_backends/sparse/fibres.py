@@ -21,7 +21,7 @@ class Fibres(NamedTuple):
     values: Array
 
     def gram_times(self, block: Array) -> Array:
-        """X_(mode) @ X_(mode).T @ block, in float64."""
+        """Return X_(mode) @ X_(mode).T @ block, in float64."""
         length, width = len(block), buffers.padded_width(block.shape[1], FLOAT64)
         padded = buffers.as_padded(block, FLOAT64)
         out = buffers.zeros(length * width, FLOAT64).reshape(length, width)

@@ -19,8 +19,6 @@ TYPICAL_RANK = 10.0
 _SKETCH_BITS = 18
 # In multiply-adds of an ascent: one of a descent, an entry of its sums, and its fixed cost.
 _DESCENT_COSTS = 2.0, 20.0, 3e7
-_KEPT_ELEMENTS = 1 << 17
-_KEPT_COST = 12  # Three products with a kept Y, on one thread where a pass may have several.
 
 
 class Layout(NamedTuple):
@@ -29,6 +27,9 @@ class Layout(NamedTuple):
     row_modes: tuple[int, ...]
     leaf: int | None = None  # For a descent. An ascent takes any order.
 
+    def is_met_by(self, order: "Order") -> bool:
+        return order.row_modes == self.row_modes and self.leaf in (None, *order.modes[-1:])
+
 
 class Order(NamedTuple):
     row_modes: tuple[int, ...]
@@ -36,12 +37,12 @@ class Order(NamedTuple):
 
 
 def whole_modes(factors: Sequence[object], mode: int | None = None) -> tuple[int, ...]:
-    """Those with None, other than `mode`."""
+    """List the uncompressed modes other than `mode`."""
     return tuple(m for m, factor in enumerate(factors) if factor is None and m != mode)
 
 
 def layout_for(factors: Sequence[object], mode: int | None) -> Layout:
-    """For a product along `mode`, or for the core. Uncompressed modes are always the rows."""
+    """Lay out a product along `mode`, or the core. Uncompressed modes are always the rows."""
     if whole := whole_modes(factors, mode):
         return Layout(whole, mode)
     return Layout((mode or 0,))
@@ -53,7 +54,7 @@ def layouts_of_sweep(ranks: Ranks) -> list[Layout]:
 
 
 def natural_order(layout: Layout, n_modes: int) -> Order:
-    """The one that needs the least sorting."""
+    """Return the order that needs the least sorting."""
     last = () if layout.leaf is None else (layout.leaf,)
     free = [mode for mode in range(n_modes) if mode not in (*layout.row_modes, *last)]
     return Order(layout.row_modes, (*free, *last))
@@ -70,7 +71,7 @@ def _count_tuples(columns: Array, modes: frozenset[int]) -> float:
 
 
 class Planner:
-    """Judges trees by their estimated numbers of nodes, without building them."""
+    """A judge of trees, by their estimated numbers of nodes and without building them."""
 
     def __init__(self, columns: Array, shape: Shape, counts: dict[frozenset[int], float]) -> None:
         """`counts` keeps the estimates, for the next planner of the same non-zeros."""
@@ -87,7 +88,7 @@ class Planner:
         return self._counts[key]
 
     def best_order(self, layout: Layout) -> Order:
-        """Upper levels cost the most, so each takes the mode that gives the fewest nodes."""
+        """Give each level, from the costliest down, the mode that makes the fewest nodes."""
         row_modes, modes = natural_order(layout, len(self.shape))
         n_free = len(modes) - (layout.leaf is not None)
         chosen: list[int] = []
@@ -103,7 +104,7 @@ class Planner:
         return Order(row_modes, (*chosen, *rest, *modes[n_free:]))
 
     def cost(self, order: Order, ranks: Ranks) -> float:
-        """Multiply-adds of a pass that gives the core, or of a descent."""
+        """Count the multiply-adds of a pass that gives the core, or of a descent."""
         modes = [*order.row_modes, *order.modes]
         first = 0 if ranks[modes[0]] else len(order.row_modes)
         return sum(
@@ -112,7 +113,7 @@ class Planner:
         )
 
     def plan(self, ranks: Ranks, needs_rows: bool) -> dict[int | None, Order]:
-        """The tree for each compressed mode, and under None the one for the core."""
+        """Choose the tree for each compressed mode, and under None the one for the core."""
         modes = [mode for mode, rank in enumerate(ranks) if rank is not None]
         orders = {mode: self.best_order(layout_for(ranks, mode)) for mode in modes}
         if not orders:
@@ -127,32 +128,6 @@ class Planner:
             is_free = not (needs_rows or None in ranks or order == for_core)
             plan[mode] = self._cheapest_route(order, for_core, ranks) if is_free else order
         return plan
-
-    def shared_leaf(self, plan: dict[int | None, Order], ranks: Ranks) -> int | None:
-        """The mode that descends and is every tree's leaf, if its fibres are few."""
-        leaves = {order.modes[-1] for order in plan.values()}
-        if None in ranks or len(leaves) > 1 or len(ranks) < 3:
-            return None
-        leaf = leaves.pop()
-        fibres = self._count(*(mode for mode in range(len(ranks)) if mode != leaf))
-        # Their vectors then take about as much memory as the factor.
-        return leaf if fibres <= min(self.nnz / 4, 1.25 * self.shape[leaf]) else None
-
-    def kept_mode(self, plan: dict[int | None, Order], ranks: Ranks) -> int | None:
-        """A mode that ascends right after a descent, if its Y is small and cheap to multiply."""
-        if None in ranks:
-            return None
-        sizes = [rank or 1 for rank in ranks]
-        for mode, rank in enumerate(sizes):
-            before, size = (mode - 1) % len(sizes), self.shape[mode] * math.prod(sizes) // rank
-            if (
-                plan[mode].row_modes == (mode,)
-                and plan[before].row_modes != (before,)
-                and size <= max(_KEPT_ELEMENTS, self.shape[before] * sizes[before] / 8)
-                and _KEPT_COST * size * rank < self.cost(plan[None], ranks)
-            ):
-                return mode
-        return None
 
     def _cheapest_route(self, ascent: Order, for_core: Order, ranks: Ranks) -> Order:
         (mode,), sizes = ascent.row_modes, [rank or 1 for rank in ranks]

@@ -1,21 +1,24 @@
 """The back end for sparse tensors in memory, on the blocked kernel."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
-from sktucker._backends.protocol import BoundProjection, Entries, Tensor
+from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.sparse.ascent import Ascent, Scratch
+from sktucker._backends.sparse.descent import Descent
 from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
-from sktucker._backends.sparse.forest import Forest
-from sktucker._backends.sparse.tree_products import TreeProducts
-from sktucker._backends.sparse.unfolding import Unfolding
-from sktucker._kernels import buffers, sorting
+from sktucker._backends.sparse.layouts import Order, Planner, layout_for, natural_order, whole_modes
+from sktucker._backends.sparse.tree import build_tree
+from sktucker._kernels import sorting
 from sktucker._kernels.buffers import frozen
-from sktucker._linalg.long_sums import project_rows, sum_of_squares
-from sktucker._linalg.multilinear import Tucker
+from sktucker._linalg import qr
+from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.multilinear import Tucker, replaced
 from sktucker._linalg.scaling import rescaled, scale_for_nonzeros
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
@@ -23,10 +26,10 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 _THREADED_SETUP = 50_000  # Non-zeros.
 
 
-class SparseTensor(TreeProducts, Tensor):
-    """Sorts its non-zeros into trees, as products ask for them.
+class SparseTensor(Tensor):
+    """A tensor that sorts its non-zeros into trees, as products ask for them.
 
-    With `ranks`, empty slices are dropped. Up to `rank` of them stay, after the
+    `ranks` opens it for a fit, which drops empty slices. Up to `rank` of them stay, after the
     others, so that a factor of that rank fits even if few slices hold data.
     """
 
@@ -49,13 +52,18 @@ class SparseTensor(TreeProducts, Tensor):
         self._setup_team = team if len(self.values) >= _THREADED_SETUP else Team()
         self.support = {}
         if ranks is not None:
+            self._load_kernels()
             found = self._setup_team.map(self._find_support, enumerate(ranks))
             self.support = {m: kept for m, kept in enumerate(found) if kept is not None}
         self.shape = tuple(
             len(self.support[mode]) if mode in self.support else length
             for mode, length in enumerate(entries.shape)
         )
-        self.forest = self._new_forest()
+        self._node_counts: dict[frozenset[int], float] = {}
+        self.release()
+
+    def _load_kernels(self) -> None:
+        _load_kernels(self.dtype)
 
     def _find_support(self, mode_and_rank: tuple[int, int | None]) -> Array | None:
         mode, rank = mode_and_rank
@@ -69,7 +77,7 @@ class SparseTensor(TreeProducts, Tensor):
         return np.concatenate([filled, spare], dtype=np.int32)
 
     def columns(self) -> Array:
-        """int32 coordinates within the support. Not kept: trees replace them."""
+        """Return int32 coordinates within the support. They are not kept: trees replace them."""
         columns = np.empty(self._coords.shape, np.int32)
 
         def convert(mode: int) -> None:
@@ -83,43 +91,61 @@ class SparseTensor(TreeProducts, Tensor):
         self._setup_team.map(convert, range(len(self.shape)))
         return columns
 
-    def _new_forest(self) -> Forest:
-        return Forest(self.values, self.shape, self.team, self._setup_team)
+    def release(self) -> None:
+        self.ascents: dict[Order, Ascent] = {}
+        # The tree of each product, by the uncompressed modes and its own mode. None is the core.
+        self._orders: dict[tuple[tuple[int, ...], int | None], Order] = {}
+        self._prepared: tuple[Ranks, bool] | None = None
+        self._scratch = Scratch()
 
     def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
-        self.forest.prepare(ranks, needs_rows, self.columns)
+        """Keep the best trees for sweeps at these ranks, and no others."""
+        if (ranks, needs_rows) == self._prepared:
+            return
+        columns = self.columns()
+        plan = Planner(columns, self.shape, self._node_counts).plan(ranks, needs_rows)
+        self._orders = {(whole_modes(ranks), mode): order for mode, order in plan.items()}
+        self.ascents = {order: a for order, a in self.ascents.items() if order in plan.values()}
+        self._build(set(plan.values()), columns)
+        self._prepared = ranks, needs_rows
 
-    def release(self) -> None:
-        self.forest = self._new_forest()
+    def _build(self, orders: set[Order], columns: Array) -> None:
+        missing = sorted(orders - set(self.ascents), reverse=True)  # The quickest job goes last.
+        for tree in self._setup_team.map(
+            partial(build_tree, columns, self.values, self.shape), missing
+        ):
+            self.ascents[tree.order] = Ascent(tree, self.shape, self.team, self._scratch)
 
-    def _unfolding(self, factors: Factors, mode: int | None) -> Unfolding:
-        return self.forest.unfolding(factors, mode, self.columns)
+    def _ascent_for(self, factors: Factors, mode: int | None) -> Ascent:
+        """Find the tree that was prepared for this product, or else one that suits it."""
+        key = whole_modes(factors, mode), mode
+        if key not in self._orders:
+            layout = layout_for(factors, mode)
+            order = next(filter(layout.is_met_by, self.ascents), None)
+            if order is None:
+                self._build({order := natural_order(layout, len(self.shape))}, self.columns())
+            self._orders[key] = order
+        return self.ascents[self._orders[key]]
 
-    def core_in_sweep(self, factors: Factors, mode: int) -> Array:
-        kept = self.forest.kept
-        if kept and kept.mode == (mode + 1) % len(factors):
-            return kept.core(factors)
-        return self.core(factors)
+    def core(self, factors: Factors, out: Array | None = None) -> Array:
+        return self._ascent_for(factors, None).core(factors, out)
 
-    def project(self, factors: Factors, mode: int, basis: Array) -> tuple[Array, Array]:
-        rows = self.forest.kept.take(factors, mode) if self.forest.kept else None
-        if rows is None:
-            return super().project(factors, mode, basis)
-        return project_rows(rows, basis)
+    def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
+        return tree_ttmctc(self._ascent_for(factors, mode), factors, mode, core, project=False)[0]
 
-    def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
-        if self.forest.shared and self.dtype == np.float32 and not self._ascent(factors, mode):
-            self.forest.shared.forget()  # They will soon be stale, and the float64 sums need room.
-        return super().multiply_core(factors, mode, core)
+    def ttmctc_and_projection(
+        self, factors: Factors, mode: int, core: Array
+    ) -> tuple[Array, Array | None]:
+        return tree_ttmctc(self._ascent_for(factors, mode), factors, mode, core, project=True)
 
-    def bind_projections(self, factors: Sequence[Array]) -> list[BoundProjection] | None:
-        ascents = [self._ascent(factors, mode) for mode in range(len(factors))]
-        calls = [u.calls_for(factors) for u in ascents if u and u.is_leading and not u.tree.pieces]
-        if len(calls) < len(factors):
-            return None
-        sizes = np.max([c.workspace(f) for c, f in zip(calls, factors, strict=True)], axis=0)
-        workspace = [buffers.zeros(size, self.dtype) for size in sizes.tolist()]
-        return [c.bind_projection(factors, mode, workspace) for mode, c in enumerate(calls)]
+    def ttmc(self, factors: Factors, mode: int) -> Array:
+        if whole_modes(factors, mode):
+            return super().ttmc(factors, mode)
+        return self._ascent_for(replaced(factors, mode, None), None).ttmc(factors)
+
+    def gram(self, factors: Factors, mode: int) -> Array | None:
+        ascent = self._ascent_for(factors, mode)
+        return ascent.gram(factors) if ascent.tree.row_modes == (mode,) else None
 
     def has_more_nonzeros(self, count: int) -> bool:
         return cellwise.has_more_nonzeros(self.values, count)
@@ -138,3 +164,25 @@ class SparseTensor(TreeProducts, Tensor):
         other.values = cellwise.revalued(function, self._entries(), model, self.team)
         other.release()
         return other
+
+
+def tree_ttmctc(
+    ascent: Ascent, factors: Factors, mode: int, core: Array, project: bool
+) -> tuple[Array, Array | None]:
+    """Ascend the tree if `mode` is its rows, and descend it if `mode` is its leaves."""
+    if ascent.tree.row_modes == (mode,):
+        return ascent.ttmctc(factors, core, project)
+    return Descent(ascent.tree, factors, core, ascent.shape[mode]).ttmctc(ascent.team), None
+
+
+@cache
+def _load_kernels(dtype: np.dtype[Any]) -> None:
+    """Run every kernel that a fit may use on toy data, so that no later rank has to compile."""
+    entries = Entries(np.indices((2, 2, 2)).reshape(3, -1), np.ones(8, dtype), (2, 2, 2))
+    tensor, column = SparseTensor(entries, Team()), np.ones((2, 1), dtype)
+    for ranks in (1, 1, 1), (None, 1, 1):
+        tensor.prepare(ranks)
+        factors = [column if rank else None for rank in ranks]
+        tensor.ttmctc(factors, 1, tensor.core(factors))
+    tensor.unfolding_gram(0)(np.zeros((2, 1)))
+    qr.load_kernel(dtype)

@@ -7,8 +7,8 @@ import numpy as np
 
 from sktucker._backends.sparse.layouts import TYPICAL_RANK, Order
 from sktucker._kernels import buffers, sorting
+from sktucker._kernels.blocked import SINGLE_TERMS
 from sktucker._kernels.buffers import frozen
-from sktucker._kernels.carrying import SINGLE_TERMS
 from sktucker._kernels.registers import LOOKAHEAD
 from sktucker._kernels.sorting import index_type, stable_order
 from sktucker._runtime.typing import Array, Shape
@@ -43,13 +43,13 @@ class Tree(NamedTuple):
         return Order(self.row_modes, self.modes)
 
     def n_nodes(self) -> Array:
-        """For each level, those of the pieces included."""
+        """Count the nodes of each level, those of the pieces included."""
         counts: Array = self.cuts[-1] + (self.pieces.cuts[-1] if self.pieces else 0)
         return counts
 
 
 def _sorting_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array | None:
-    """The permutation from lexicographic order to that of `modes`; None if the same."""
+    """Return the permutation from lexicographic order to that of `modes`, or None if the same."""
     n_passes = len(modes)
     if list(modes) == sorted(modes):
         return None
@@ -71,7 +71,7 @@ def _take(source: Array, order: Array | None, spare: int = 0) -> Array:
 
 
 def _sorted_values(values: Array, order: Array) -> Array:
-    """It may overwrite `order`, to spare a copy at the peak of a fit's memory."""
+    """Permute the values. This may overwrite `order`, to spare a copy at the peak of memory."""
     if order.itemsize != values.itemsize:
         return _take(values, order)
     sorting.gather(frozen(values), order, out := order.view(values.dtype))
@@ -79,7 +79,7 @@ def _sorted_values(values: Array, order: Array) -> Array:
 
 
 def _level_costs(top: int) -> Array:
-    """Rough cycles for one node of each level, to cut the rows into even tasks."""
+    """Estimate the cycles for one node of each level, to cut the rows into even tasks."""
     costs = 2.0 * TYPICAL_RANK ** np.arange(top + 1)
     costs[0] = 5.0
     costs[top] *= 1.7
@@ -87,7 +87,7 @@ def _level_costs(top: int) -> Array:
 
 
 def _row_heights(columns: Array, order: Array | None, layout: Order) -> tuple[Array, list[Array]]:
-    """The top level for each non-zero that starts a row, else 0; and the sorted row modes."""
+    """Mark each non-zero that starts a row with the top level. Return the sorted row modes too."""
     top = max(len(layout.modes), 2)
     heights = np.zeros(columns.shape[1] if order is None else len(order), np.uint8)
     heights[0] = top
@@ -116,7 +116,7 @@ def _grow(
     heights: Array,
     row_columns: list[Array],
 ) -> Tree:
-    """The tree of the non-zeros in `order`. It uses up that, and what `_row_heights` gave."""
+    """Build the tree of the non-zeros in `order`, using up that and what `_row_heights` gave."""
     modes, top = layout.modes, int(heights[0])
     rows = np.array([_nodes(column, heights, top) for column in row_columns])
     row_columns.clear()

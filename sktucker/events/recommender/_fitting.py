@@ -6,7 +6,6 @@ two of a user's events are, counted in events. The first half of the lags look f
 second half back.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,10 +16,10 @@ from scipy.sparse import csr_array
 from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._input.entries import make_entries
-from sktucker._linalg.multilinear import compressed, unfold
+from sktucker._linalg.multilinear import along, compressed
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Factors, Ranks
+from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import Mode, to_entries
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.decomposition._tensors import open_tensor
@@ -191,22 +190,15 @@ class Fitter:
             shape = (*tensor.shape[:mode], len(new), *tensor.shape[mode + 1 :])
             entries = make_entries(coords, tensor.values[chosen], shape)
             slices = open_tensor(entries, self.team, linear=True)
-            basis = unfold(model.core, mode).T / np.where(squares > 0, squares, np.inf)
-            rows = slices.multiply([*factors.values()], mode, basis) * slices.scale
+            core = model.core / along(np.where(squares > 0, squares, np.inf), mode, len(shape))
+            rows = slices.ttmctc([*factors.values()], mode, core) * slices.scale
             factors[mode] = factors[mode].copy()
             # As orthonormalising would, this keeps a sudden bestseller's row shorter than 1.
             factors[mode][new] = rows / np.hypot(1, np.linalg.norm(rows, axis=1, keepdims=True))
             n_rows += len(new)
         self.progress.say(f"folded {n_rows} rows into the {name} decomposition")
         self.progress.end()
-        return Decomposition.of(_with_factors(model.estimator, [*factors.values()]))
-
-
-def _with_factors(estimator: TuckerHOQRI, factors: Factors) -> TuckerHOQRI:
-    """Return a copy with these factors, so that its rows stay those of `categories_`."""
-    other = copy.copy(estimator)
-    other.factors_, other.n_features_in_ = list(factors), len(compressed(factors)[1])
-    return other
+        return Decomposition.of(model.estimator.with_factors([*factors.values()]))
 
 
 def _empty_rows(model: Decomposition) -> dict[int, Array]:

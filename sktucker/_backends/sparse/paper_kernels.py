@@ -11,19 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from sktucker._backends.protocol import Products, Tensor
+from sktucker._backends.protocol import Tensor
 from sktucker._backends.sparse.layouts import whole_modes
 from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._kernels import unblocked
 from sktucker._kernels.buffers import frozen
-from sktucker._linalg.multilinear import compressed, core_shape, fold, replaced
+from sktucker._linalg.multilinear import compressed, core_shape, fold, replaced, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks
 
 
 class _PaperTensor(SparseTensor):
-    project = Products.project
-    projects_in_one_pass = Products.projects_in_one_pass  # Asking must not build a tree.
-    bind_projections = Tensor.bind_projections
+    ttmctc_and_projection = Tensor.ttmctc_and_projection
+
+    def _load_kernels(self) -> None:
+        """Load nothing, since these kernels are the same at every rank."""
 
     @cached_property
     def _columns(self) -> Array:
@@ -31,35 +32,31 @@ class _PaperTensor(SparseTensor):
 
     @abstractmethod
     def _accumulate(
-        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+        self, others: dict[int, Array], mode: int, product: Array, basis: Array, into_product: bool
     ) -> None:
-        """Add Y @ wide to `tall`, or else Y.T @ tall to `wide`. Both are float64."""
+        """Add Y @ basis to `product`, or else Y.T @ product to `basis`. Both are float64."""
 
     def prepare(self, ranks: Ranks, needs_rows: bool = False) -> None:
         if None in ranks:
             super().prepare(ranks, needs_rows)
 
-    def core(self, factors: Factors) -> Array:
+    def core(self, factors: Factors, out: Array | None = None) -> Array:
         if whole_modes(factors):
-            return super().core(factors)
+            return super().core(factors, out)
         others, shape = compressed(factors), core_shape(self.shape, factors)
-        tall = np.array(others.pop(0), np.float64, order="C")
-        wide = np.zeros((math.prod(shape[1:]), shape[0]))
-        self._accumulate(others, 0, tall, wide, into_tall=False)
-        return fold(wide.T, 0, shape)
+        product = np.array(others.pop(0), np.float64, order="C")
+        basis = np.zeros((math.prod(shape[1:]), shape[0]))
+        self._accumulate(others, 0, product, basis, into_product=False)
+        return fold(basis.T, 0, shape)
 
-    def multiply(self, factors: Factors, mode: int, basis: Array) -> Array:
+    def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
         if whole_modes(factors, mode):
-            return super().multiply(factors, mode, basis)
+            return super().ttmctc(factors, mode, core)
         others = compressed(replaced(factors, mode, None))
-        tall = np.zeros((self.shape[mode], basis.shape[1]))
-        wide = np.array(basis, np.float64, order="C")
-        self._accumulate(others, mode, tall, wide, into_tall=True)
-        return tall.astype(self.dtype, copy=False)
-
-    def multiply_core(self, factors: Factors, mode: int, core: Array) -> Array:
-        owner = SparseTensor if whole_modes(factors, mode) else Products
-        return owner.multiply_core(self, factors, mode, core)
+        product = np.zeros((self.shape[mode], core.shape[mode]))
+        basis = np.array(unfold(core, mode).T, np.float64, order="C")
+        self._accumulate(others, mode, product, basis, into_product=True)
+        return product.astype(self.dtype, copy=False)
 
     def ttmc(self, factors: Factors, mode: int) -> Array:
         if whole_modes(factors, mode):
@@ -87,10 +84,10 @@ class _PaperTensor(SparseTensor):
 
 
 class ElementwiseTensor(_PaperTensor):
-    """Algorithm 3: every non-zero meets every entry of the core."""
+    """The paper's Algorithm 3, in which every non-zero meets every entry of the core."""
 
     def _accumulate(
-        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+        self, others: dict[int, Array], mode: int, product: Array, basis: Array, into_product: bool
     ) -> None:
         starts, ranks = self._starts(), np.zeros(len(self.shape), np.int64)
         stacked = np.zeros((starts[-1], max(f.shape[1] for f in others.values())))
@@ -103,31 +100,21 @@ class ElementwiseTensor(_PaperTensor):
             (stacked, starts, ranks),
             np.array(list(others)),
             self._columns[mode],
-            tall,
-            wide,
-            into_tall,
-            np.empty(len(wide)),
+            product,
+            basis,
+            into_product,
+            np.empty(len(basis)),
         )
 
 
 class MatrixTensor(_PaperTensor):
-    """Algorithm 4: one column of Y at a time."""
+    """The paper's Algorithm 4, which builds one column of Y at a time."""
 
     def _accumulate(
-        self, others: dict[int, Array], mode: int, tall: Array, wide: Array, into_tall: bool
+        self, others: dict[int, Array], mode: int, product: Array, basis: Array, into_product: bool
     ) -> None:
-        for row, column in zip(wide, self._y_columns(others, mode), strict=True):
-            if into_tall:
-                tall += np.outer(column, row)
+        for row, column in zip(basis, self._y_columns(others, mode), strict=True):
+            if into_product:
+                product += np.outer(column, row)
             else:
-                row += column @ tall
-
-    def ttmctc(self, factors: Factors, mode: int) -> Array:
-        if whole_modes(factors):
-            return super().ttmctc(factors, mode)
-        others = compressed(factors)
-        factor = others.pop(mode)
-        total = np.zeros(factor.shape)
-        for column in self._y_columns(others, mode):
-            total += np.outer(column, column @ factor)
-        return total.astype(self.dtype, copy=False)
+                row += column @ product

@@ -1,0 +1,209 @@
+"""Higher-order QR iteration, which is Algorithm 2 of the paper:
+
+    1  initialise the factors U
+    2  repeat
+    3      for each mode
+    4          A <- TTMcTC(X, U, mode)
+    5          U[mode] <- an orthonormal basis of A, by QR
+    6      end for
+    7  until convergence
+    8  G <- X times every transposed factor
+
+Within an update, U is the mode's factor, Y the tensor times all other transposed factors, and
+G = U.T @ Y the core; Y and G are unfolded along the mode. TTMcTC is Y @ G.T, and the objective
+is |G|^2. Line 4 needs the core, so every update ends with line 8.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sktucker._backends.protocol import Tensor
+from sktucker._linalg import qr
+from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
+from sktucker._runtime.typing import Array
+from sktucker._solvers import filtered_sweeps, repeated_steps
+from sktucker._solvers.iteration import Run, Slope, Step, least_gain, measure_slope
+from sktucker._solvers.starts import starting_model
+
+# A step with momentum must gain this share of what a plain one is sure to gain. Any positive
+# share preserves the paper's proof of convergence.
+SHARE_OF_GAIN = 0.2
+
+
+def hoqri(tensor: Tensor, run: Run) -> Tucker:
+    """Make sweeps until the run stops."""
+    may_repeat = repeated_steps.pay_off(tensor, run.settings)
+    if filtered_sweeps.pay_off(tensor, run.settings):
+        model = filtered_sweeps.solve_matrix(tensor, run)  # This usually finishes the run.
+    else:
+        model = starting_model(tensor, run, needs_rows=may_repeat)  # Line 1.
+    run.follow(lambda: model, sum_of_squares(model.core, tensor.team))
+    while not run.has_stopped():  # Lines 2 and 7.
+        step, slopes = run.begin_sweep(may_repeat), []
+        for mode in list(compressed(model.factors)):  # Line 3.
+            model, slope = update(tensor, model, mode, step)
+            slopes.append(slope)
+        run.end_sweep(sum_of_squares(model.core, tensor.team), slopes)
+    return model
+
+
+def update(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Tucker, Slope]:
+    """Return the model with a new factor for `mode`. The old core may be overwritten."""
+    product, slope = ttmctc(tensor, model, mode, step)  # Line 4.
+    product, weights = qr_step(tensor, model, mode, product)  # Line 5.
+    if step.momentum:
+        further = Candidate(tensor, model, mode, product, *_go_beyond(product, weights, step))
+        objective = sum_of_squares(further.core, tensor.team)
+        if objective >= product.old_objective + SHARE_OF_GAIN * abs(product.sure_gain):
+            return further.accept(), slope
+        del further
+    return Candidate(tensor, model, mode, product, weights).accept(), slope
+
+
+class Product(NamedTuple):
+    """A matrix A with the span of Y @ G.T, and what else is known of it."""
+
+    matrix: Array
+    gram: Array  # A.T @ A
+    overlap: Array  # U.T @ A
+    projection: Array | None  # A.T @ Y, if the pass that made A gave it too.
+    old_objective: float
+    sure_gain: float  # What a plain step adds to the objective, at the least.
+    is_indirect: bool = True  # Whether `gram` or `overlap` was inferred, not summed from A.
+
+
+def ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Product, Slope]:
+    """Multiply Y by the core, in one pass over the data and without forming Y.
+
+    With G.T = W S and W orthonormal, Y @ W has the same span as Y @ G.T and is far better
+    conditioned, so that is what we compute.
+    """
+    old = compressed(model.factors)[mode]
+    if step.repeats:
+        return _repeated_ttmctc(tensor, model, mode, step)
+    if model.core.size > old.size and any(factor is None for factor in model.factors):
+        return _ttmctc_of_large_core(tensor, model, mode, step)
+    basis, triangle = qr.thin_qr(tensor.team, unfold(model.core, mode).T, keep=True)
+    product = multiply_by_basis(tensor, model, mode, basis, overlap=triangle.T)
+    squared_ttmctc = float(np.vdot(triangle, product.gram @ triangle))
+    return product, measure_slope(
+        old,
+        triangle.T @ triangle,
+        squared_ttmctc,
+        lambda rows: product.matrix[rows] @ triangle,
+        step.bound_gain,
+    )
+
+
+def multiply_by_basis(
+    tensor: Tensor, model: Tucker, mode: int, basis: Array, overlap: Array
+) -> Product:
+    """Return A = Y @ basis, for an orthonormal `basis` and its `overlap` = G @ basis."""
+    core = fold(basis.T, mode, model.core.shape)
+    matrix, projection = tensor.ttmctc_and_projection(model.factors, mode, core)
+    if projection is None:
+        gram = qr.gram(tensor.team, matrix)
+    else:
+        gram = np.asarray(matmul(projection, basis), np.float64)
+    objective = sum_of_squares(model.core)
+    gain = sum(gram.diagonal().tolist()) - objective
+    return Product(matrix, gram, overlap, projection, objective, gain)
+
+
+def qr_step(tensor: Tensor, model: Tucker, mode: int, product: Product) -> tuple[Product, Array]:
+    """Factorise A = Q R. Returns a product and weights, with Q = product.matrix @ weights.
+
+    This is Cholesky QR: A.T @ A = R.T @ R, and the weights are inv(R). Where that would be
+    inaccurate, or A has too few columns, Q is formed at once by a safer method.
+    """
+    rank = model.core.shape[mode]
+    pair = qr.cholesky_pair(product.gram.T, tensor.dtype, product.is_indirect)
+    if pair is not None and len(product.gram) == rank:
+        return product, pair[1]
+    matrix, identity = qr.completed_basis(tensor.team, product.matrix, rank), np.eye(rank)
+    overlap = qr.inner(tensor.team, compressed(model.factors)[mode], matrix)
+    return product._replace(
+        matrix=matrix, gram=identity, overlap=overlap, projection=None
+    ), identity
+
+
+def _go_beyond(product: Product, weights: Array, step: Step) -> tuple[Array, Array]:
+    """Return the weights of A and of U in an orthonormal basis of Q + momentum (Q - U U.T Q)."""
+    momentum, overlap = step.momentum, product.overlap @ weights
+    gram = overlap.T @ overlap
+    gram *= -momentum * (2 + momentum)
+    gram.flat[:: len(gram) + 1] += (1 + momentum) ** 2
+    inverse = lapack.dtrtri(lapack.dpotrf(gram)[0])[0]
+    return weights @ ((1 + momentum) * inverse), overlap @ (-momentum * inverse)
+
+
+class Candidate:
+    """The factor A @ weights + U @ old_weights, and its core (line 8).
+
+    If A.T @ Y is known, the core follows from it, and the factor is formed only once it is
+    accepted. Otherwise the core takes a second pass over the data.
+    """
+
+    def __init__(
+        self,
+        tensor: Tensor,
+        model: Tucker,
+        mode: int,
+        product: Product,
+        weights: Array,
+        old_weights: Array | None = None,
+    ) -> None:
+        self._team, self._factors, self._mode = tensor.team, model.factors, mode
+        self._terms = [(product.matrix, weights)]
+        if old_weights is not None:
+            self._terms.append((compressed(model.factors)[mode], old_weights))
+        self._needs_forming = product.projection is not None
+        if product.projection is None:
+            self._form_factor(keep_product=old_weights is not None)  # A plain step may follow.
+            self.core = tensor.core(self._factors, out=model.core)
+        else:
+            slices = weights.T @ product.projection
+            if old_weights is not None:
+                slices += old_weights.T @ unfold(model.core, mode)
+            self.core = fold(slices, mode, model.core.shape)
+
+    def _form_factor(self, keep_product: bool) -> None:
+        factor = qr.combine(self._team, *self._terms, keep=keep_product)
+        self._factors = replaced(self._factors, self._mode, factor)
+
+    def accept(self) -> Tucker:
+        """Return the new model. This uses up A."""
+        if self._needs_forming:
+            self._form_factor(keep_product=False)
+        return Tucker(self.core, self._factors)
+
+
+def _ttmctc_of_large_core(
+    tensor: Tensor, model: Tucker, mode: int, step: Step
+) -> tuple[Product, Slope]:
+    """Return A = Y @ G.T itself. With an uncompressed mode, G can be too large to copy as W."""
+    old = compressed(model.factors)[mode]
+    matrix = tensor.ttmctc(model.factors, mode, model.core)
+    gram, core_gram = qr.gram(tensor.team, matrix), qr.inner(tensor.team, old, matrix)
+    slope = measure_slope(old, core_gram, gram.trace(), matrix.__getitem__, step.bound_gain)
+    residual_gram = gram - core_gram.T @ core_gram
+    gain = least_gain(core_gram, residual_gram, tensor.dtype) if step.momentum else 0.0
+    return Product(matrix, gram, core_gram, None, core_gram.trace(), gain, False), slope
+
+
+def _repeated_ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Product, Slope]:
+    """Return the A that several steps on a stored Y lead to. They gain at least what one does."""
+    old, rows = compressed(model.factors)[mode], tensor.ttmc(model.factors, mode)
+    slices = old.T @ (rows := rows.astype(np.float64, copy=False))
+    first, objective = rows @ slices.T, sum_of_squares(slices)
+    slope = measure_slope(old, slices @ slices.T, 0.0, first.__getitem__, step.bound_gain)
+    matrix = repeated_steps.factor_after_steps(rows, first)
+    projection, gram = matrix.T @ rows, np.eye(len(slices))
+    gain = sum_of_squares(projection) - objective
+    product = Product(
+        matrix.astype(tensor.dtype), gram, old.T @ matrix, projection, objective, gain
+    )
+    return product, slope
