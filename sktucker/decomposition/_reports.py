@@ -67,10 +67,10 @@ class Report(Monitor):
         with np.errstate(over="ignore"):
             return {
                 "objective": objective * scale * scale,
-                "loss": (total - objective).clip(0) * scale * scale,
                 "relative_error": np.sqrt((1 - objective / total).clip(0)),
                 "grad_norm": np.array(run.gradient_norms) * scale * scale,
                 "time": np.array(run.clock_times) - self._began,
+                "loss": (total - objective).clip(0) * scale * scale,
             }
 
     def begin_start(self, run: Run) -> None:

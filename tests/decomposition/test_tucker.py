@@ -32,7 +32,7 @@ def test_fitted_attributes(backend, solver, ranks):
         if ranks[mode] is not None:
             assert_close(slices @ slices.T, np.diag(np.sort(values)[::-1] ** 2))
     history = pd.DataFrame(model.history_)
-    assert list(history) == ["objective", "relative_error", "grad_norm", "time"]
+    assert list(history) == ["objective", "relative_error", "grad_norm", "time", "loss"]
     assert len(history) == 5
     assert history["time"].is_monotonic_increasing
     assert history["objective"].iloc[-1] == pytest.approx(np.sum(model.core_**2))
