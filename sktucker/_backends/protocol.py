@@ -33,8 +33,9 @@ class Tensor(ABC):
     A back end works on the caller's tensor, of `full_shape`, divided by `scale` and cut
     down to the indices `support[mode]` for the modes listed there.
 
-    Factors and results belong to the caller, who may change them at any time. So a back end
-    never changes a factor, and keeps only copies of what it is given or has returned.
+    Nobody changes a factor from the time that a back end is given it until `release`: an update
+    makes a new one. So a back end may reuse work that it did with a factor. Results belong to
+    the caller.
     """
 
     shape: Shape

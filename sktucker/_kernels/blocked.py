@@ -254,3 +254,36 @@ def _carry(partial: Pointer, total: Pointer, size: int, due: bool, last: bool) -
         for position in range(size):
             total[position] += partial[position]
             partial[position] = 0
+
+
+@kernel
+def write_fibre_vectors(
+    counter: Array, cuts: Array, values: Array, addresses: tuple[int, int, int], stride: int
+) -> None:
+    """Write the vectors of all the fibres, for passes that share them.
+
+    `addresses` holds the leaves' index, their padded factor, and the padded result.
+    Tasks finish one strip of columns before they begin the next, since a strip of the factor
+    may fit in cache where the whole does not. `cuts` is the tree's.
+    """
+    mode = flush_denormals()
+    data, index = pointer(values.ctypes.data, values), pointer(addresses[0], np.int32)
+    factor, out = pointer(addresses[1], values), pointer(addresses[2], values)
+    n_vectors, n_parts = stride // lanes(values), len(cuts) - 1
+    n_strips = -(-n_vectors // STRIP_WIDTH)
+    while True:
+        strip, part = divmod(claim(pointer(counter.ctypes.data, counter)), n_parts)
+        if strip >= n_strips:
+            break
+        first, stop = strip * n_vectors // n_strips, (strip + 1) * n_vectors // n_strips
+        leaf, fibre, column = cuts[part, 0], cuts[part, 1], first * lanes(values)
+        sum_fibre_strip(
+            stop - first,
+            cuts[part + 1, 1] - fibre,
+            advance(data, leaf),
+            advance(index, leaf),
+            advance(factor, column),
+            stride,
+            advance(out, fibre * stride + column),
+        )
+    restore_float_mode(mode)

@@ -263,7 +263,7 @@ class TuckerHOQRI(TuckerTransformer):
         other.factors_ = [None if f is None else f.astype(self.core_.dtype) for f in checked]
         if other._model().shape != shape:  # The new indices have no labels.
             other._labels, other.n_features_in_ = None, other._model().shape[1]
-            vars(other).pop("feature_names_in_", None)
+            other.__dict__.pop("feature_names_in_", None)
         return other
 
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:

@@ -1,4 +1,4 @@
-"""Descents and heavy rows give what the plain formulas give."""
+"""Descents, shared fibres and heavy rows give what the plain formulas give."""
 
 import tracemalloc
 
@@ -17,10 +17,10 @@ from tests.reference import assert_close, assert_same_subspaces, random_dense, r
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 2e-3)]
 
 
-def trees_for(array, ranks):
+def prepared(array, ranks):
     tensor = open_tensor(check_tensor(to_coo(array)), Team(), ranks=ranks)
     tensor.prepare(ranks)
-    return [ascent.tree for ascent in tensor.ascents.values()]
+    return tensor
 
 
 def assert_fits_as_dense(array, ranks, dtype, tolerance, **options):
@@ -40,17 +40,19 @@ def free_descents(monkeypatch):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize(
-    ("shape", "ranks", "density"),
+    ("shape", "ranks", "shares"),
     [
-        ((6, 300, 5), (4, 7, 3), 0.2),
-        ((400, 4, 3, 5), (9, 3, 2, 4), 0.2),
-        ((9, 900, 8), (8, 53, 7), 0.2),
-        ((12, 11, 100), (9, 8, 5), 0.03),
+        ((6, 300, 5), (4, 7, 3), True),
+        ((400, 4, 3, 5), (9, 3, 2, 4), True),
+        ((9, 900, 8), (8, 53, 7), True),
+        ((12, 11, 100), (9, 8, 5), False),
     ],
 )
-def test_a_long_mode_descends(free_descents, shape, ranks, density, dtype, tolerance):
-    array = random_dense(shape, density)
-    assert (np.argmax(shape),) not in [found.row_modes for found in trees_for(array, ranks)]
+def test_a_long_mode_descends(free_descents, shape, ranks, shares, dtype, tolerance):
+    array = random_dense(shape, 0.2 if shares else 0.03)
+    tensor = prepared(array, ranks)
+    assert (np.argmax(shape),) not in [order.row_modes for order in tensor.ascents]
+    assert (tensor.shared is not None) == shares
     assert_fits_as_dense(array, ranks, dtype, tolerance)
 
 
@@ -88,7 +90,7 @@ def test_heavy_slices_are_split(solver, ranks, dtype, tolerance, monkeypatch):
     monkeypatch.setattr(tree, "_HEAVY_COUNT", 10)
     array = random_dense((60, 40, 5), 0.03)
     array[[0, 17]] = random_dense((2, 40, 5), 1.0, 1)
-    for found in trees_for(array, ranks):
+    for found in [ascent.tree for ascent in prepared(array, ranks).ascents.values()]:
         if found.row_modes != (1,):
             assert found.pieces.rows.shape[1] >= 4 * len(found.heavy) > 0
     assert_fits_as_dense(array, ranks, dtype, tolerance, solver=solver)
@@ -120,7 +122,7 @@ def test_heavy_slices_in_chunks(backend, monkeypatch):
         ((3000, 3000, 3000), 1.5, 8),
         ((5000, 3000), 0.5, 40),
     ],
-    ids=["descent", "uncompressed", "heavy slices", "matrix"],
+    ids=["shared fibres", "uncompressed", "heavy slices", "matrix"],
 )
 def test_threads_do_not_change_the_result(shape, skew, rank):
     X = make_random_tensor(shape, 200_000, skew=skew, random_state=0)
@@ -159,7 +161,7 @@ def test_a_product_that_becomes_the_factor_is_not_cached(backend, solver, length
     assert_close(model.core_, reference.ttmc(array, model.factors_))
 
 
-def test_factors_and_results_belong_to_the_caller(backend):
+def test_results_belong_to_the_caller_and_follow_the_factors(backend):
     array = random_dense((30, 12, 9))
     tensor = open_tensor(check_tensor(backend(array)), Team())
     for ranks in (4, 3, 5), (None, None, 5):
@@ -170,5 +172,4 @@ def test_factors_and_results_belong_to_the_caller(backend):
             assert_close(tensor.ttmctc(factors, 2, core), reference.ttmctc(array, factors, 2))
             core[...] = 0
             assert_close(tensor.core(factors), reference.ttmc(array, factors))
-            for factor in filter(lambda factor: factor is not None, factors):
-                factor[0] += 1
+            factors = [None if factor is None else factor + 1 for factor in factors]

@@ -129,6 +129,16 @@ class Planner:
             plan[mode] = self._cheapest_route(order, for_core, ranks) if is_free else order
         return plan
 
+    def shared_leaf(self, plan: dict[int | None, Order], ranks: Ranks) -> int | None:
+        """Find the mode that descends and is every tree's leaf, if its fibres are few."""
+        leaves = {order.modes[-1] for order in plan.values()}
+        if None in ranks or len(leaves) > 1 or len(ranks) < 3:
+            return None
+        leaf = leaves.pop()
+        fibres = self._count(*(mode for mode in range(len(ranks)) if mode != leaf))
+        # Their vectors then take about as much memory as the factor.
+        return leaf if fibres <= min(self.nnz / 4, 1.25 * self.shape[leaf]) else None
+
     def _cheapest_route(self, ascent: Order, for_core: Order, ranks: Ranks) -> Order:
         (mode,), sizes = ascent.row_modes, [rank or 1 for rank in ranks]
         each, summed, fixed = _DESCENT_COSTS

@@ -13,6 +13,7 @@ from sktucker._backends.sparse.ascent import Ascent, Scratch
 from sktucker._backends.sparse.descent import Descent
 from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
 from sktucker._backends.sparse.layouts import Order, Planner, layout_for, natural_order, whole_modes
+from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import build_tree
 from sktucker._kernels import sorting
 from sktucker._kernels.buffers import frozen
@@ -92,9 +93,10 @@ class SparseTensor(Tensor):
         return columns
 
     def release(self) -> None:
-        self.ascents: dict[Order, Ascent] = {}
+        self.ascents: dict[Order, Ascent] = {}  # One for each tree of the non-zeros.
+        self.shared: SharedFibres | None = None
         # The tree of each product, by the uncompressed modes and its own mode. None is the core.
-        self._orders: dict[tuple[tuple[int, ...], int | None], Order] = {}
+        self._routes: dict[tuple[tuple[int, ...], int | None], Ascent] = {}
         self._prepared: tuple[Ranks, bool] | None = None
         self._scratch = Scratch()
 
@@ -103,48 +105,65 @@ class SparseTensor(Tensor):
         if (ranks, needs_rows) == self._prepared:
             return
         columns = self.columns()
-        plan = Planner(columns, self.shape, self._node_counts).plan(ranks, needs_rows)
-        self._orders = {(whole_modes(ranks), mode): order for mode, order in plan.items()}
-        self.ascents = {order: a for order, a in self.ascents.items() if order in plan.values()}
-        self._build(set(plan.values()), columns)
+        planner = Planner(columns, self.shape, self._node_counts)
+        plan, kept = planner.plan(ranks, needs_rows), self.ascents
+        self.release()
+        self.ascents = {order: kept[order] for order in plan.values() if order in kept}
+        del kept
+        if (leaf := planner.shared_leaf(plan, ranks)) is not None:
+            self._build({plan[leaf]}, columns)
+            if (descent := self.ascents[plan[leaf]]).tree.pieces is None:
+                self.ascents, self._routes[(), leaf] = {plan.pop(leaf): descent}, descent
+                self.shared = SharedFibres(descent.tree, self.shape, self.team)
+        if self.shared is None:
+            self._build(set(plan.values()), columns)
+            ascents = self.ascents
+        else:
+            trees = self._setup_team.map(self.shared.tree, set(plan.values()))
+            ascents = {t.order: Ascent(t, self.shape, self.team, self._scratch) for t in trees}
+        self._routes |= {(whole_modes(ranks), mode): ascents[order] for mode, order in plan.items()}
         self._prepared = ranks, needs_rows
 
     def _build(self, orders: set[Order], columns: Array) -> None:
         missing = sorted(orders - set(self.ascents), reverse=True)  # The quickest job goes last.
-        for tree in self._setup_team.map(
-            partial(build_tree, columns, self.values, self.shape), missing
-        ):
+        build = partial(build_tree, columns, self.values, self.shape)
+        for tree in self._setup_team.map(build, missing):
             self.ascents[tree.order] = Ascent(tree, self.shape, self.team, self._scratch)
 
-    def _ascent_for(self, factors: Factors, mode: int | None) -> Ascent:
-        """Find the tree that was prepared for this product, or else one that suits it."""
+    def _route(self, factors: Factors, mode: int | None) -> tuple[Ascent, Factors]:
+        """Return the tree for this product, building one if need be, and the factors it takes."""
         key = whole_modes(factors, mode), mode
-        if key not in self._orders:
+        if key not in self._routes:
             layout = layout_for(factors, mode)
             order = next(filter(layout.is_met_by, self.ascents), None)
             if order is None:
                 self._build({order := natural_order(layout, len(self.shape))}, self.columns())
-            self._orders[key] = order
-        return self.ascents[self._orders[key]]
+            self._routes[key] = self.ascents[order]
+        ascent = self._routes[key]
+        if self.shared is not None and ascent not in self.ascents.values():
+            return ascent, self.shared.with_vectors(factors)
+        return ascent, factors
 
     def core(self, factors: Factors, out: Array | None = None) -> Array:
-        return self._ascent_for(factors, None).core(factors, out)
+        ascent, factors = self._route(factors, None)
+        return ascent.core(factors, out)
 
     def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
-        return tree_ttmctc(self._ascent_for(factors, mode), factors, mode, core, project=False)[0]
+        return tree_ttmctc(*self._route(factors, mode), mode, core, project=False)[0]
 
     def ttmctc_and_projection(
         self, factors: Factors, mode: int, core: Array
     ) -> tuple[Array, Array | None]:
-        return tree_ttmctc(self._ascent_for(factors, mode), factors, mode, core, project=True)
+        return tree_ttmctc(*self._route(factors, mode), mode, core, project=True)
 
     def ttmc(self, factors: Factors, mode: int) -> Array:
         if whole_modes(factors, mode):
             return super().ttmc(factors, mode)
-        return self._ascent_for(replaced(factors, mode, None), None).ttmc(factors)
+        ascent, factors = self._route(replaced(factors, mode, None), None)
+        return ascent.ttmc(factors)
 
     def gram(self, factors: Factors, mode: int) -> Array | None:
-        ascent = self._ascent_for(factors, mode)
+        ascent, factors = self._route(factors, mode)
         return ascent.gram(factors) if ascent.tree.row_modes == (mode,) else None
 
     def has_more_nonzeros(self, count: int) -> bool:
@@ -184,5 +203,7 @@ def _load_kernels(dtype: np.dtype[Any]) -> None:
         tensor.prepare(ranks)
         factors = [column if rank else None for rank in ranks]
         tensor.ttmctc(factors, 1, tensor.core(factors))
+    tree = next(iter(tensor.ascents.values())).tree
+    SharedFibres(tree, tensor.shape, Team()).with_vectors([column] * 3)
     tensor.unfolding_gram(0)(np.zeros((2, 1)))
     qr.load_kernel(dtype)
