@@ -3,6 +3,7 @@
 A *join* is a `ColumnTransformer` or `FeatureUnion`. It sets the rows of its *branches* side by
 side: by index if they are pandas frames, and otherwise by position. `Pipeline.score` likewise
 pairs the rows with a y. Neither tells a step so, and neither notices rows in another order.
+A *holder*, such as `FrozenEstimator`, gives the rows of the estimator inside it.
 
 This module is frozen. Released programs rely on its guesses, so do not refine them or build on
 them: `output_index` states what they guess. There are four entry points. `guess_index` serves
@@ -10,8 +11,9 @@ them: `output_index` states what they guess. There are four entry points. `guess
 """
 
 import inspect
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterator
 from enum import Enum, IntEnum
 from types import FrameType
 from typing import Any, NamedTuple
@@ -39,21 +41,15 @@ from sktucker._tables import (
 
 _JOINS = (ColumnTransformer, FeatureUnion)
 _COMPOSITES = (Pipeline, *_JOINS)
-_HOLDERS = (FrozenEstimator, GridSearchCV, RandomizedSearchCV)  # They give their estimator's rows.
+_HOLDERS = (FrozenEstimator, GridSearchCV, RandomizedSearchCV)
 
 
 class _Behind(IntEnum):
     """What code of other packages lies between a caller and this module."""
 
-    NOTHING = 0
-    SUBCLASS = 1  # Of a pipeline, a join or one of our estimators, whose rows it hands on.
-    WRAPPER = 2  # Any other estimator. It may rearrange the rows, so nothing is certain.
-
-
-class _Caller(NamedTuple):
-    frame: FrameType
-    estimator: Any  # None in a plain function.
-    behind: _Behind
+    NOTHING = 0  # Only here is an index guessed, or a doubtful join refused.
+    SUBCLASS = 1  # Of a pipeline, a join or one of our estimators. A wrong join is refused.
+    WRAPPER = 2  # Any other estimator. It may rearrange the rows, so it gets only warnings.
 
 
 class _Join(NamedTuple):
@@ -74,6 +70,7 @@ class _Index(Enum):
     ANY_BUT_MAY_LOSE_IDS = "whichever is chosen, with position the safest"
 
 
+_STATED = {"ids": _Index.IDS, "position": _Index.POSITION}
 # What the rows of a branch are, if they are not the samples of some column.
 _EVENTS, _UNKNOWN = object(), object()
 
@@ -83,22 +80,19 @@ def guess_index(ids: Any, n_samples: int) -> Any:
 
     Outside a join, that is `ids`. Inside one, it is a guess at the other branches' index.
     """
-    callers = _callers()
-    if _outermost_join(callers) is None:
+    join = _outermost_join(_Behind.WRAPPER)
+    if join is None or (ids is None and not any(map(_is_encoder, _all_steps(join.step)))):
         return ids
-    join = _outermost_join(_up_to(_Behind.SUBCLASS, callers))
-    if join is not None and join.in_worker:
-        # No other branch is in sight, and programs rely on a subclass giving ids there.
-        join = _outermost_join(_up_to(_Behind.NOTHING, callers))
+    # A subclass or wrapper gets the ids, since its code may look rows up by them.
+    join = _outermost_join(_Behind.NOTHING)
     index = ids if join is None else _shared_index(join, ids, n_samples)
-    if index is not None:
-        warnings.warn(
-            'Inside a ColumnTransformer or FeatureUnion, output_index="auto" guesses the index of '
-            "the other branches, and a wrong guess joins features to the wrong rows. Set "
-            'output_index="ids" if they are indexed by sample id, or output_index="position" if '
-            "their rows are numbered from 0.",
-            stacklevel=3,
-        )
+    warnings.warn(
+        'Inside a ColumnTransformer or FeatureUnion, output_index="auto" guesses the index of '
+        "the other branches, and a wrong guess joins features to the wrong rows. Set "
+        'output_index="ids" if they are indexed by sample id, or output_index="position" if '
+        "their rows are numbered from 0.",
+        stacklevel=3,
+    )
     return index
 
 
@@ -107,8 +101,8 @@ def check_encoded_rows(table: Any, mode: Mode, events: CompleteRows, several_in_
 
     `several_in_fit` says whether some sample had several events in the encoder's fit.
     """
-    callers, samples, kept = _callers(), events.samples, events.kept
-    for y in _scored_targets(callers):
+    samples, kept = events.samples, events.kept
+    for y in _scored_targets():
         check_sample_order("y", y, table, mode, samples, kept)
     one_event_each = len(samples.ids) == len(kept)
     if one_event_each and not reorders_events(samples, kept):
@@ -116,8 +110,10 @@ def check_encoded_rows(table: Any, mode: Mode, events: CompleteRows, several_in_
     # Custom code may well give a row for each sample. Only equal counts hide that it does not,
     # and a join that was fitted on several events a sample cannot be one of events.
     in_doubt = one_event_each and not several_in_fit
-    others = _joined_rows(_up_to(_Behind.SUBCLASS, callers)) - {mode.name}
-    if others - {_UNKNOWN} or (others and in_doubt):
+    open_holders = all(_may_open(step, one_event_each) for _, step in _callers(_Behind.NOTHING))
+    others = _joined_rows(_Behind.NOTHING, open_holders)
+    others |= _joined_rows(_Behind.SUBCLASS) - {_UNKNOWN}
+    if others - {mode.name, _UNKNOWN} or (_UNKNOWN in others and in_doubt):
         sort = f"Sort the events by {mode.name!r} first, or use" if one_event_each else "Use"
         raise ValueError(
             f"TensorEncoder gives one row for each {mode.name!r}, in sorted order, so a "
@@ -125,20 +121,19 @@ def check_encoded_rows(table: Any, mode: Mode, events: CompleteRows, several_in_
             f"the other branches. {sort} TuckerEmbedder, which gives one row for each event, "
             'or encode separately with set_output(transform="pandas") and join on the ids.'
         )
-    if in_doubt and _joined_rows(callers) - {mode.name}:
+    if in_doubt and _joined_rows(_Behind.WRAPPER) - {mode.name}:
         warnings.warn(
-            f"TensorEncoder gives one row for each {mode.name!r}, in sorted order. Unless the "
-            "estimator that calls it puts them back in the order of the events, a "
-            "ColumnTransformer or FeatureUnion will join its features to the wrong rows. Sort "
-            f"the events by {mode.name!r} first.",
+            f"TensorEncoder gives one row for each {mode.name!r}, in sorted order. If another "
+            "branch of the ColumnTransformer or FeatureUnion keeps the order of the events, the "
+            "features may be joined to the wrong rows. Sort the events by "
+            f"{mode.name!r} first.",
             stacklevel=3,
         )
 
 
 def check_targets(X: Any, y: Any) -> None:
     """Raise if y is indexed by the sample ids of the tensor X, but in another order."""
-    callers = _up_to(_Behind.SUBCLASS, _callers())
-    steps = [step for caller in callers for step in _leaves(caller.estimator, open_holders=False)]
+    steps = [leaf for _, step in _callers(_Behind.SUBCLASS) for leaf in _leaves(step)]
     # An encoder in the pipeline has checked y, and could tell ids from the labels of the events.
     if not any(map(_is_encoder, steps)):
         check_tensor_order(X, y)
@@ -146,39 +141,36 @@ def check_targets(X: Any, y: Any) -> None:
 
 def check_scored_targets(X: Any) -> None:
     """Apply `check_targets` to the y of `Pipeline.score`, which keeps it from its steps."""
-    for y in _scored_targets(_callers()):
+    for y in _scored_targets():
         check_targets(X, y)
 
 
 # Reading the stack
 
 
-def _callers() -> list[_Caller]:
-    """Return the running frames of pipelines and joins, innermost first.
+def _callers(limit: _Behind) -> Iterator[tuple[FrameType, Any]]:
+    """Yield the running frames of pipelines and joins with their `self`, innermost first.
 
-    The list looks past any estimator's methods, and the functions that they call. It ends at a
-    function that scikit-learn was given to run, since that may do anything with the rows.
+    Up to `limit`, this looks past an estimator's methods and the functions that they call. It ends
+    at a function that scikit-learn was given to run, since that may do anything with the rows.
     """
-    callers, behind, in_foreign_code = [], _Behind.NOTHING, False
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not _observed_index.__code__:
+    in_foreign_code = False
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code is _observed_index.__code__:
+            return
         module, estimator = _module(frame), _estimator_of(frame)
         is_foreign = module.split(".")[0] not in ("sktucker", "sklearn", "joblib")
         in_foreign_code |= is_foreign
         if in_foreign_code and estimator is not None:
-            if not _has_foreign_class(estimator):
-                break
             is_subclass = isinstance(estimator, _COMPOSITES) or comes_from(estimator, "sktucker")
-            behind = max(behind, _Behind.SUBCLASS if is_subclass else _Behind.WRAPPER)
+            behind = _Behind.SUBCLASS if is_subclass else _Behind.WRAPPER
+            if behind > limit or not _has_foreign_class(estimator):
+                return
             in_foreign_code = False
-        if is_foreign:
-            is_wanted = isinstance(estimator, Pipeline)
-        else:
-            is_wanted = module.startswith(("sklearn.pipeline", "sklearn.compose"))
-        if is_wanted and not in_foreign_code:
-            callers.append(_Caller(frame, estimator, behind))
-        frame = frame.f_back
-    return callers
+        is_composing = module.startswith(("sklearn.pipeline", "sklearn.compose"))
+        is_override = is_foreign and isinstance(estimator, Pipeline)
+        if is_override or (is_composing and not in_foreign_code):
+            yield frame, estimator
 
 
 def _module(frame: FrameType | None) -> str:
@@ -190,21 +182,17 @@ def _estimator_of(frame: FrameType) -> Any:
     return owner if isinstance(owner, BaseEstimator) else None
 
 
-def _up_to(limit: _Behind, callers: Iterable[_Caller]) -> list[_Caller]:
-    return [caller for caller in callers if caller.behind <= limit]
-
-
-def _scored_targets(callers: Iterable[_Caller]) -> list[Any]:
+def _scored_targets() -> list[Any]:
     return [
         frame.f_locals.get("y")
-        for frame, estimator, _ in _up_to(_Behind.SUBCLASS, callers)
+        for frame, estimator in _callers(_Behind.SUBCLASS)
         if frame.f_code.co_name == "score" and isinstance(estimator, Pipeline)
     ]
 
 
-def _outermost_join(callers: Iterable[_Caller]) -> _Join | None:
+def _outermost_join(limit: _Behind) -> _Join | None:
     join, step, fitting = None, None, False
-    for frame, estimator, _ in callers:
+    for frame, estimator in _callers(limit):
         if estimator is not None:
             step, fitting = estimator, frame.f_code.co_name != "transform"
         in_worker = estimator is None and _module(frame.f_back) == "sklearn.utils.parallel"
@@ -216,13 +204,18 @@ def _outermost_join(callers: Iterable[_Caller]) -> _Join | None:
 # The steps of a join
 
 
-def _leaves(step: Any, open_holders: bool = True) -> list[Any]:
-    """Return the estimators in any nest of pipelines and joins."""
+def _leaves(step: Any) -> list[Any]:
+    """Return the estimators in any nest of pipelines and joins. A holder counts as one."""
     if isinstance(step, _COMPOSITES):
-        return [leaf for part in _parts(step) for leaf in _leaves(part, open_holders)]
-    if open_holders and isinstance(step, _HOLDERS):
-        return _leaves(step.estimator)
+        return [leaf for part in _parts(step) for leaf in _leaves(part)]
     return [] if step is None or isinstance(step, str) else [step]
+
+
+def _all_steps(step: Any) -> list[Any]:
+    """Return `step` and every estimator inside it, those in holders included."""
+    if isinstance(step, _COMPOSITES):
+        return [step, *(inner for part in _parts(step) for inner in _all_steps(part))]
+    return [step, *_all_steps(step.estimator)] if isinstance(step, _HOLDERS) else _leaves(step)
 
 
 def _parts(step: Any) -> list[Any]:
@@ -239,9 +232,12 @@ def _is_encoder(step: Any) -> bool:
     return isinstance(step, TableEstimator) and hasattr(step, "sample_ids")
 
 
-def _output_index(step: Any) -> str | None:
-    """Return the `output_index` of a decomposition, or None for any other step."""
-    return getattr(step, "output_index", None) if comes_from(step, "sktucker") else None
+def _is_decomposition(step: Any) -> bool:
+    return comes_from(step, "sktucker") and hasattr(step, "output_index")
+
+
+def _output_indexes(step: Any) -> set[str]:
+    return {inner.output_index for inner in _all_steps(step) if _is_decomposition(inner)}
 
 
 def _has_foreign_class(step: Any) -> bool:
@@ -255,29 +251,45 @@ def _is_custom(step: Any) -> bool:
     return _has_foreign_class(step)
 
 
+def _has_custom_code(step: Any) -> bool:
+    return any(map(_is_custom, _all_steps(step)))
+
+
 # What the rows of each branch are
 
 
-def _joined_rows(callers: list[_Caller]) -> set[Any]:
+def _may_open(step: Any, one_event_each: bool) -> bool:
+    """Tell whether the holders in a join may count as their contents, and not as rows of events.
+
+    Beside custom code, nothing else protects their rows: the guess does not look into a holder,
+    and a frozen encoder's fit says nothing of the join's.
+    """
+    if not isinstance(step, _JOINS) or not _has_custom_code(step):
+        return True
+    return not one_event_each and _output_indexes(step) in ({"ids"}, {"position"})
+
+
+def _joined_rows(limit: _Behind, open_holders: bool = True) -> set[Any]:
     """Return what the rows are in the branches of all running joins."""
-    joins = [caller.estimator for caller in callers if isinstance(caller.estimator, _JOINS)]
-    outermost = _outermost_join(callers)
+    joins = [step for _, step in _callers(limit) if isinstance(step, _JOINS)]
+    outermost = _outermost_join(limit)
     unseen = {_UNKNOWN} if outermost is not None and outermost.in_worker else set()
-    return unseen.union(*map(_rows_of, joins))
+    return unseen.union(*(_rows_of(join, open_holders) for join in joins))
 
 
-def _rows_of(step: Any) -> set[Any]:
-    if isinstance(step, _HOLDERS):
-        return _rows_of(step.estimator)
-    if isinstance(step, FeatureUnion):
-        return set().union(*(_rows_of(branch) for _, branch in step.transformer_list))
+def _rows_of(step: Any, open_holders: bool) -> set[Any]:
+    """Return what the rows of `step` are: the samples of a named column, events, or unknown."""
+    if open_holders and isinstance(step, _HOLDERS):
+        return _rows_of(step.estimator, open_holders)
     if isinstance(step, ColumnTransformer):
         # The remainder may have no columns, so it proves nothing.
-        remainder = {_UNKNOWN} if _rows_of(step.remainder) else set()
-        return remainder.union(*(_rows_of(branch) for _, branch, _ in step.transformers))
-    if isinstance(step, Pipeline):
-        found = set().union(*(_rows_of(inner) for _, inner in step.steps)) - {_EVENTS}
-        return found - {_UNKNOWN} or found or {_EVENTS}
+        remainder = {_UNKNOWN} if _rows_of(step.remainder, open_holders) else set()
+        return remainder.union(*(_rows_of(part, open_holders) for _, part, _ in step.transformers))
+    if isinstance(step, Pipeline | FeatureUnion):
+        found = set().union(*(_rows_of(part, open_holders) for part in _parts(step)))
+        if isinstance(step, FeatureUnion):
+            return found
+        return found - {_EVENTS, _UNKNOWN} or found - {_EVENTS} or {_EVENTS}
     if step is None or isinstance(step, str):
         return set() if step == "drop" else {_EVENTS}
     if _is_encoder(step):
@@ -289,19 +301,20 @@ def _rows_of(step: Any) -> set[Any]:
 
 
 def _shared_index(join: _Join, ids: Any, n_samples: int) -> Any:
-    """Return the index that suits all branches of `join`, or None if no ids are involved.
+    """Return the index that suits all branches of `join`, or None if no ids are in sight.
 
     Every branch works this out from the same join, and so comes to the same answer.
     """
     import pandas as pd
 
-    is_table = hasattr(join.X, "columns")
     if ids is None and not any(map(_is_encoder, _leaves(join.step))):
         return None
+    is_table = hasattr(join.X, "columns")
     start = _Index.EVENTS if is_table else _Index.POSITION
     found = _indexes(join.step, {start}, not is_table, join)
+    found |= {_STATED[name] for name in _output_indexes(join.step) & _STATED.keys()}
     indexes = {_Index.IDS: ids, _Index.POSITION: pd.RangeIndex(n_samples)}
-    if is_table and len(join.X) == n_samples:
+    if is_table and len(join.X) == n_samples and not _is_known_to_reorder(join):
         labels = index_of(join.X)
         indexes[_Index.EVENTS] = indexes[_Index.POSITION] if labels is None else labels
     fixed = [kind for kind in _Index if kind in found and kind in indexes]
@@ -321,6 +334,16 @@ def _shared_index(join: _Join, ids: Any, n_samples: int) -> Any:
     return index
 
 
+def _is_known_to_reorder(join: _Join) -> bool:
+    """Tell whether an encoder sorts the events, whose labels then do not fit its rows."""
+    import pandas as pd
+
+    names = _rows_of(join.step, open_holders=True) & set(join.X.columns)
+    return not _has_custom_code(join.step) and not all(
+        pd.Index(np.asarray(join.X[name])).is_monotonic_increasing for name in names
+    )
+
+
 def _assumed_index(branch: Any) -> _Index:
     """Guess the index of unseen branches, which can be of events only if each sample is one."""
     encoders = [step for step in _leaves(branch) if _is_encoder(step)]
@@ -334,21 +357,15 @@ def _indexes(step: Any, given: set[_Index], is_tensor: bool, join: _Join | None)
     `join` is None unless the step gets the join's X.
     """
     steps = _leaves(step)
-    if not any(_is_encoder(leaf) or _output_index(leaf) for leaf in steps):
+    if not any(_is_encoder(leaf) or _is_decomposition(leaf) for leaf in steps):
         if not any(map(_is_custom, steps)):
             return given
         if join is not None:
             return _observed_index(step, join)
         return given | {_Index.ANY_BUT_MAY_LOSE_IDS}
-    if isinstance(step, _HOLDERS):
-        if any(_is_encoder(leaf) or _output_index(leaf) in ("ids", "position") for leaf in steps):
-            return _indexes(step.estimator, given, is_tensor, join)
-        return given  # As for scikit-learn's other steps.
-    if _is_encoder(step) or _output_index(step) == "position":
-        return {_Index.POSITION}  # Also what scikit-learn's own steps make of a tensor.
-    if _output_index(step) == "ids":
-        return {_Index.IDS} if is_tensor else given
-    if _output_index(step):
+    if _is_encoder(step):
+        return {_Index.POSITION}  # This is what scikit-learn's own steps make of a tensor.
+    if _is_decomposition(step):
         return given - {_Index.POSITION} | {_Index.ANY} if is_tensor else given
     if isinstance(step, Pipeline):
         for part in filter(_leaves, _parts(step)):
@@ -368,6 +385,10 @@ def _indexes(step: Any, given: set[_Index], is_tensor: bool, join: _Join | None)
 
 def _observed_index(branch: Any, join: _Join) -> set[_Index]:
     """Run custom code, as nothing else tells `groupby` from `groupby` and `reset_index`."""
+    # If a holder hides the model, `branch` is the whole join, and running it leads back here.
+    running = [frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    if branch is join.step and running.count(_observed_index.__code__) > 1:
+        return {_Index.ANY_BUT_MAY_LOSE_IDS}
     try:
         if join.fitting:
             index = index_of(clone(branch).fit(join.X, join.y).transform(join.X))

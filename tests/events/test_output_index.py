@@ -1,6 +1,7 @@
-"""`output_index` holds anywhere, a guess is never silent, and no subclass hides a join."""
+"""`output_index` holds anywhere, a guess is never silent, and joins keep their rows together."""
 
 import pickle
+from functools import partial
 
 import joblib
 import numpy as np
@@ -23,6 +24,7 @@ USERS = [10, 20, 30, 40]
 # With one item, a user's only feature is their total: a tenth of their id.
 EVENTS = pd.DataFrame({"user": [30, 10, 40, 30, 20, 40], "item": 0, "n": [1.0, 1, 3, 2, 2, 1]})
 SINGLES = pd.DataFrame({"user": [30, 10, 40, 20], "item": 0, "n": [3.0, 1, 4, 2]})
+SORTED = SINGLES.sort_values("user")
 INDEXES = {"ids": USERS, "position": [0, 1, 2, 3]}
 
 
@@ -132,8 +134,21 @@ def beside_n(branch, **options):
     return make_column_transformer((branch, [*MODES, "n"]), ("passthrough", ["n"]), **options)
 
 
+def columns(*branches):
+    parts = [(branch, [*MODES, "n"]) for branch in branches]
+    return make_column_transformer(*parts).set_output(transform="pandas")
+
+
+def per_event():
+    return FunctionTransformer(lambda table: table[["n"]])
+
+
+def frozen(*args, **options):
+    return FrozenEstimator(per_user(*args, **options).fit(EVENTS))
+
+
 def assert_totals(features, index):
-    assert features.index.tolist() == INDEXES[index]
+    assert features.index.tolist() == (INDEXES[index] if isinstance(index, str) else list(index))
     for _, column in features.items():
         np.testing.assert_allclose(column.abs(), [1, 2, 3, 4], rtol=1e-6)
 
@@ -197,11 +212,47 @@ def test_a_subclass_stored_without_the_parameter_gives_ids():
 
 
 @pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize("name", ["plain", *SUBCLASSES])
-def test_a_guess_follows_the_other_branches_and_warns(name, index):
-    for other in (totals(index), per_user(index), FrozenEstimator(per_user(index).fit(EVENTS))):
+def test_a_guess_follows_the_other_branches_and_warns(index):
+    for other in (totals(index), per_user(index), frozen(index)):
         with pytest.warns(UserWarning, match="output_index"):
-            assert_totals(union(per_user(**BRANCHES[name]), other).fit_transform(EVENTS), index)
+            assert_totals(union(per_user(), other).fit_transform(EVENTS), index)
+
+
+@pytest.mark.parametrize("name", ["model", "pipeline", "rewritten pipeline"])
+def test_a_subclass_gets_the_ids_in_a_join(name):
+    branch = per_user(**SUBCLASSES[name])
+    for join, table in ((union, EVENTS), (union, SORTED), (columns, SORTED)):
+        with pytest.warns(UserWarning, match="output_index"):
+            assert_totals(join(branch, totals("ids")).fit_transform(table), "ids")
+    for other, table in ((totals("position"), SORTED), (per_event(), EVENTS)):
+        with (
+            pytest.warns(UserWarning, match="output_index"),
+            pytest.raises(ValueError, match="inconsistent number of samples"),
+        ):
+            columns(branch, other).fit_transform(table)
+
+
+def test_a_step_after_a_subclass_can_look_rows_up_by_id():
+    lookup = FunctionTransformer(lambda frame: frame.loc[USERS].reset_index(drop=True))
+    join = union(make_pipeline(per_user(model=Delegating), lookup), totals("position"))
+    with pytest.warns(UserWarning, match="output_index"):
+        assert_totals(join.fit_transform(EVENTS), "position")
+
+
+@pytest.mark.filterwarnings("ignore:When `set_output` is configured")
+def test_a_subclass_warns_of_the_guess_when_the_ids_are_lost():
+    encoder, tucker = per_user(model=Delegating)
+    branch = make_pipeline(encoder, FunctionTransformer(np.abs), tucker)
+    with pytest.warns(UserWarning, match="output_index"):
+        assert_totals(union(branch, totals("position")).fit_transform(EVENTS), "position")
+
+
+@pytest.mark.filterwarnings("ignore:.*guesses the index")
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_a_pipeline_subclass_on_unsorted_events_is_joined_by_id(n_jobs):
+    branch = per_user(pipeline=DelegatingPipeline)
+    with pytest.warns(UserWarning, match="Sort the events"):
+        assert_totals(union(branch, totals("ids"), n_jobs=n_jobs).fit_transform(SINGLES), "ids")
 
 
 @pytest.mark.parametrize(("model", "index"), [(TuckerHOQRI, "position"), (Delegating, "ids")])
@@ -227,11 +278,14 @@ def test_nothing_warns_where_no_index_is_guessed():
 @pytest.mark.parametrize("name", SUBCLASSES)
 def test_no_subclass_hides_a_join_of_the_wrong_rows(name, n_jobs):
     join = beside_n(per_user(**SUBCLASSES[name]), n_jobs=n_jobs)
-    with pytest.raises(ValueError, match="wrong rows"):
+    # A worker cannot see the other branch, which might be indexed by id.
+    in_doubt = n_jobs is not None and name != "model"
+    objects = partial(pytest.warns, UserWarning) if in_doubt else partial(pytest.raises, ValueError)
+    with objects(match="wrong rows"):
         join.fit_transform(SINGLES)
-    joined = join.fit_transform(SINGLES.sort_values("user"))
+    joined = join.fit_transform(SORTED)
     np.testing.assert_allclose(np.abs(joined[:, 0]), joined[:, 1])
-    with pytest.raises(ValueError, match="wrong rows"):
+    with objects(match="wrong rows"):
         join.transform(SINGLES)
 
 
@@ -269,9 +323,39 @@ HOLDERS = {
 def test_a_frozen_or_searched_branch_has_the_rows_of_its_encoder(name):
     joined = make_union(HOLDERS[name](per_user()), per_user()).fit_transform(EVENTS)
     assert_totals(pd.DataFrame(joined), "position")
-    frozen = FrozenEstimator(HOLDERS[name](per_user()).fit(EVENTS, None))
+    held = FrozenEstimator(HOLDERS[name](per_user()).fit(EVENTS, None))
     with pytest.raises(ValueError, match="wrong rows"):
-        beside_n(frozen).fit_transform(SINGLES)
+        beside_n(held).fit_transform(SINGLES)
+
+
+@pytest.mark.filterwarnings("ignore:.*guesses the index")
+@pytest.mark.parametrize("join", [union, columns])
+def test_a_frozen_branch_takes_the_labels_of_events_only_if_they_are_in_order(join):
+    for other in (per_user(), frozen()):
+        assert_totals(join(frozen(), other).fit_transform(SORTED), SORTED.index)
+        unsorted = SINGLES.set_axis([7, 5, 9, 8])
+        assert_totals(join(frozen(), other).fit_transform(unsorted), "position")
+
+
+@pytest.mark.parametrize(("join", "index"), [(union, "ids"), (columns, "position")])
+def test_a_frozen_branch_joins_custom_code_on_sorted_events(join, index):
+    calls = []
+    with pytest.warns(UserWarning, match="output_index"):
+        assert_totals(join(frozen(), totals(index, calls)).fit_transform(SORTED), index)
+    assert len(calls) < 10  # The guess runs the join, and must not do so without end.
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+@pytest.mark.parametrize("join", [union, columns])
+def test_a_frozen_branch_is_not_joined_to_custom_rows_of_events(join, output):
+    for index, table in (("auto", EVENTS), ("auto", SINGLES), ("position", SINGLES)):
+        with pytest.raises(ValueError, match="wrong rows"):
+            join(frozen(index), per_event()).set_output(transform=output).fit_transform(table)
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_frozen_branch_with_a_stated_index_joins_custom_code(index):
+    assert_totals(union(frozen(index), totals(index)).fit_transform(EVENTS), index)
 
 
 def test_targets_are_checked_behind_a_frozen_encoder():
