@@ -11,6 +11,8 @@ An estimator of tables derives from `TableEstimator`, and finds all that it need
     def predict(self, X):
         codes = self._mapping.encode(X, handle_unknown="ignore", handle_missing="drop")
         return self.model_.predict(codes)  # `UNKNOWN` marks a new or missing id.
+
+The module `inspectable` holds the protocol by which any model shows its labelled components.
 """
 
 from sktucker._tables.columns import (

@@ -78,10 +78,28 @@ class Labels:
             return cls(tuple(_axis_of(index.name, index) for index in X.axes), "pandas")
         return None
 
+    @classmethod
+    def of_model(cls, plain: dict[str, Any] | None, n_modes: int) -> Self:
+        """Return the labels that a model of a tensor has stored, which may be blank."""
+        return cls((Axis(),) * n_modes) if plain is None else cls.from_plain(plain)
+
+    @property
+    def is_blank(self) -> bool:
+        return self.library is None and all(a.name is None and a.ids is None for a in self.axes)
+
     @property
     def shape(self) -> Shape:
         """Return the length of each mode. All modes must have ids, as after `completed`."""
         return tuple(len(axis.ids) for axis in self.axes)  # type: ignore[arg-type]
+
+    def ids_at(self, coords: Array) -> list[Array]:
+        """Return, for each mode, the ids of some cells."""
+        return [axis.take(indices) for axis, indices in zip(self.axes, coords, strict=True)]
+
+    def coords_of(self, cells: Any) -> Array:
+        """Return the coordinates of the cells in a table, which has a column for each mode."""
+        frame = columns.as_frame(cells)
+        return np.array([a.positions(columns.get_column(frame, a.name)) for a in self.axes])
 
     def with_samples(self, ids: Array | None) -> Self:
         return replace(self, axes=(self.axes[0]._replace(ids=ids), *self.axes[1:]))

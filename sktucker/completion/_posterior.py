@@ -1,4 +1,4 @@
-"""Stored draws of the model, and what they give: predictions, new samples and embeddings."""
+"""Stored draws of the model, and what they give: predictions, new samples and components."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +10,8 @@ from scipy.linalg import orthogonal_procrustes
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
+from sktucker._tables import Labels
+from sktucker._tables.inspectable import CONSTANT, Components, Core
 from sktucker.completion._observations import Units, product_at
 from sktucker.completion._priors import PatternFeatures
 from sktucker.completion._sorted_entries import SortedEntries, cheapest_row_mode, with_ones
@@ -196,7 +198,31 @@ def mean_embeddings(posterior: Posterior) -> list[Array]:
     return result
 
 
-def mean_core(posterior: Posterior, factors: list[Array]) -> Array:
+def components_of(posterior: Posterior, embeddings: list[Array], labels: Labels) -> Components:
+    """Return the draws' mean as components, whose factors are the standardised embeddings."""
+    factors = [_standardised(e, m.counts) for e, m in zip(embeddings, posterior.modes, strict=True)]
+
+    def core() -> Core:
+        weights, units = _mean_core(posterior, factors), posterior.units
+        weights.flat[0] = 0  # The overall mean.
+        shares = weights**2 / (np.sum(weights**2) or 1)
+        # Slices with units of their own stay in standard deviations.
+        unit = units.spreads[-1] * units.scale if units.mode is None else 1
+        return Core(weights * unit, shares, CONSTANT)
+
+    used = [np.flatnonzero(factor.any(axis=0)) for factor in factors]
+    return Components(labels, posterior.shape, factors, used, core)
+
+
+def _standardised(embedding: Array, counts: Array) -> Array:
+    """Scale each column to a mean square of 1 over the entries, or to 0 if it is only noise."""
+    embedding = embedding / (np.abs(embedding).max() or 1)
+    sizes = np.sqrt(counts @ embedding**2 / counts.sum())
+    scaled: Array = embedding / np.where(sizes > 1e-6 * sizes.max(), sizes, np.inf)
+    return scaled
+
+
+def _mean_core(posterior: Posterior, factors: list[Array]) -> Array:
     """Return the core of the draws' mean, on a constant column and then those of `factors`.
 
     The factors must be orthonormal when each id is weighted by its share of the entries.

@@ -18,10 +18,11 @@ from sktucker._linalg.scaling import in_callers_units
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
-from sktucker._tables import check_same_labels, tensor_attributes
+from sktucker._tables import Labels, check_same_labels, tensor_attributes
+from sktucker._tables.inspectable import Components, Predicted, WithGaps, check_tensor_to_compare
 from sktucker.completion._fitting import ObservedEntriesMixin
 from sktucker.completion._observations import Observations
-from sktucker.completion._posterior import Posterior, with_samples
+from sktucker.completion._posterior import Posterior, components_of, with_samples
 
 _BLOCK_CELLS = 1 << 18
 
@@ -219,6 +220,25 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         return float(
             r2_score(*(units.standardised(v, cells) for v in (values[hidden], predictions)))
         )
+
+    def __sktucker_components__(self) -> Components:
+        posterior = self._posterior()
+        labels = Labels.of_model(self._labels, len(posterior.shape))
+        return components_of(posterior, self.embeddings_, labels)
+
+    def __sktucker_comparison__(self, X: Any, y: Any) -> WithGaps:
+        shape = self._posterior().shape
+        check_tensor_to_compare(X, self._labels is not None, shape)
+        data = self._check_samples(X)
+
+        def predict(coords: Array = data.coords) -> Any:
+            return self.predict_entries(coords, return_std=True, X=X)
+
+        def look_up(cells: Any, labels: Labels) -> Predicted:
+            coords = labels.coords_of(cells)
+            return Predicted(labels.ids_at(coords), coords, *predict(coords))
+
+        return WithGaps(None, data.shape, data.coords, data.values, predict, look_up)
 
     def _check_samples(self, X: Any) -> Observed:
         shape = self._posterior().shape

@@ -16,12 +16,15 @@ from sklearn.utils.validation import validate_data
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
+from sktucker._input.formats import check_as_entries, without_labels
+from sktucker._linalg.multilinear import around
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
-from sktucker._tables import check_same_labels
+from sktucker._tables import Labels, check_same_labels
+from sktucker._tables.inspectable import Components, Core, WithZeros, check_tensor_to_compare
 from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._sample_frames import index_by_sample
@@ -48,7 +51,8 @@ class TuckerTransformer(
     _labels: dict[str, Any] | None
 
     @abstractmethod
-    def _model(self) -> Model: ...
+    def _model(self) -> Model:
+        """Return the fitted core and factors, or raise a NotFittedError."""
 
     @abstractmethod
     def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
@@ -140,6 +144,23 @@ class TuckerTransformer(
     def explained_variance_ratio_(self) -> Array:
         return self._model().energy_shares(self.reconstruction_err_)
 
+    def __sktucker_components__(self) -> Components:
+        model, error = self._model(), self.reconstruction_err_
+        modes = range(model.core.ndim)
+        return Components(
+            Labels.of_model(self._labels, len(modes)),
+            model.shape,
+            model.factors,
+            used=[np.flatnonzero(around(model.core, mode).any(axis=(0, 2))) for mode in modes],
+            core=lambda: Core(model.core, model.entry_shares(error)),
+        )
+
+    def __sktucker_comparison__(self, X: Any, y: Any) -> WithZeros:
+        model = self._model()
+        check_tensor_to_compare(X, self._labels is not None, model.shape)
+        features = np.asarray(self.transform(X))
+        return WithZeros(None, check_as_entries(without_labels(X)), model.for_samples(features))
+
     @contextmanager
     def _open_for_fit(self, data: Checked, ranks: Ranks) -> Iterator[Tensor]:
         """Open the data on its threads. Release it even after Ctrl-C, as tracebacks live on."""
@@ -153,6 +174,7 @@ class TuckerTransformer(
                 tensor.release()
 
     def _keep(self, fitted: dict[str, Any], run: Run, progress: Progress) -> Self:
+        """Store the fit. This comes last, so that a failed one leaves an earlier one intact."""
         if self.tol and not (run.converged or run.interrupted):
             warnings.warn(
                 f"{type(self).__name__} did not converge in max_iter={self.max_iter} sweeps. "

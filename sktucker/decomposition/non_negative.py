@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.non_negative import hals
 from sktucker._tables import tensor_attributes
+from sktucker._tables.inspectable import Components
 from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import PartsModel
@@ -178,6 +180,9 @@ class NonNegativeTucker(TuckerTransformer):
             tensor.release()
             fitted = report.attributes(run, is_last=True)
         return self._keep(fitted, run, report.progress)
+
+    def __sktucker_components__(self) -> Components:
+        return replace(super().__sktucker_components__(), solver="hals")
 
     def _settings(self, shape: Shape) -> Settings:
         parameters.check_verbose(self.verbose)

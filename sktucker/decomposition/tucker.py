@@ -19,6 +19,7 @@ from sktucker._solvers.hooi import hooi
 from sktucker._solvers.hoqri import hoqri
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._tables import tensor_attributes
+from sktucker._tables.inspectable import Components
 from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
@@ -265,6 +266,10 @@ class TuckerHOQRI(TuckerTransformer):
             other._labels, other.n_features_in_ = None, other._model().shape[1]
             other.__dict__.pop("feature_names_in_", None)
         return other
+
+    def __sktucker_components__(self) -> Components:
+        components = super().__sktucker_components__()
+        return replace(components, solver=self.solver, singular_values=self.singular_values_)
 
     def _settings(self, shape: Shape, request: RankRequest | None) -> Settings:
         parameters.check_option("kernel", self.kernel, KERNELS)

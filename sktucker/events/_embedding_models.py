@@ -82,9 +82,7 @@ class MissingModel:
 
     def fit(self, progress: Progress) -> None:
         """Fit the estimator to all events."""
-        table, kept = self._events.table, self._events.kept
-        if not kept.all():
-            table = as_frame(table)[np.flatnonzero(kept), :].to_native()
+        table = complete_rows(self._events.table, self._events.kept)
         _fit_with_progress(self.estimator, progress, table, self._events.values)
 
     def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
@@ -104,6 +102,11 @@ class MissingModel:
 
 Model: TypeAlias = ZeroModel | MissingModel
 Estimator: TypeAlias = TuckerHOQRI | TuckerRegressor
+
+
+def complete_rows(table: Any, kept: Array) -> Any:
+    """Return the rows of a table that the mask `kept` marks."""
+    return table if kept.all() else as_frame(table)[np.flatnonzero(kept), :].to_native()
 
 
 def embeddings_of(estimator: Estimator) -> list[Array | None]:

@@ -1,6 +1,7 @@
 """The estimator that gives each event a row of features, and its cross-fitting."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,10 +26,18 @@ from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import (
     UNKNOWN,
     IdMapping,
+    Labels,
     TableEstimator,
     check_handle_unknown,
     check_paired,
     target_by_row,
+    to_entries,
+)
+from sktucker._tables.inspectable import (
+    Comparison,
+    Components,
+    read_events_to_compare,
+    warn_of_unknown_ids,
 )
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events._embedding_models import (
@@ -37,11 +46,13 @@ from sktucker.events._embedding_models import (
     MissingModel,
     Model,
     ZeroModel,
+    complete_rows,
     dtype_of,
     embeddings_of,
     estimates_of,
 )
 from sktucker.events.regressor import TuckerRegressor
+from sktucker.tensor import from_entries
 
 _Folds = list[tuple[Array, Array]]
 
@@ -267,6 +278,27 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
         """Route what ``fit_transform`` is given, such as ``groups``, to the splitter."""
         calls = MethodMapping().add(caller="fit_transform", callee="split")
         return MetadataRouter(owner=self).add(splitter=self.cv, method_mapping=calls)
+
+    def __sktucker_components__(self) -> Components:
+        check_is_fitted(self)
+        labels = Labels.of_mapping(self._mapping)
+        return replace(self.tucker_.__sktucker_components__(), labels=labels)
+
+    def __sktucker_comparison__(self, X: Any, y: Any) -> Comparison:
+        check_is_fitted(self)
+        mapping, model = self._mapping, self.tucker_
+        value = None if self.use_target else self.value
+        rows, values = read_events_to_compare(
+            self, mapping, X, y, needs_y=self.use_target, value=value
+        )
+        if isinstance(model, TuckerRegressor):
+            return model.__sktucker_comparison__(complete_rows(X, rows.kept), values)
+        warn_of_unknown_ids(self, mapping, X)
+        coords = mapping.encode_with_own_samples(rows, self.handle_unknown)
+        values, known = values - self.use_target * values.mean(), coords.min(axis=0) >= 0
+        labels = Labels.of_mapping(mapping).with_samples(rows.samples.ids)
+        entries = to_entries(coords[:, known], values[known], labels.shape, self.aggregate)
+        return model.__sktucker_comparison__(from_entries(entries), None)._replace(labels=labels)
 
     def _read_events(self, X: Any, y: Any) -> tuple[IdMapping, Events]:
         check_handle_unknown(self.handle_unknown)

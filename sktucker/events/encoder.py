@@ -1,6 +1,7 @@
 """`TensorEncoder`, which turns a table of events into a sparse tensor, and back."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ from sktucker._tables import (
     to_entries,
     undo_levels,
 )
+from sktucker._tables.inspectable import Encoding, warn_of_unknown_ids
 from sktucker.decomposition._call_stack import check_encoded_rows
 from sktucker.tensor import SampleCOO, as_tensor, from_entries
 
@@ -218,6 +220,11 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: the output is always a tensor. This lets pipelines set theirs."""
         return self
+
+    def __sktucker_encoding__(self) -> Encoding:
+        check_is_fitted(self)
+        mapping = self._mapping
+        return Encoding(Labels.of_mapping(mapping), partial(warn_of_unknown_ids, self, mapping))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

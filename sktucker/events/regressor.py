@@ -1,17 +1,20 @@
 """The estimator that predicts a number for each event, and how it reads further columns."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.callback import with_callbacks
+from sklearn.utils.validation import check_is_fitted
 
 from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
     IdMapping,
+    Labels,
     TableEstimator,
     as_frame,
     as_names,
@@ -22,8 +25,10 @@ from sktucker._tables import (
     read_numbers,
     target_by_row,
 )
+from sktucker._tables.inspectable import Components, Predicted, WithGaps, read_events_to_compare
 from sktucker.completion._fitting import ObservedEntriesMixin
 from sktucker.completion._observations import Observations, SideFeatures
+from sktucker.completion._posterior import components_of
 
 _MOST_LEVELS = 200  # Of a column of strings. It is a judgement.
 
@@ -186,6 +191,32 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         with self._team() as team:
             result = posterior.predict(codes, team, bool(return_std), *side)
         return tuple(result) if return_std else result[0]
+
+    def __sktucker_components__(self) -> Components:
+        return components_of(self._posterior(), self.embeddings_, Labels.of_mapping(self._mapping))
+
+    def __sktucker_comparison__(self, X: Any, y: Any) -> WithGaps:
+        check_is_fitted(self)
+        rows, values = read_events_to_compare(self, self._mapping, X, y, needs_y=True)
+        fitted = Labels.of_mapping(self._mapping)
+        pairs = zip(fitted.axes, rows.columns, strict=True)  # Any mode of X may bring new ids.
+        labels = replace(fitted, axes=tuple(axis._replace(ids=c.ids) for axis, c in pairs))
+
+        def predict() -> tuple[Array, Array]:
+            means, deviations = self.predict(X, return_std=True)
+            return means[rows.kept], deviations[rows.kept]
+
+        return WithGaps(labels, labels.shape, rows.codes(), values, predict, self._look_up)
+
+    def _look_up(self, cells: Any, labels: Labels) -> Predicted:
+        """Predict the cells of a table, and find them among the ids of `labels`."""
+        if lacking := [name for name in self.feature_modes_ if name not in as_frame(cells).columns]:
+            raise ValueError(f"This model has features, so cells needs the columns {lacking} too.")
+        asked = self._mapping.read(cells, handle_missing="error").columns
+        pairs = zip(labels.axes, asked, strict=True)
+        coords = np.array([find_ids(axis.ids, c.ids, axis.name)[c.codes] for axis, c in pairs])  # type: ignore[arg-type]
+        ids = [column.ids[column.codes] for column in asked]
+        return Predicted(ids, coords, *self.predict(cells, return_std=True))
 
 
 class _SideColumn(NamedTuple):

@@ -8,7 +8,6 @@ Otherwise the modes are called "mode_0", "mode_1" and so on, and the ids are pos
 A result is a polars frame if the model was fitted on one, and otherwise a pandas frame.
 """
 
-from sktucker.inspection._summaries import interactions, loadings
-from sktucker.inspection._surprises import surprises
+from sktucker.inspection._reports import interactions, loadings, surprises
 
 __all__ = ["interactions", "loadings", "surprises"]

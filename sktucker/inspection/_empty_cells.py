@@ -12,19 +12,35 @@ import numpy as np
 
 from sktucker._linalg.multilinear import Tucker, compressed, mode_product
 from sktucker._runtime.typing import Array
-from sktucker.inspection._cell_index import CellIndex
 
+# These constants are judgements.
 _BLOCK_ELEMENTS = 1 << 18
 _MOST_ELEMENTS = 2_000_000_000
 _LOOKUP_COST = 40  # In elements.
 
 
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))  # type: ignore[no-any-return]
+class CellIndex:
+    """Looks cells up among `coords`, which are in lexicographic order and without repeats."""
+
+    def __init__(self, coords: Array) -> None:
+        self._keys = _keys(coords)
+
+    def find(self, coords: Array) -> Array:
+        """Return each cell's position, or -1."""
+        if not len(self._keys):
+            return np.full(coords.shape[1], -1)
+        keys = _keys(coords)
+        places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        return np.where(self._keys[places] == keys, places, -1)
+
+
+def _keys(coords: Array) -> Array:
+    """Return bytes that sort as the cells do. A flat index could overflow."""
+    return np.ascontiguousarray(coords.T, ">u4").view(f"S{4 * len(coords)}").reshape(-1)
 
 
 class EmptyCells:
-    """The `coords` and `values` of up to n, with one of `signs` and a magnitude above `least`."""
+    """Finds the `coords` and `values` of the n largest, of those above `least` and of `signs`."""
 
     def __init__(
         self, model: Tucker, filled: CellIndex, n: int, least: float, signs: Collection[int]
@@ -49,6 +65,7 @@ class EmptyCells:
         return self._spent > _MOST_ELEMENTS
 
     def _bounds(self, level: int, vectors: Array) -> Array:
+        """Return the largest magnitude that a cell below each node may have."""
         if level < len(self._levels):
             return _lengths(vectors) * math.prod(sizes[0] for *_, sizes in self._levels[level:])
         values = vectors[..., 0]
@@ -79,6 +96,7 @@ class EmptyCells:
                 self._descend(level + 1, longer, children[parent, row])
 
     def _offer(self, coords: Array, values: Array) -> None:
+        """Keep those of the cells that are empty and among the n largest so far."""
         self._spent += _LOOKUP_COST * len(values)
         is_empty = self._filled.find(coords) < 0
         coords, values = (
@@ -90,3 +108,7 @@ class EmptyCells:
             coords, values = coords[:, best], values[best]
             self._least = max(self._least, float(np.abs(values).min()))
         self.coords, self.values = coords, values
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))  # type: ignore[no-any-return]

@@ -37,7 +37,7 @@ def add_legend(ax: Any, lines: Sequence[Any]) -> None:
 
 def names_of_modes(found: Found) -> list[str | None]:
     """Return each mode's name, or None where the model knows none."""
-    return [None if axis.name is None else str(axis.name) for axis in found.labels().axes]
+    return [None if axis.name is None else str(axis.name) for axis in found.components.labels.axes]
 
 
 def as_text(ids: Array, width: int) -> list[str]:

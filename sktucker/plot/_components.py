@@ -11,7 +11,10 @@ from sktucker._linalg.multilinear import compressed
 from sktucker._runtime.optional import import_extra
 from sktucker._runtime.typing import Array
 from sktucker._tables import Axis, as_names
-from sktucker.inspection._components import CONSTANT, Components, find_components, largest
+from sktucker._tables.inspectable import CONSTANT, Components
+from sktucker.inspection._finding import find_components
+from sktucker.inspection._reports import strongest_interactions
+from sktucker.inspection._surprise import largest
 from sktucker.plot._axes import AS_TYPED, as_text, inches_wide, new_figure, whole_ticks
 
 _UNITS = "second|minute|hour|day|weekday|week|month|quarter|year|time|date|age|lag"
@@ -246,7 +249,8 @@ class InteractionDisplay:
         ``options`` go to :meth:`plot`.
         """
         found = find_components(estimator)
-        components, weights, shares = found.strongest(parameters.check_integer("n", n, 1))
+        n = parameters.check_integer("n", n, 1)
+        components, weights, shares = strongest_interactions(found, n)
         rows = [
             [_describe(found, *pair) for pair in enumerate(row)] for row in components.T.tolist()
         ]

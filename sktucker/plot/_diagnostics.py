@@ -56,7 +56,8 @@ class ConvergenceDisplay:
             for found in map(find_model, listed):
                 label = _label(found)
                 models[f"{label}, fit {len(models) + 1}" if label in models else label] = found
-        return cls({label: _history(found) for label, found in models.items()}).plot(**options)
+        histories = {label: found.estimator.history_ for label, found in models.items()}
+        return cls(histories).plot(**options)
 
     def plot(
         self, ax: Any = None, *, x: str = "sweeps", y: str = "objective", **style: Any
@@ -122,17 +123,8 @@ class ConvergenceDisplay:
 
 def _label(found: Found) -> str:
     """Name a decomposition by its solver, and a sampled model by its class. Add the ranks."""
-    model = found.decomposition
-    if found.absent_is_zero:
-        return f"{getattr(model, 'solver', 'hals').upper()} {model.rank_}"
-    return f"{type(found.estimator).__name__} {model.rank_}"
-
-
-def _history(found: Found) -> Mapping[str, Array]:
-    """Return the model's own history, or else that of its decomposition."""
-    model = found.estimator if hasattr(found.estimator, "history_") else found.decomposition
-    history: Mapping[str, Array] = model.history_
-    return history
+    model, solver = found.estimator, found.components.solver
+    return f"{solver.upper() if solver else type(model).__name__} {model.rank_}"
 
 
 class SpectrumDisplay:
@@ -171,16 +163,18 @@ class SpectrumDisplay:
             Passed to :meth:`plot`.
         """
         found = find_model(estimator)
-        model = found.decomposition
-        if not hasattr(model, "singular_values_"):
-            raise TypeError(f"{type(model).__name__} has no singular values. Fit a TuckerHOQRI.")
+        model, spectra = found.estimator, found.components.singular_values
+        if spectra is None:
+            raise TypeError(
+                f"This {type(model).__name__} has no singular values. Fit a TuckerHOQRI."
+            )
         order, known = len(model.rank_), names_of_modes(found)
         names = mode_names
         if names is None:
             names = [n if known.count(n) == 1 and n else f"Mode {m}" for m, n in enumerate(known)]
         if len(set(names)) != order or len(names) != order:
             raise ValueError(f"mode_names needs {order} different names; got {names}.")
-        modes = zip(names, model.rank_, model.singular_values_, strict=True)
+        modes = zip(names, model.rank_, spectra, strict=True)
         return cls({name: values for name, rank, values in modes if rank}).plot(**options)
 
     def plot(self, ax: Any = None, *, log: bool = True, **style: Any) -> Self:

@@ -17,7 +17,6 @@ from sktucker import (
 from sktucker._linalg.multilinear import Tucker
 from sktucker.datasets import make_random_tensor
 from sktucker.inspection import _empty_cells, surprises
-from sktucker.inspection._cell_index import CellIndex
 from tests.events_data import column
 from tests.helpers import fixed_sweeps, in_chunks, raw_coo, to_coo
 from tests.inspection.problems import MODES, sales, with_anomalies
@@ -86,7 +85,7 @@ def test_the_search_for_empty_cells_is_exact(shape, seed, n):
     model, filled = Tucker(core, random_factors(shape, ranks, seed)), rng.random(shape) < 0.4
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_empty_cells, "_BLOCK_ELEMENTS", int(rng.choice([7, 300])))
-        index = CellIndex(np.array(np.nonzero(filled)))
+        index = _empty_cells.CellIndex(np.array(np.nonzero(filled)))
         found = _empty_cells.EmptyCells(model, index, n, 0.01, [1])
     dense, coords, values = model.dense(), found.coords, found.values
     assert np.allclose(values, dense[tuple(coords)])

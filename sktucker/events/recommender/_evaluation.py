@@ -11,12 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktucker._backends.protocol import Entries
 from sktucker._input.entries import group_cells
 from sktucker._linalg.multilinear import Tucker, along
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._tables import UNKNOWN, Labels, count_later, to_entries
+from sktucker._tables.inspectable import WithZeros
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
 from sktucker.events.recommender._events import Events, Table, counted, history_of, make_history
@@ -234,15 +234,12 @@ def _climb(
     return best, best_ndcg
 
 
-def tensor_and_model(
-    state: State, table: Table, aggregate: str, damping: float
-) -> tuple[Entries, Tucker, Labels]:
-    """Return a table's events as a tensor, the model of their users, and the labels of both.
+def compare_cells(state: State, table: Table, aggregate: str, damping: float) -> WithZeros:
+    """Return a table's events as a tensor, beside the model of their users.
 
     The decomposition is of weighted events. The model returned has those weights undone.
     """
-    schema, (core, factors, singular_values, tucker) = state.schema, state.main
-    events = make_history(table.encoded, aggregate)
+    schema, events = state.schema, make_history(table.encoded, aggregate)
     events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
     labels = Labels.of_mapping(schema.mapping).with_samples(table.rows.samples.ids)
     values, ordinal = events.weights() * schema.typical_weight, schema.mapping.ordinal_axes
@@ -253,15 +250,12 @@ def tensor_and_model(
     values = entries.values
     for mode, scales in weights.items():
         values = values * scales[entries.coords[mode]]
-    features = np.asarray(tucker.transform(from_entries(entries._replace(values=values))))
-    if factors[0] is None:
-        core, factors = features.reshape(len(features), *core.shape[1:]), list(factors)
-    else:  # The features are coordinates along the core's slices, as unit vectors.
-        sizes = np.where(singular_values[0] > 0, singular_values[0], 1)
-        core, factors = core / along(sizes, 0, core.ndim), [features, *factors[1:]]
+    weighted = from_entries(entries._replace(values=values))
+    model = state.main.estimator.__sktucker_comparison__(weighted, None).model
+    core, factors = model.core, list(model.factors)
     for mode, scales in weights.items():
         if (factor := factors[mode]) is None:
             core = core / along(scales, mode, core.ndim)
         else:
             factors[mode] = factor / scales[:, None]
-    return entries, Tucker(core, factors), labels
+    return WithZeros(labels, entries, Tucker(core, factors))

@@ -8,15 +8,14 @@ import numpy as np
 from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
-from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Ranks
 from sktucker._tables import Labels, TableEstimator, as_names, check_handle_unknown
+from sktucker._tables.inspectable import Components, WithZeros, warn_of_unknown_ids
 from sktucker.events.recommender import _defaults as defaults
-from sktucker.events.recommender._evaluation import Assessment, tensor_and_model
+from sktucker.events.recommender._evaluation import Assessment, compare_cells
 from sktucker.events.recommender._events import Schema, make_history
 from sktucker.events.recommender._fitting import Fitter, choose_ranks
 from sktucker.events.recommender._requests import barred_items, read_ids, read_request
@@ -393,6 +392,18 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         """Return NDCG@10 on the held-out events X; see :meth:`evaluate`."""
         return self.evaluate(X)["ndcg"]
 
+    def __sktucker_components__(self) -> Components:
+        check_is_fitted(self)
+        components = self._state.main.estimator.__sktucker_components__()
+        return replace(components, labels=Labels.of_mapping(self._mapping))
+
+    def __sktucker_comparison__(self, X: Any, y: Any) -> WithZeros:
+        check_is_fitted(self)
+        warn_of_unknown_ids(self, self._mapping, X)
+        table = self._state.schema.read(X, self.handle_missing, self.handle_unknown)
+        self._state.schema.warn_of_first_dislikes(table)
+        return compare_cells(self._state, table, self.aggregate, self.damping)
+
     def _assess(self, X: Any, n: int) -> tuple[Assessment, Scorer]:
         state = self._checked_state()
         table, scorer = state.schema.read(X, self.handle_missing), self._scorer(state)
@@ -400,16 +411,6 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         assessment = Assessment.of_table(scorer, table, n, self.aggregate)
         assessment.warn_if_misleading(scorer, X)
         return assessment, scorer
-
-    def _tensor_and_model(self, X: Any) -> tuple[Entries, Tucker, Labels]:
-        """Return the events X as a tensor, the model of their users, and the labels of both.
-
-        This is how `sktucker.inspection` sets data beside the recommender.
-        """
-        state = self._state
-        table = state.schema.read(X, self.handle_missing, self.handle_unknown)
-        state.schema.warn_of_first_dislikes(table)
-        return tensor_and_model(state, table, self.aggregate, self.damping)
 
     def _check_options(self) -> None:
         if isinstance(self.shrinkage, str):
