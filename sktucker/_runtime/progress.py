@@ -1,7 +1,6 @@
 """How every model reports a fit: to scikit-learn's callbacks, and in `verbose` lines."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 # Gives the fitted attributes that the model would have if its fit ended now.
@@ -16,9 +15,10 @@ class Progress:
     """
 
     def __init__(self, estimator: Any, n_tasks: int | None, **data: Any) -> None:
-        self._arguments = {"estimator": estimator, **data}
+        self._estimator, self._arguments = estimator, {"estimator": estimator, **data}
         self._name, self.is_verbose = type(estimator).__name__, bool(estimator.verbose)
         fit = estimator._init_callback_context(max_subtasks=n_tasks)
+        self._earlier_state = dict(vars(estimator))
         self._open_tasks = [fit.call_on_fit_task_begin(**self._arguments)]
 
     def begin(self, name: str, n_tasks: int | None = 0, fitted: Attributes | None = None) -> None:
@@ -28,20 +28,51 @@ class Progress:
         task.call_on_fit_task_begin(**self._arguments, reconstruction_attributes=fitted)
 
     def end(self, fitted: Attributes | None = None) -> bool:
-        """End the innermost open task. Returns True if a callback asks to stop its loop."""
+        """End the innermost open task, and return True if a callback asks to stop its loop."""
         task = self._open_tasks.pop()
         return bool(task.call_on_fit_task_end(**self._arguments, reconstruction_attributes=fitted))
 
     def end_fit(self) -> None:
-        """End the outermost task, once the estimator holds its fitted attributes."""
-        self.end(dict)
+        """End the outermost task, once the estimator holds its fitted attributes.
 
-    def passed_on_to(self, estimator: Any) -> AbstractContextManager[None]:
-        """Within this block, a fit of `estimator` stands in for the innermost open task."""
-        context: AbstractContextManager[None]
-        context = self._open_tasks[-1].propagate_callback_context(estimator)
-        return context
+        If a callback then raises, the fit has failed, and the estimator gets its old ones back.
+        """
+        try:
+            self.end(dict)
+        except BaseException:
+            vars(self._estimator).clear()
+            vars(self._estimator).update(self._earlier_state)
+            raise
+
+    def fit_inner(self, model: Any, X: Any, y: Any = None) -> None:
+        """Fit an inner model, with each of its sweeps as a task inside the innermost open one."""
+        model.set_callbacks(_SweepRelay(self)).fit(X, y).set_callbacks()
 
     def say(self, line: str) -> None:
+        """Print a line, if the estimator is verbose."""
         if self.is_verbose:
             print(f"[{self._name}] {line}", flush=True)
+
+
+class _SweepRelay:
+    """A callback that reports an inner model's sweeps as those of the outer one.
+
+    scikit-learn would pass on only some kinds of callback, and only to a limited depth. This way
+    every callback of the outer model sees the sweeps and may stop them.
+    """
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def setup(self, estimator: Any, context: Any) -> None:
+        pass
+
+    def teardown(self, estimator: Any, context: Any) -> None:
+        pass
+
+    def on_fit_task_begin(self, estimator: Any, context: Any) -> None:
+        if context.task_name == "sweep":
+            self._progress.begin("sweep")
+
+    def on_fit_task_end(self, estimator: Any, context: Any) -> bool:
+        return context.task_name == "sweep" and self._progress.end()

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.callback import FitCallback
 
 from sktucker._input import parameters
 from sktucker._runtime.progress import Progress
@@ -52,7 +51,7 @@ class ZeroModel:
     def fit(self, progress: Progress) -> None:
         """Fit the estimator to all events."""
         tensor, self._amount = self._tensor(self._events.coords, self._events.values)
-        _fit_with_progress(self.estimator, progress, tensor)
+        progress.fit_inner(self.estimator, tensor)
 
     def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
         """Fit the `chosen` events and estimate `cells`. Return None if the events say nothing."""
@@ -62,7 +61,7 @@ class ZeroModel:
             return None
         # The same seed tends to the same optimum; a warm start would leak.
         tucker = clone(self.estimator).set_params(rank=self.estimator.rank_)
-        _fit_with_progress(tucker, progress, tensor)
+        progress.fit_inner(tucker, tensor)
         return FoldFit(embeddings_of(tucker), _values_at(tucker, cells), self._amount / amount)
 
     def _tensor(self, coords: Array, values: Array) -> tuple[SampleCOO, int]:
@@ -83,7 +82,7 @@ class MissingModel:
     def fit(self, progress: Progress) -> None:
         """Fit the estimator to all events."""
         table = complete_rows(self._events.table, self._events.kept)
-        _fit_with_progress(self.estimator, progress, table, self._events.values)
+        progress.fit_inner(self.estimator, table, self._events.values)
 
     def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
         """Fit the `chosen` events and estimate `cells`. Return None if there are no such events."""
@@ -137,32 +136,3 @@ def _values_at(tucker: TuckerHOQRI, coords: Array) -> Array:
     values, known = np.zeros(coords.shape[1], tucker.core_.dtype), (coords != UNKNOWN).all(axis=0)
     values[known] = tucker.reconstruct_entries(coords[:, known])
     return values
-
-
-def _fit_with_progress(estimator: Estimator, progress: Progress, X: Any, y: Any = None) -> None:
-    """Fit the estimator, with each of its sweeps as a task of `progress`."""
-    estimator.set_callbacks(_SweepRelay(progress)).fit(X, y).set_callbacks()
-
-
-class _SweepRelay(FitCallback):
-    """Reports an inner model's sweeps as the embedder's own.
-
-    scikit-learn would pass on only some kinds of callback, and only to a limited depth. This way
-    every callback of the embedder sees the sweeps and may stop them, as with any other model.
-    """
-
-    def __init__(self, progress: Progress) -> None:
-        self._progress = progress
-
-    def setup(self, estimator: Any, context: Any) -> None:
-        pass
-
-    def teardown(self, estimator: Any, context: Any) -> None:
-        pass
-
-    def on_fit_task_begin(self, estimator: Any, context: Any) -> None:
-        if context.task_name == "sweep":
-            self._progress.begin("sweep")
-
-    def on_fit_task_end(self, estimator: Any, context: Any) -> bool:
-        return context.task_name == "sweep" and self._progress.end()

@@ -1,5 +1,6 @@
-"""What the recommender shares with every model: attributes, callbacks, `verbose` and pickles."""
+"""How the recommender reports on its steps, beyond what `test_contract` asks of every model."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -19,11 +20,7 @@ FEW, MANY = walks(1, seed=1).assign(user=-1, item=np.arange(36, 42)), walks(50, 
 STORED = sorted((ROOT / "tests" / "stored").glob("*/recommender*.pickle"))
 
 
-class PropagatedStop(StopAtSweep):
-    max_propagation_depth = None
-
-
-class FailAt(PropagatedStop):
+class FailAt(StopAtSweep):
     def on_fit_task_begin(self, estimator, context):
         if context.task_name == self.last:
             raise KeyboardInterrupt
@@ -45,9 +42,16 @@ def test_the_history_is_that_of_the_main_decomposition():
     assert model.n_iter_ > 2
     assert (np.diff(model.history_["loss"]) < 0).all()
     assert_describes_its_decomposition(model)
-    for events, n_iter in (FEW, model.n_iter_), (MANY, 1):
-        assert model.partial_fit(events).n_iter_ == n_iter
-        assert_describes_its_decomposition(model)
+
+
+def test_single_sweeps_on_more_events_leave_the_history_alone():
+    model = fitted(TABLE, 5, tol=0, max_iter=7)
+    history = copy.deepcopy(model.history_)
+    assert (np.diff(history["loss"]) < 0).all()
+    for events in TABLE[:0], FEW, MANY:
+        model = pickle.loads(pickle.dumps(model.partial_fit(events)))
+        assert (model.n_iter_, model.tucker_.n_iter_) == (7, 1)
+        np.testing.assert_equal(model.history_, history)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -64,11 +68,12 @@ def test_callbacks_get_each_step():
         callback.events.clear()
         call(events)
         assert callback.events[:2] + callback.events[-2:] == ["setup", "+fit", "-fit", "teardown"]
-        begins, ends = callback.events[2:-2:2], callback.events[3:-2:2]
+        tasks = [event for event in callback.events[2:-2] if event[1:] != "sweep"]
+        begins, ends = tasks[::2], tasks[1::2]
         assert [name.replace("+", "-") for name in begins] == ends
         return [name[1:] for name in begins]
 
-    model = unfitted().set_callbacks(callback := StopAtSweep(1))
+    model = unfitted().set_callbacks(callback := StopAtSweep(None))
     both = ["decompose sequence", "decompose main"]
     assert steps(model.partial_fit, TABLE) == steps(model.fit, TABLE) == [*both, "tune", *both]
     assert_same_lists(callback.snapshots[-1].recommend(), fitted(TABLE).recommend())
@@ -77,25 +82,23 @@ def test_callbacks_get_each_step():
     assert steps(model.partial_fit, TABLE[:0]) == []
 
 
-def test_a_propagated_callback_stops_sweeps_and_leaves_no_trace():
+def test_a_callback_stops_both_decompositions_and_leaves_no_trace():
     small = walks(50)
-    model, plain = unfitted(tol=0).set_callbacks(PropagatedStop(2)).fit(small), fitted(small)
+    model, plain = unfitted(tol=0).set_callbacks(StopAtSweep(2)).fit(small), fitted(small)
     assert model.n_iter_ == model.sequence_tucker_.n_iter_ == 2
     for events in small[:0], FEW, MANY:
         model.partial_fit(events)
         for inner in model.tucker_, model.sequence_tucker_:
             assert vars(inner).keys() == vars(plain.tucker_).keys()
-    assert b"PropagatedStop" not in pickle.dumps(model.set_callbacks())
+    assert b"StopAtSweep" not in pickle.dumps(model.set_callbacks())
 
 
-def test_a_progress_bar_alone(capsys):
-    model = unfitted().set_callbacks(ProgressBar())
-    for call, events in (model.fit, TABLE), (model.partial_fit, MANY):
-        call(events)
-        lines = capsys.readouterr().out.splitlines()
-        assert "TuckerRecommender - fit" in lines[0]
-        assert "decompose main" in "".join(lines)
-        assert "100%" in lines[0]
+def test_a_progress_bar_follows_an_update(capsys):
+    fitted(TABLE).set_callbacks(ProgressBar()).partial_fit(MANY)
+    lines = capsys.readouterr().out.splitlines()
+    assert "TuckerRecommender - fit" in lines[0]
+    assert "decompose main" in "".join(lines)
+    assert "100%" in lines[0]
 
 
 def test_a_progress_bar_in_a_search(capsys):
@@ -119,21 +122,11 @@ def test_verbose(capsys):
     assert model.tucker_.verbose == 0
 
 
-@pytest.mark.parametrize(
-    ("method", "events", "task"),
-    [
-        ("fit", walks(seed=3), "sweep"),
-        ("fit", walks(seed=3), "tune"),
-        ("partial_fit", FEW, "fold into main"),
-        ("partial_fit", MANY, "decompose main"),
-    ],
-    ids=["sweep", "tune", "fold", "decompose"],
-)
-def test_an_interrupted_fit_changes_nothing(method, events, task):
+def test_an_interrupted_folding_in_changes_nothing():
     model = fitted(TABLE)
     before, lists = pickle.dumps(model), model.recommend()
     with pytest.raises(KeyboardInterrupt):
-        getattr(model.set_callbacks(FailAt(task)), method)(events)
+        model.set_callbacks(FailAt("fold into main")).partial_fit(FEW)
     assert pickle.dumps(model.set_callbacks()) == before
     assert_same_lists(model.recommend(), lists)
 

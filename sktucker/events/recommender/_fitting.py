@@ -168,12 +168,12 @@ class Fitter:
         model.set_params(verbose=int(self.progress.is_verbose))
         if earlier is not None:
             model.set_params(init=earlier.factors, max_iter=1, tol=0, momentum=False)
-        self.progress.begin(f"decompose {name}")
+        self.progress.begin(f"decompose {name}", model.max_iter)
         self.progress.say(f"decomposing the {name} tensor {tensor.shape} at rank {model.rank}")
-        with self.progress.passed_on_to(model):
-            model.fit(from_entries(tensor))
+        self.progress.fit_inner(model, from_entries(tensor))
         self.progress.end()
-        return Decomposition.of(model.set_params(**lasting))  # Or it would keep its start.
+        model.set_params(**lasting)  # Or it would keep its start.
+        return Decomposition.of(model, earlier and earlier.first_sweeps)
 
     def _fold_in(self, name: str, model: Decomposition, tensor: Entries | None) -> Decomposition:
         """Fit the factors' empty rows by least squares, with all else held fixed.
@@ -198,7 +198,9 @@ class Fitter:
             n_rows += len(new)
         self.progress.say(f"folded {n_rows} rows into the {name} decomposition")
         self.progress.end()
-        return Decomposition.of(model.estimator.with_factors([*factors.values()]))
+        return Decomposition.of(
+            model.estimator.with_factors([*factors.values()]), model.first_sweeps
+        )
 
 
 def _empty_rows(model: Decomposition) -> dict[int, Array]:

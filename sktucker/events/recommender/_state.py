@@ -45,10 +45,14 @@ class Decomposition(NamedTuple):
     factors: Factors
     singular_values: list[Array]
     estimator: TuckerHOQRI  # Shows them to the user.
+    # The history of the fit from scratch. Each later sweep is on other events, with another loss.
+    first_sweeps: dict[str, Array]
 
     @classmethod
-    def of(cls, estimator: TuckerHOQRI) -> Self:
-        return cls(estimator.core_, estimator.factors_, estimator.singular_values_, estimator)
+    def of(cls, estimator: TuckerHOQRI, first_sweeps: dict[str, Array] | None = None) -> Self:
+        """Return the estimator's model. `first_sweeps` are its own unless it continued a fit."""
+        parts = estimator.core_, estimator.factors_, estimator.singular_values_
+        return cls(*parts, estimator, first_sweeps or estimator.history_)
 
 
 class Backlog(NamedTuple):
@@ -142,13 +146,13 @@ class State:
 
     def public_attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes, apart from those of the id mapping."""
-        tucker = self.main.estimator
+        tucker, sweeps = self.main.estimator, self.main.first_sweeps
         return {
             "tucker_": tucker,
             "sequence_tucker_": self.sequence and self.sequence.estimator,
             "rank_": tucker.rank_,
-            "n_iter_": tucker.n_iter_,
-            "history_": tucker.history_,
+            "n_iter_": len(sweeps["loss"]),
+            "history_": sweeps,
             "min_liked_": self.schema.min_liked,
             "settings_": dict(vars(self.settings)),
         }
@@ -189,7 +193,7 @@ class State:
             schema,
             schema.events(stored["_history"], stored["_times"], stored["_weights"]),
             Settings(**stored["settings_"]),
-            Decomposition.of(stored["tucker_"]),
+            Decomposition.of(stored["tucker_"], stored.get("history_")),
             stored["sequence_tucker_"] and Decomposition.of(stored["sequence_tucker_"]),
             liked_shares,
             backlog and Backlog(*backlog),

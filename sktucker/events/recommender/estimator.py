@@ -113,8 +113,10 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     rank_ : tuple of (int or None)
         The ranks of the main decomposition.
     history_ : dict of ndarray of shape (n_iter_,)
-        The sweeps of the main decomposition's latest fit, as in ``TuckerHOQRI``; ``loss`` never
-        rises. After tuning, or a sweep of ``partial_fit``, that fit is a single sweep.
+        The sweeps in which ``fit`` found the main decomposition, as in ``TuckerHOQRI``; ``loss``
+        never rises. If ``fit`` tunes, they are on the events that it did not hold out. The one
+        sweep that then adds the others, and any of ``partial_fit``, are left out, since their
+        losses are those of other tensors. ``tucker_.history_`` has the latest of those sweeps.
     n_iter_ : int
         The number of those sweeps.
 
@@ -123,8 +125,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     "How a list is made" in the manual gives the formulas.
 
     scikit-learn's callbacks get a task for each step: a decomposition, the tuning, or folding
-    in. No step can be skipped. Callbacks that propagate, such as ``ProgressBar``, also get the
-    sweeps of each decomposition, and may stop those.
+    in. No step can be skipped. Within a decomposition they see each sweep, without a
+    ``fitted_estimator``, and may stop its sweeps.
 
     Examples
     --------
@@ -435,7 +437,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         return self._state
 
     def _fitter(self, ranks: Ranks, team: Team, progress: Progress) -> Fitter:
-        options = {k: getattr(self, k) for k in ("max_iter", "tol", "n_threads", "random_state")}
+        options = {k: getattr(self, k) for k in ("tol", "n_threads", "random_state")}
+        options["max_iter"] = parameters.check_integer("max_iter", self.max_iter, 1)
         return Fitter(ranks, self.damping, options, team, progress)
 
     def _scorer(self, state: State, exclude_seen: bool = True) -> Scorer:
