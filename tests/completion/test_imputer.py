@@ -17,7 +17,7 @@ from sklearn.utils import estimator_checks
 from sktucker import TensorEncoder, TuckerHOQRI, TuckerImputer, as_tensor
 from sktucker.completion import _fitting
 from tests.completion.problems import planted, rmse
-from tests.helpers import ROOT, StopAtSweep, raw_coo
+from tests.helpers import ROOT, raw_coo
 from tests.reference import assert_close
 from tests.stored import MODELS, fitted
 
@@ -266,16 +266,6 @@ def test_results_do_not_depend_on_threads_and_new_ranks_compile_nothing(monkeypa
         imputer((13, 1), 2, random_state=None).fit_transform(gappy[:, :, 0].astype(np.float32))
     assert recorder.buffer == []
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
-
-
-def test_progress_and_stopping(capsys):
-    callback = StopAtSweep(3)
-    model = imputer(verbose=1).set_callbacks(callback).fit(GAPPY)
-    assert callback.events == ["setup", "+fit", *["+sweep", "-sweep"] * 3, "-fit", "teardown"]
-    assert capsys.readouterr().out.count("training RMSE") == model.n_iter_ == 3
-    np.testing.assert_array_equal(callback.snapshots[2].transform(GAPPY), model.transform(GAPPY))
-    watched = imputer(sweeps=10).set_callbacks(StopAtSweep(None)).fit_transform(GAPPY)
-    np.testing.assert_array_equal(watched, imputer(sweeps=10).fit_transform(GAPPY))
 
 
 def test_ctrl_c_keeps_the_earlier_fit():

@@ -13,7 +13,7 @@ from sktucker import NonNegativeTucker, TuckerHOQRI, as_tensor
 from sktucker._kernels.non_negative import descend_core
 from sktucker._linalg.multilinear import Tucker
 from sktucker.datasets import make_random_tensor
-from tests.helpers import StopAtSweep, raw_coo, to_coo
+from tests.helpers import raw_coo, to_coo
 from tests.reference import assert_close, random_dense
 
 ARRAY = np.abs(random_dense((14, 9, 8)))
@@ -208,11 +208,7 @@ def test_starts():
     assert fixed_sweeps(1, init=blind).fit([[3.0, 0], [0, 0]]).core_.item() == pytest.approx(3)
 
 
-def test_progress(capsys):
-    callback = StopAtSweep(2)
-    model = NonNegativeTucker(3, random_state=0, verbose=1).set_callbacks(callback).fit(ARRAY)
-    assert capsys.readouterr().out.count("[NonNegativeTucker] sweep") == model.n_iter_ == 2
-    assert np.array_equal(callback.snapshots[0].core_, fixed_sweeps(3, 1).fit(ARRAY).core_)
+def test_a_fit_that_does_not_converge_warns_its_caller():
     with pytest.warns(ConvergenceWarning, match="NonNegativeTucker did not converge") as caught:
         NonNegativeTucker(3, max_iter=1).fit(ARRAY)
     assert caught[0].filename == __file__

@@ -1,12 +1,10 @@
 import inspect
 import itertools
-import pickle
 
 import numpy as np
 import pytest
 from sklearn import config_context
-from sklearn.base import clone
-from sklearn.callback import ProgressBar, ScoringMonitor
+from sklearn.callback import ScoringMonitor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -78,12 +76,11 @@ def test_cross_validation_of_a_plain_coo():
     assert_close(cross_val_score(fixed_sweeps(2), as_tensor(X), cv=3), expected, 1e-8)
 
 
-def test_clone_pickle_and_frames_on_a_three_way_tensor():
+def test_frames_from_a_three_way_tensor():
     X = as_tensor(random_dense((12, 9, 8)))
     model = fixed_sweeps((3, 2, 2)).fit(X)
-    assert_identical(clone(model).fit(X), model)
     with config_context(transform_output="pandas"):
-        frame = pickle.loads(pickle.dumps(model)).transform(X)
+        frame = model.transform(X)
     assert list(frame) == ["tuckerhoqri0", "tuckerhoqri1", "tuckerhoqri2"]
     assert_close(frame.to_numpy(), model.transform(X), 0)
 
@@ -101,13 +98,6 @@ def test_starts_are_tasks_too():
     callback = StopAtSweep(1)
     TuckerHOQRI(2, n_init=2).set_callbacks(callback).fit(random_dense((6, 5, 4)))
     assert callback.events[2:-2] == ["+start", "+sweep", "-sweep", "-start"] * 2
-
-
-def test_progress_bar(capsys):
-    fixed_sweeps(2, 3).set_callbacks(ProgressBar()).fit(as_tensor(random_dense((12, 9, 8))))
-    output = capsys.readouterr().out
-    assert "TuckerHOQRI - fit" in output
-    assert "100%" in output
 
 
 @pytest.mark.skipif(

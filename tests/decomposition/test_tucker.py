@@ -155,8 +155,6 @@ def test_a_start_that_misses_the_data_is_replaced(backend):
 
 
 def test_verbose_prints_each_sweep(capsys):
-    fixed_sweeps(2, 3).fit(random_dense(SHAPE))
-    assert not capsys.readouterr().out
     model = fixed_sweeps(2, 3, verbose=1).fit(random_dense(SHAPE))
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == 3

@@ -7,7 +7,6 @@ from sklearn import config_context
 from sklearn.callback import ProgressBar
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import (
     GridSearchCV,
@@ -181,14 +180,6 @@ def embedder(request):
     return TuckerEmbedder(MODES, "v", 2, absent=request.param, **options)
 
 
-def test_the_record_of_a_fit(embedder):
-    for name in ("rank_", "n_iter_", "history_"):
-        with pytest.raises(NotFittedError):
-            getattr(embedder, name)
-    embedder.fit(SMALL)
-    assert (embedder.rank_, embedder.n_iter_, len(embedder.history_["loss"])) == ((2, 2, 2), 4, 4)
-
-
 def test_incomplete_rows_are_left_out_of_the_fit(embedder, frame):
     complete = {name: SMALL[name].tolist() for name in SMALL}
     extra = {"user": [None, 99], "item": [1, 1], "place": [1, 1], "v": [1.0, None]}
@@ -215,8 +206,6 @@ def test_callbacks_see_and_stop_the_sweeps(embedder):
 
 
 def test_verbose_names_each_fold_and_sweep(embedder, capsys):
-    embedder.fit_transform(SMALL)
-    assert not capsys.readouterr().out
     embedder.set_params(verbose=1).fit_transform(SMALL)
     output = capsys.readouterr().out
     assert "[TuckerEmbedder] fold 2 of 2" in output

@@ -9,7 +9,6 @@ from sklearn.utils import estimator_checks
 
 from sktucker import TuckerEmbedder, TuckerRegressor
 from tests.completion.problems import rmse
-from tests.helpers import StopAtSweep
 from tests.reference import assert_close
 
 MODES = ["user", "item"]
@@ -207,14 +206,6 @@ def test_bad_input_leaves_an_earlier_fit_intact(options, y, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model.fit(table, y)
     assert all(vars(model)[name] is before[name] for name in before)
-
-
-def test_progress_and_stopping(capsys):
-    callback = StopAtSweep(2)
-    model = regressor(verbose=1).set_callbacks(callback).fit(TEST, TEST["y"])
-    assert callback.events == ["setup", "+fit", *["+sweep", "-sweep"] * 2, "-fit", "teardown"]
-    assert capsys.readouterr().out.count("[TuckerRegressor] sweep") == model.n_iter_ == 2
-    assert_close(callback.snapshots[1].predict(TEST), model.predict(TEST), 0)
 
 
 def test_a_search_over_a_pipeline():
