@@ -125,9 +125,8 @@ def qr_step(tensor: Tensor, model: Tucker, mode: int, product: Product) -> tuple
         return product, pair[1]
     matrix, identity = qr.completed_basis(tensor.team, product.matrix, rank), np.eye(rank)
     overlap = qr.inner(tensor.team, compressed(model.factors)[mode], matrix)
-    return product._replace(
-        matrix=matrix, gram=identity, overlap=overlap, projection=None
-    ), identity
+    basis = product._replace(matrix=matrix, gram=identity, overlap=overlap, projection=None)
+    return basis, identity
 
 
 def _go_beyond(product: Product, weights: Array, step: Step) -> tuple[Array, Array]:
