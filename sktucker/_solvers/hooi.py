@@ -4,7 +4,7 @@ An update replaces U by the leading left singular vectors of Y. They come from Y
 Y @ Y.T, whichever is smaller: directly if it is small, and by block Lanczos iteration if not.
 """
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unf
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._solvers import hoqri
-from sktucker._solvers.iteration import Run, Slope, Step, measure_slope
+from sktucker._solvers.iteration import Run, Slope, Step, measure_slope, slope_of_ttmctc
 from sktucker._solvers.starts import starting_model
 
 # The largest Gram matrix, and the most of Y that is stored.
@@ -77,9 +77,7 @@ def _update_from_stored_y(
     else:
         basis, ttmctc = _left_singular_vectors(team, rows.T, slices.T)[0], rows @ slices.T
         factor = qr.completed_basis(team, rows @ basis, len(slices))
-    slope = measure_slope(
-        old, slices @ slices.T, sum_of_squares(ttmctc), ttmctc.__getitem__, step.bound_gain
-    )
+    slope = slope_of_ttmctc(team, old, slices @ slices.T, ttmctc, step)
     core = fold(factor.T @ rows, mode, model.core.shape)
     return Tucker(core, replaced(model.factors, mode, as_padded(factor, tensor.dtype))), slope
 
@@ -99,10 +97,14 @@ def _update_by_passes(
     """Update without storing Y. `gram` is Y.T @ Y, if that is known."""
     (core, factors), old = model, compressed(model.factors)[mode]
     slices = unfold(core, mode).astype(np.float64, copy=False)
-    ttmctc = cache(partial(tensor.ttmctc, factors, mode, core))
-    squared = sum_of_squares(ttmctc()) if gram is None else float(np.vdot(slices, slices @ gram))
-    slope = measure_slope(old, slices @ slices.T, squared, lambda at: ttmctc()[at], step.bound_gain)
-    ttmctc.cache_clear()
+    ttmctc, core_gram = partial(tensor.ttmctc, factors, mode, core), slices @ slices.T
+    if gram is None:
+        slope = slope_of_ttmctc(tensor.team, old, core_gram, ttmctc(), step)
+    else:  # This usually spares the pass.
+        squared, identity = float(np.vdot(slices, slices @ gram)), np.eye(len(slices))
+        slope = measure_slope(
+            tensor.team, old, core_gram, squared, lambda: (ttmctc(), identity), step.bound_gain
+        )
 
     def core_for(block: Array) -> Array:
         return tensor.core(replaced(factors, mode, block))

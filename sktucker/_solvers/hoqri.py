@@ -25,7 +25,7 @@ from sktucker._linalg.long_sums import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
 from sktucker._runtime.typing import Array
 from sktucker._solvers import filtered_sweeps, repeated_steps
-from sktucker._solvers.iteration import Run, Slope, Step, least_gain, measure_slope
+from sktucker._solvers.iteration import Run, Slope, Step, least_gain, measure_slope, slope_of_ttmctc
 from sktucker._solvers.starts import starting_model
 
 # A step with momentum must gain this share of what a plain one is sure to gain. Any positive
@@ -88,14 +88,10 @@ def ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Produc
         return _ttmctc_of_large_core(tensor, model, mode, step)
     basis, triangle = qr.thin_qr(tensor.team, unfold(model.core, mode).T, keep=True)
     product = multiply_by_basis(tensor, model, mode, basis, overlap=triangle.T)
-    squared_ttmctc = float(np.vdot(triangle, product.gram @ triangle))
-    return product, measure_slope(
-        old,
-        triangle.T @ triangle,
-        squared_ttmctc,
-        lambda rows: product.matrix[rows] @ triangle,
-        step.bound_gain,
-    )
+    squared = float(np.vdot(triangle, product.gram @ triangle))
+    core_gram, pair = triangle.T @ triangle, (product.matrix, triangle)
+    slope = measure_slope(tensor.team, old, core_gram, squared, lambda: pair, step.bound_gain)
+    return product, slope
 
 
 def multiply_by_basis(
@@ -187,7 +183,7 @@ def _ttmctc_of_large_core(
     old = compressed(model.factors)[mode]
     matrix = tensor.ttmctc(model.factors, mode, model.core)
     gram, core_gram = qr.gram(tensor.team, matrix), qr.inner(tensor.team, old, matrix)
-    slope = measure_slope(old, core_gram, gram.trace(), matrix.__getitem__, step.bound_gain)
+    slope = slope_of_ttmctc(tensor.team, old, core_gram, matrix, step)
     residual_gram = gram - core_gram.T @ core_gram
     gain = least_gain(core_gram, residual_gram, tensor.dtype) if step.momentum else 0.0
     return Product(matrix, gram, core_gram, None, core_gram.trace(), gain, False), slope
@@ -198,7 +194,7 @@ def _repeated_ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tu
     old, rows = compressed(model.factors)[mode], tensor.ttmc(model.factors, mode)
     slices = old.T @ (rows := rows.astype(np.float64, copy=False))
     first, objective = rows @ slices.T, sum_of_squares(slices)
-    slope = measure_slope(old, slices @ slices.T, 0.0, first.__getitem__, step.bound_gain)
+    slope = slope_of_ttmctc(tensor.team, old, slices @ slices.T, first, step)
     matrix = repeated_steps.factor_after_steps(rows, first)
     projection, gram = matrix.T @ rows, np.eye(len(slices))
     gain = sum_of_squares(projection) - objective

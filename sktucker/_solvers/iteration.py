@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
+from sktucker._linalg import qr
 from sktucker._linalg.long_sums import sum_of_squares
 from sktucker._linalg.multilinear import Tucker
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
 
 # Makes sweeps until the run has stopped, and returns the last model.
 Solver = Callable[[Tensor, "Run"], Tucker]
 
 _RESOLVED_GAIN = 500  # A gain of fewer rounding units of the objective may be noise.
-_RESIDUAL_ROWS = 1 << 12
+_RESIDUAL_ROWS = 1 << 14
 # By bytes of a float: a difference of this relative size keeps a third of the digits.
 _RESOLUTION = {size: float(np.finfo(f"f{size}").eps) ** (2 / 3) for size in (4, 8)}
 
@@ -164,27 +166,47 @@ def _constant(model: Tucker) -> Callable[[], Tucker]:
 
 
 def measure_slope(
+    team: Team,
     factor: Array,
     core_gram: Array,
     squared_ttmctc: float,
-    rows_of_ttmctc: Callable[[slice], Array],
+    ttmctc: Callable[[], tuple[Array, Array]],
     bound_gain: bool,
 ) -> Slope:
     """Find the slope at U from the residual R = Y G.T - U G G.T, in the notation of `hoqri`.
 
     The gradient is 2 R. The paper's formula |R|^2 = |Y G.T|^2 - |G G.T|^2 costs nothing, but
-    it cancels near a stationary point, where R is summed row by row instead.
+    it cancels near a stationary point. R is then formed, a block of rows at a time, from the
+    two matrices that `ttmctc` gives. Their product is Y G.T.
     """
     size = sum_of_squares(core_gram)
     if not bound_gain and squared_ttmctc - size > squared_ttmctc * _RESOLUTION[factor.itemsize]:
         return Slope(4 * (squared_ttmctc - size))
-    starts = range(0, len(factor), _RESIDUAL_ROWS)
-    blocks = (slice(start, start + _RESIDUAL_ROWS) for start in starts)
-    residuals = (rows_of_ttmctc(rows) - factor[rows] @ core_gram for rows in blocks)
-    if not (bound_gain and size):
-        return Slope(4 * sum(map(sum_of_squares, residuals)))
-    gram = sum((block.T @ block for block in residuals), np.zeros_like(core_gram))
-    return Slope(4 * float(gram.trace()), least_gain(core_gram, gram, factor.dtype))
+    if not size:
+        return Slope(0.0)
+    (matrix, weights), unit = ttmctc(), size**-0.5  # In this unit, R's squares stay in range.
+    if weights.shape != core_gram.shape:
+        matrix, weights = matrix @ weights, np.eye(len(core_gram))
+
+    def squares(start: int) -> Array:
+        rows = slice(start, start + _RESIDUAL_ROWS)
+        terms = (matrix[rows], unit * weights), (factor[rows], -unit * core_gram)
+        block = qr.combine(Team(), *terms, keep=True)
+        return qr.gram(Team(), block) if bound_gain else np.einsum("ij,ij->", block, block)
+
+    blocks = team.map(squares, range(0, len(factor), _RESIDUAL_ROWS))
+    total = size * sum(blocks, np.zeros(()))
+    if not bound_gain:
+        return Slope(4 * float(total))
+    return Slope(4 * float(total.trace()), least_gain(core_gram, total, factor.dtype))
+
+
+def slope_of_ttmctc(
+    team: Team, factor: Array, core_gram: Array, ttmctc: Array, step: Step
+) -> Slope:
+    """Do `measure_slope`, given Y G.T itself."""
+    pair, squared = (ttmctc, np.eye(len(core_gram))), sum_of_squares(ttmctc)
+    return measure_slope(team, factor, core_gram, squared, lambda: pair, step.bound_gain)
 
 
 def least_gain(core_gram: Array, residual_gram: Array, dtype: np.dtype[Any]) -> float:
