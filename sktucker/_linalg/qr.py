@@ -34,10 +34,10 @@ def thin_qr(team: Team, matrix: Array, keep: bool = False) -> tuple[Array, Array
 
 
 def completed_basis(team: Team, matrix: Array, rank: int) -> Array:
-    """Return `rank` orthonormal columns whose span holds that of `matrix`, which is used up."""
+    """Return `rank` orthonormal columns whose span holds that of `matrix`."""
     if matrix.shape[1] < rank:
         matrix = np.pad(matrix, [(0, 0), (0, rank - matrix.shape[1])])
-    return thin_qr(team, matrix)[0]
+    return thin_qr(team, matrix, keep=True)[0]
 
 
 def cholesky_pair(

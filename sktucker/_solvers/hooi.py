@@ -126,5 +126,4 @@ def _update_by_passes(
         basis = leading_eigenvectors(gram, len(slices))
     # Y times its right singular vectors gives the left ones, but for their lengths.
     product = hoqri.multiply_by_basis(tensor, model, mode, basis, slices @ basis)
-    product, weights = hoqri.qr_step(tensor, model, mode, product)
-    return hoqri.Candidate(tensor, model, mode, product, weights).accept(), slope
+    return hoqri.qr_step(tensor, model, mode, product).accept(), slope

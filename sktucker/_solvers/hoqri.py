@@ -17,7 +17,6 @@ is |G|^2. Line 4 needs the core, so every update ends with line 8.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
@@ -53,14 +52,13 @@ def hoqri(tensor: Tensor, run: Run) -> Tucker:
 def update(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Tucker, Slope]:
     """Return the model with a new factor for `mode`. The old core may be overwritten."""
     product, slope = ttmctc(tensor, model, mode, step)  # Line 4.
-    product, weights = qr_step(tensor, model, mode, product)  # Line 5.
     if step.momentum:
-        further = Candidate(tensor, model, mode, product, *_go_beyond(product, weights, step))
-        objective = sum_of_squares(further.core, tensor.team)
-        if objective >= product.old_objective + SHARE_OF_GAIN * abs(product.sure_gain):
+        further = qr_step(tensor, model, mode, product, step.momentum)  # Line 5, with momentum.
+        gain = sum_of_squares(further.core, tensor.team) - product.old_objective
+        if gain >= SHARE_OF_GAIN * abs(product.sure_gain):
             return further.accept(), slope
         del further
-    return Candidate(tensor, model, mode, product, weights).accept(), slope
+    return qr_step(tensor, model, mode, product).accept(), slope  # Line 5.
 
 
 class Product(NamedTuple):
@@ -109,30 +107,27 @@ def multiply_by_basis(
     return Product(matrix, gram, overlap, projection, objective, gain)
 
 
-def qr_step(tensor: Tensor, model: Tucker, mode: int, product: Product) -> tuple[Product, Array]:
-    """Factorise A = Q R. Returns a product and weights, with Q = product.matrix @ weights.
+def qr_step(
+    tensor: Tensor, model: Tucker, mode: int, product: Product, momentum: float = 0.0
+) -> "Candidate":
+    """Find an orthonormal basis of F = A + momentum (A - U U.T A). Without momentum, F is A.
 
-    This is Cholesky QR: A.T @ A = R.T @ R, and the weights are inv(R). Where that would be
-    inaccurate, or A has too few columns, Q is formed at once by a safer method.
+    This is Cholesky QR: with F.T @ F = R.T @ R, the basis is F @ inv(R).
     """
-    rank = model.core.shape[mode]
-    pair = qr.cholesky_pair(product.gram.T, tensor.dtype, product.is_indirect)
-    if pair is not None and len(product.gram) == rank:
-        return product, pair[1]
-    matrix, identity = qr.completed_basis(tensor.team, product.matrix, rank), np.eye(rank)
-    overlap = qr.inner(tensor.team, compressed(model.factors)[mode], matrix)
-    basis = product._replace(matrix=matrix, gram=identity, overlap=overlap, projection=None)
-    return basis, identity
-
-
-def _go_beyond(product: Product, weights: Array, step: Step) -> tuple[Array, Array]:
-    """Return the weights of A and of U in an orthonormal basis of Q + momentum (Q - U U.T Q)."""
-    momentum, overlap = step.momentum, product.overlap @ weights
-    gram = overlap.T @ overlap
-    gram *= -momentum * (2 + momentum)
-    gram.flat[:: len(gram) + 1] += (1 + momentum) ** 2
-    inverse = lapack.dtrtri(lapack.dpotrf(gram)[0])[0]
-    return weights @ ((1 + momentum) * inverse), overlap @ (-momentum * inverse)
+    old, gram = compressed(model.factors)[mode], product.gram
+    if momentum:
+        overlap = product.overlap
+        gram = (1 + momentum) ** 2 * gram - momentum * (2 + momentum) * (overlap.T @ overlap)
+    pair = qr.cholesky_pair(gram.T, tensor.dtype, product.is_indirect)
+    if pair is None or len(gram) < old.shape[1]:  # A is ill-conditioned, or has too few columns.
+        matrix = qr.completed_basis(tensor.team, product.matrix, old.shape[1])
+        gram, overlap = np.eye(old.shape[1]), qr.inner(tensor.team, old, matrix)
+        basis = product._replace(matrix=matrix, gram=gram, overlap=overlap, projection=None)
+        return qr_step(tensor, model, mode, basis, momentum)
+    if not momentum:
+        return Candidate(tensor, model, mode, product, pair[1])
+    weights, old_weights = (1 + momentum) * pair[1], -momentum * (overlap @ pair[1])
+    return Candidate(tensor, model, mode, product, weights, old_weights)
 
 
 class Candidate:
