@@ -15,6 +15,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 from sktucker._solvers.iteration import Run
 
 _HOSVD_STEPS = 30
+_DRAWN_AT_ONCE = 1 << 14  # A whole factor of random numbers would need memory of its own.
 
 
 def starting_model(tensor: Tensor, run: Run, needs_rows: bool = False) -> Tucker:
@@ -69,7 +70,8 @@ def starting_factors(
         given = None if isinstance(init, str) else init[mode]
         columns = zeros_padded(tensor.full_shape[mode], rank, tensor.dtype)
         if given is None or given.shape[1] < rank:
-            columns[...] = draw(columns.shape)
+            for block in np.array_split(columns, 1 + columns.size // _DRAWN_AT_ONCE):
+                block[...] = draw(block.shape)
         if given is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
         columns = _restrict(tensor, mode, qr.thin_qr(tensor.team, columns)[0])
