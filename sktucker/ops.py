@@ -18,13 +18,24 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.floats import (
+    in_callers_units,
+    largest_magnitude,
+    matmul,
+    rescaled,
+    safe_scale,
+    sum_of_squares,
+)
 from sktucker._linalg.multilinear import compressed, core_shape, replaced
-from sktucker._linalg.scaling import in_callers_units, largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import thread_team
 from sktucker._runtime.typing import Array, Factors
-from sktucker.decomposition._memory_budget import require_product_memory
-from sktucker.decomposition._tensors import KERNELS, Checked, check_tensor, open_tensor
+from sktucker.decomposition._tensors import (
+    KERNELS,
+    Checked,
+    check_tensor,
+    open_tensor,
+    require_product_memory,
+)
 
 __all__ = ["core", "riemannian_gradient", "subspace_distance", "ttmc", "ttmctc"]
 

@@ -11,9 +11,8 @@ import numpy as np
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.eigen import gram_times
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.floats import matmul, rescaled, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
-from sktucker._linalg.scaling import rescaled
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 

@@ -6,6 +6,8 @@ change the result.
 """
 
 import copy
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -13,14 +15,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sktucker._backends.cellwise import count_nonzeros
-from sktucker._backends.protocol import Tensor
+from sktucker._backends.protocol import Entries, Tensor
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
 from sktucker._dask.scheduling import Handle, LocalScheduler, active_scheduler
-from sktucker._dask.worker_tasks import Window
+from sktucker._dask.worker_tasks import Held, Window
+from sktucker._input import entries
+from sktucker._input.formats import check_in_memory
 from sktucker._kernels.buffers import as_padded, zeros_padded
+from sktucker._linalg.floats import choose_scale, safe_scale
 from sktucker._linalg.multilinear import Tucker, compressed, core_shape
-from sktucker._linalg.scaling import choose_scale, safe_scale
+from sktucker._runtime.optional import import_extra
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
@@ -33,6 +38,40 @@ class Chunks(NamedTuple):
     parts: list[tuple[Window, Any]]
     shape: Shape
     dtype: np.dtype[Any]
+
+
+def _check_chunk(chunk: Any, bounds: list[tuple[int, int]], dtype: np.dtype[Any]) -> Held:
+    data = check_in_memory(chunk)
+    if isinstance(data, Entries):
+        data = data._replace(values=entries.converted(data.values, dtype, "the values"))
+    else:
+        data = entries.converted(data, dtype)
+    held = Held(data, tuple(slice(*pair) for pair in bounds))
+    if data.shape != held.shape:
+        raise ValueError(
+            f"A chunk has shape {data.shape}, but the Dask array declares {held.shape} for it."
+        )
+    return held
+
+
+def check_chunks(X: Any) -> Chunks:
+    """Check a Dask array. Each chunk's values are checked later, on the worker that holds it."""
+    if not hasattr(X, "chunks"):
+        raise TypeError(
+            f"X is a Dask {type(X).__name__}, not a Dask array. For a table of coordinates, "
+            "use sktucker.distributed.from_dataframe."
+        )
+    if any(map(math.isnan, X.shape)):
+        raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
+    shape, dtype = entries.check_shape(X.shape), entries.float_dtype(X.dtype)
+    check = import_extra("dask", "dask").delayed(_check_chunk, pure=False)
+    edges = [itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in X.chunks]
+    parts = [
+        (tuple(slice(*pair) for pair in bounds), check(chunk, list(bounds), dtype))
+        for bounds, chunk in zip(itertools.product(*edges), X.to_delayed().flat, strict=True)
+        if all(start < stop for start, stop in bounds)
+    ]
+    return Chunks(parts, shape, dtype)
 
 
 class _Chunk(NamedTuple):

@@ -15,9 +15,8 @@ from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
 from sktucker._backends.sparse.tensor import SparseTensor, tree_ttmctc
 from sktucker._backends.sparse.tree import build_tree
 from sktucker._kernels.buffers import zeros_padded
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
-from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Shape
 

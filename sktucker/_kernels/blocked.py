@@ -23,9 +23,9 @@ from sktucker._kernels.registers import (
     STRIP_WIDTH,
     TILE_WIDTH,
     prefetch,
+    scale_row,
     sum_fibre_strip,
 )
-from sktucker._kernels.short_rows import scale_row
 from sktucker._kernels.simd import (
     Pointer,
     advance,

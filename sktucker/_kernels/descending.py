@@ -10,8 +10,7 @@ import numpy as np
 from sktucker._kernels.buffers import Record, record
 from sktucker._kernels.jit import inlined, kernel
 from sktucker._kernels.matmul import multiply
-from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD
-from sktucker._kernels.short_rows import add_scaled_row
+from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD, add_scaled_row
 from sktucker._kernels.simd import Pointer, advance, flush_denormals, pointer, restore_float_mode
 from sktucker._runtime.typing import Array
 

@@ -12,7 +12,7 @@ from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded
 from sktucker._linalg import qr
 from sktucker._linalg.eigen import gram_times, leading_eigenvectors, leading_of_operator
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array

@@ -20,7 +20,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
-from sktucker._linalg.long_sums import matmul, sum_of_squares
+from sktucker._linalg.floats import matmul, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
 from sktucker._runtime.typing import Array
 from sktucker._solvers import filtered_sweeps, repeated_steps

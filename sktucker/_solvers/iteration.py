@@ -9,7 +9,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks

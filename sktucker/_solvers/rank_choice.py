@@ -13,7 +13,7 @@ import numpy as np
 
 from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
 from sktucker._runtime.typing import Array, Factors, Shape
 from sktucker._solvers import holdout, truncation

@@ -95,6 +95,18 @@ class Encoding(NamedTuple):
 
     labels: Labels
     warn_of_unknown_ids: Callable[[Any], None]  # Takes a table of events.
+    has_several_events_a_sample: bool  # In the table that it was fitted on.
+
+
+@runtime_checkable
+class Encoder(Protocol):
+    """A step that turns a table into a tensor."""
+
+    def __sktucker_encoding__(self) -> Encoding:
+        """Return what the fitted encoder knows of its tensor."""
+
+    def transform(self, X: Any) -> Any:
+        """Return the tensor of the table X."""
 
 
 # What several models need to make a comparison

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
+from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 
 # These thresholds are judgements.

@@ -10,7 +10,7 @@ import numpy as np
 
 from sktucker._kernels import buffers, observed
 from sktucker._kernels.buffers import FLOAT64
-from sktucker._kernels.row_draws import LANES, draw_rows
+from sktucker._kernels.observed import LANES, draw_rows
 from sktucker._kernels.sorting import stable_order
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.threads import Team, power_of_two

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
-from sktucker._linalg.scaling import in_callers_units
+from sktucker._linalg.floats import in_callers_units
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array

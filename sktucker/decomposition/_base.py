@@ -25,10 +25,9 @@ from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
 from sktucker._tables import Labels, check_same_labels
 from sktucker._tables.inspectable import Components, Core, WithZeros, check_tensor_to_compare
-from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._sample_frames import index_by_sample
-from sktucker.decomposition._tensors import Checked, check_tensor
+from sktucker.decomposition._tensors import Checked, check_tensor, require_product_memory
 
 
 @index_by_sample
@@ -203,7 +202,7 @@ class TuckerTransformer(
         check_same_labels(X, self._labels)
         self._check_shape(data.shape)
         output = data.shape[0] * model.n_features
-        _memory_budget.require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
+        require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
         with parameters.checked_team(self.n_threads) as team:
             yield self._open(data, team, linear=not for_score)
 

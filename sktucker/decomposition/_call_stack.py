@@ -347,7 +347,8 @@ def _is_known_to_reorder(join: _Join) -> bool:
 def _assumed_index(branch: Any) -> _Index:
     """Guess the index of unseen branches, which can be of events only if each sample is one."""
     encoders = [step for step in _leaves(branch) if _is_encoder(step)]
-    several = any(getattr(step, "_several_events_a_sample", False) for step in encoders)
+    fitted = [step.__sktucker_encoding__() for step in encoders if hasattr(step, "shape_")]
+    several = any(encoding.has_several_events_a_sample for encoding in fitted)
     return _Index.EVENTS if encoders and not several else _Index.POSITION
 
 

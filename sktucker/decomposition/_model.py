@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from sktucker._backends.cellwise import Part
-from sktucker._backends.model_values import evaluate
+from sktucker._backends.cellwise import Part, evaluate
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import (
+    choose_scale,
+    in_callers_units,
+    largest_magnitude,
+    rescaled,
+    sum_of_squares,
+)
 from sktucker._linalg.multilinear import (
     Tucker,
     along,
@@ -20,7 +25,6 @@ from sktucker._linalg.multilinear import (
     slice_gram,
     unfold,
 )
-from sktucker._linalg.scaling import choose_scale, in_callers_units, largest_magnitude, rescaled
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape

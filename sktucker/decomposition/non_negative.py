@@ -22,12 +22,11 @@ from sktucker._solvers.iteration import Settings, solve
 from sktucker._solvers.non_negative import hals
 from sktucker._tables import tensor_attributes
 from sktucker._tables.inspectable import Components
-from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import PartsModel
 from sktucker.decomposition._reports import NonNegativeReport
 from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
-from sktucker.decomposition._tensors import Checked, check_tensor, open_tensor
+from sktucker.decomposition._tensors import Checked, check_tensor, open_tensor, require_fit_memory
 
 
 def _count_negative(part: Part) -> int:
@@ -171,7 +170,7 @@ class NonNegativeTucker(TuckerTransformer):
         began, data = time.perf_counter(), check_tensor(X)
         settings = self._settings(data.shape)
         rng = parameters.make_generator(self.random_state)
-        _memory_budget.require_fit_memory(data, settings.ranks, "hals", hosvd=False)
+        require_fit_memory(data, settings.ranks, "hals", hosvd=False)
         inputs = tensor_attributes(X, data.shape)
         with self._open_for_fit(data, settings.ranks) as tensor:
             make_progress = partial(Progress, self, X=X, y=y)

@@ -20,13 +20,19 @@ from sktucker._solvers.hoqri import hoqri
 from sktucker._solvers.iteration import Settings, solve
 from sktucker._tables import tensor_attributes
 from sktucker._tables.inspectable import Components
-from sktucker.decomposition import _memory_budget
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._ranks import RankRequest, read_request
 from sktucker.decomposition._reports import Report
 from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
-from sktucker.decomposition._tensors import KERNELS, Checked, check_tensor, open_tensor
+from sktucker.decomposition._tensors import (
+    KERNELS,
+    Checked,
+    check_tensor,
+    open_tensor,
+    require_fit_memory,
+    require_trial_memory,
+)
 
 SOLVERS = {"hoqri": hoqri, "hooi": hooi}
 
@@ -221,9 +227,7 @@ class TuckerHOQRI(TuckerTransformer):
         request = read_request(self.rank, self.max_rank, self.holdout, data.shape)
         settings = self._settings(data.shape, request)
         rng = parameters.make_generator(self.random_state)
-        _memory_budget.require_fit_memory(
-            data, settings.ranks, self.solver, settings.init == "hosvd"
-        )
+        require_fit_memory(data, settings.ranks, self.solver, settings.init == "hosvd")
         inputs = tensor_attributes(X, data.shape)
 
         highest = settings.ranks if request is None else request.limits.highest
@@ -298,7 +302,7 @@ class TuckerHOQRI(TuckerTransformer):
         )
 
     def _before_trial(self, data: Checked, ranks: Shape) -> None:
-        _memory_budget.require_trial_memory(data, ranks, self.solver)
+        require_trial_memory(data, ranks, self.solver)
         if self.verbose:
             print(f"[TuckerHOQRI] trying ranks up to {ranks}", flush=True)
 

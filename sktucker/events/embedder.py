@@ -19,7 +19,7 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import parameters
-from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
+from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.typing import Array, Ranks

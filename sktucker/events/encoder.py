@@ -223,8 +223,11 @@ class TensorEncoder(TransformerMixin, TableEstimator, auto_wrap_output_keys=None
 
     def __sktucker_encoding__(self) -> Encoding:
         check_is_fitted(self)
-        mapping = self._mapping
-        return Encoding(Labels.of_mapping(mapping), partial(warn_of_unknown_ids, self, mapping))
+        labels, warn = (
+            Labels.of_mapping(self._mapping),
+            partial(warn_of_unknown_ids, self, self._mapping),
+        )
+        return Encoding(labels, warn, self._several_events_a_sample)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

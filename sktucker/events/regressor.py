@@ -10,7 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.callback import with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
+from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
     IdMapping,

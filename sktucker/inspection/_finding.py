@@ -8,8 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._runtime.typing import Shape
 from sktucker._tables import Axis, Labels
-from sktucker._tables.inspectable import Components, Inspectable
-from sktucker.events import TensorEncoder
+from sktucker._tables.inspectable import Components, Encoder, Inspectable
 
 
 class Found(NamedTuple):
@@ -23,7 +22,7 @@ class Found(NamedTuple):
         """Return X as the model gets it, and the labels that an encoder gave it on the way."""
         labels = None
         for step in self.earlier_steps:
-            if isinstance(step, TensorEncoder):
+            if isinstance(step, Encoder):
                 step.__sktucker_encoding__().warn_of_unknown_ids(X)
                 labels = Labels.of_tensor(X := step.transform(X))
             else:
@@ -69,7 +68,7 @@ def _labelled(components: Components, earlier_steps: list[Any]) -> Components:
     """Restore the labels of an encoder, which arithmetic between it and the model has dropped."""
     if components.labels.is_blank:
         for step in earlier_steps:
-            if isinstance(step, TensorEncoder) and step.shape_ == components.shape:
+            if isinstance(step, Encoder) and getattr(step, "shape_", None) == components.shape:
                 return replace(components, labels=step.__sktucker_encoding__().labels)
     return components
 

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import isotonic_regression
 
-from sktucker._backends.model_values import evaluate
+from sktucker._backends.cellwise import evaluate
 from sktucker._input.entries import group_cells
+from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._linalg.multilinear import Tucker
-from sktucker._linalg.scaling import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._tables import Labels

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sktucker._backends import cellwise, model_values
+from sktucker._backends import cellwise
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
 from tests.reference import assert_close, random_dense
@@ -12,7 +12,7 @@ from tests.reference import assert_close, random_dense
 @pytest.mark.parametrize("ranks", [(7, 5, 6, 3), (None, 5, 6, 3), (7, None, 6, None)])
 def test_score_and_entries_in_many_blocks(ranks, monkeypatch):
     for name, size in [("_TASK_CELLS", 300), ("_BLOCK_ELEMENTS", 20), ("_EFFICIENT_ROWS", 2)]:
-        monkeypatch.setattr(model_values, name, size)
+        monkeypatch.setattr(cellwise, name, size)
     monkeypatch.setattr(cellwise, "_SLAB_ELEMENTS", 400)
     array = random_dense((9, 6, 8, 4))
     model = fixed_sweeps(ranks, 2).fit(array)

@@ -18,9 +18,8 @@ from sktucker._backends.sparse.tree import build_tree
 from sktucker._kernels import sorting
 from sktucker._kernels.buffers import frozen
 from sktucker._linalg import qr
-from sktucker._linalg.long_sums import sum_of_squares
+from sktucker._linalg.floats import rescaled, scale_for_nonzeros, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced
-from sktucker._linalg.scaling import rescaled, scale_for_nonzeros
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
 

@@ -112,7 +112,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         What ``fit`` chose, such as the ``shrinkage`` and the weight of ``recency``.
     rank_ : tuple of (int or None)
         The ranks of the main decomposition.
-    history_ : dict of ndarray of shape (n_iter_,)
+    history_ : dict of ndarray of shape (n_sweeps,)
         The sweeps in which ``fit`` found the main decomposition, as in ``TuckerHOQRI``; ``loss``
         never rises. If ``fit`` tunes, they are on the events that it did not hold out. The one
         sweep that then adds the others, and any of ``partial_fit``, are left out, since their
