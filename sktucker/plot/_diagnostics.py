@@ -46,16 +46,14 @@ class ConvergenceDisplay:
         """Plot a fitted model, a list of them, or a dict of them by label.
 
         Each may be any model with a ``history_``, or a pipeline or search with one.
-        ``options`` go to :meth:`plot`.
+        Without a dict, a label gives the ranks and any solver, and also the class if the models
+        are of different classes or have no solver. ``options`` go to :meth:`plot`.
         """
         if isinstance(estimator, Mapping):
             models = {label: find_model(model) for label, model in estimator.items()}
         else:
             listed = estimator if isinstance(estimator, list | tuple) else [estimator]
-            models = {}
-            for found in map(find_model, listed):
-                label = _label(found)
-                models[f"{label}, fit {len(models) + 1}" if label in models else label] = found
+            models = _by_label([find_model(model) for model in listed])
         histories = {label: found.estimator.history_ for label, found in models.items()}
         return cls(histories).plot(**options)
 
@@ -73,8 +71,9 @@ class ConvergenceDisplay:
             What the horizontal axis shows.
         y : {"objective", "loss", "relative_error", "grad_norm"}, default="objective"
             Which entry of ``history_`` the first panel shows. For a history without an
-            objective, the default shows the loss. Use "loss" to compare different kinds of model,
-            since an objective rises in some and falls in others.
+            objective, the default shows the loss. Use "loss" for models of different kinds, since
+            an objective rises in some and falls in others. Their losses cover different cells, so
+            they show how each converges, not which is better.
         **style
             Passed to ``Axes.plot``.
         """
@@ -121,10 +120,20 @@ class ConvergenceDisplay:
             whole_ticks(ax.xaxis)
 
 
-def _label(found: Found) -> str:
-    """Name a decomposition by its solver, and a sampled model by its class. Add the ranks."""
-    model, solver = found.estimator, found.components.solver
-    return f"{solver.upper() if solver else type(model).__name__} {model.rank_}"
+def _by_label(models: Sequence[Found]) -> dict[str, Found]:
+    """Give each model a label of its own, for the legend."""
+    classes_differ = len({type(found.estimator) for found in models}) > 1
+    labelled: dict[str, Found] = {}
+    for number, found in enumerate(models, 1):
+        model, solver = found.estimator, found.components.solver
+        if solver is None:
+            label = f"{type(model).__name__} {model.rank_}"
+        elif classes_differ:
+            label = f"{type(model).__name__} {model.rank_} by {solver.upper()}"
+        else:
+            label = f"{solver.upper()} {model.rank_}"
+        labelled[f"{label}, fit {number}" if label in labelled else label] = found
+    return labelled
 
 
 class SpectrumDisplay:

@@ -69,10 +69,28 @@ def test_convergence_of_the_decompositions_of_events():
     embedder = sampled(TuckerEmbedder, MODES, tol=0).fit(sales())
     recommender = TuckerRecommender(2, user="shop", item="good", random_state=0).fit(sales())
     left, right = ConvergenceDisplay.from_estimator([embedder, recommender], y="loss").ax_
-    assert left.lines[0].get_label() == "HOQRI (2, 2, 2)"
     for panel, name in ((left, "loss"), (right, "grad_norm")):
         for line, model in zip(panel.lines, (embedder, recommender), strict=True):
             assert_close(line.get_ydata(), model.tucker_.history_[name], 0)
+
+
+def test_convergence_labels_name_the_classes_if_they_differ():
+    def labels(models):
+        display = ConvergenceDisplay.from_estimator(models, y="loss")
+        return [line.get_label() for line in display.figure_.axes[0].lines]
+
+    hoqri, hooi = (fixed_sweeps(2, solver=solver).fit(ARRAY) for solver in ("hoqri", "hooi"))
+    embedder = sampled(TuckerEmbedder, MODES, tol=0).fit(sales())
+    recommender = TuckerRecommender(2, user="shop", item="good", random_state=0).fit(sales())
+    assert labels(recommender) == ["HOQRI (2, 2)"]
+    assert labels([embedder, embedder]) == ["HOQRI (2, 2, 2)", "HOQRI (2, 2, 2), fit 2"]
+    assert labels([hoqri, make_pipeline(hooi)]) == ["HOQRI (2, 2, 2)", "HOOI (2, 2, 2)"]
+    assert labels([hooi, embedder, recommender, sampled(TuckerImputer).fit(ARRAY)]) == [
+        "TuckerHOQRI (2, 2, 2) by HOOI",
+        "TuckerEmbedder (2, 2, 2) by HOQRI",
+        "TuckerRecommender (2, 2) by HOQRI",
+        "TuckerImputer (2, 2, 2)",
+    ]
 
 
 @pytest.mark.parametrize("x", ["sweeps", "time"])
