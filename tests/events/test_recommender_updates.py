@@ -117,25 +117,42 @@ def test_an_extended_history_is_that_of_all_events(aggregate, has_times):
     np.testing.assert_equal(vars(history), vars(make_history(old.followed_by(new), aggregate)))
 
 
+def assert_folded_in(before, after, entries):
+    """Assert that each new or changed row is its slice's projection, shortened to below 1."""
+    tensor = np.zeros(entries.shape)
+    tensor[tuple(entries.coords)] = entries.values
+    assert after.core_ is before.core_
+    factors = []
+    for old, new in zip(before.factors_, after.factors_, strict=True):
+        old = np.pad(old, [(0, len(new) - len(old)), (0, 0)])  # The new ids sort last.
+        factors.append(np.where(old == new, old, 0))
+    for mode, factor in enumerate(after.factors_):
+        projected = tensor
+        for other in set(range(tensor.ndim)) - {mode}:
+            projected = np.moveaxis(np.tensordot(projected, factors[other], (other, 0)), -1, other)
+        slices, core = (
+            np.moveaxis(a, mode, 0).reshape(a.shape[mode], -1) for a in (projected, after.core_)
+        )
+        rows = slices @ core.T / before.singular_values_[mode] ** 2
+        rows /= np.hypot(1, np.linalg.norm(rows, axis=1, keepdims=True))
+        factors[mode] = np.where(factors[mode].any(axis=1, keepdims=True), factors[mode], rows)
+        assert factor.any(axis=1).all()
+        assert_close(factor, factors[mode])
+
+
 @pytest.mark.parametrize("new_ids", [{}, {"item": 99}, {"user": 999}, {"shop": 9}])
-def test_folding_in_needs_only_the_slices_of_new_ids(new_ids, monkeypatch):
+def test_folded_rows_are_projections_of_the_whole_tensors(new_ids):
     rng = np.random.default_rng(0)
     columns = {"context": "shop", "rating": "stars", "weight": "spend"}
     table = random_events(rng, 900)
-    model = fitted(table.assign(item=(table["user"] + table["time"]) % 60 + 1), 6, **columns)
-    new = random_events(rng, 12).assign(**new_ids)
-    sparing = copy.copy(model).partial_fit(new)
+    old = fitted(table.assign(item=(table["user"] + table["time"]) % 60 + 1), 6, **columns)
+    new = copy.copy(old).partial_fit(random_events(rng, 12).assign(**new_ids))
 
-    pairs, tensor = _fitting._sequence_tensor, _fitting._main_tensor
-    monkeypatch.setattr(_fitting, "_sequence_tensor", lambda *given: pairs(*given[:4]))
-    monkeypatch.setattr(_fitting, "_main_tensor", lambda *given: tensor(*given[:5]))
-    model.partial_fit(new)
-    for name in "tucker_", "sequence_tucker_":
-        ours, expected = getattr(sparing, name), getattr(model, name)
-        assert ours.core_ is expected.core_
-        for factor, wanted in zip(ours.factors_, expected.factors_, strict=True):
-            assert factor.any(axis=1).all()
-            assert_close(factor, wanted)
+    events = {"schema": new._state.schema, "history": new._state.history, "dtype": float}
+    main = _fitting._main_tensor(**events, settings=new._state.settings, damping=new.damping)
+    pairs = _fitting._sequence_tensor(**events, window=len(new.sequence_tucker_.factors_[2]) // 2)
+    assert_folded_in(old.tucker_, new.tucker_, main)
+    assert_folded_in(old.sequence_tucker_, new.sequence_tucker_, pairs)
 
 
 def test_an_update_applies_a_changed_aggregate_to_all_users():

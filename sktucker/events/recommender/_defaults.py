@@ -2,8 +2,8 @@
 
 Each group says where its values come from:
 
-- *Searched*: a script in `examples/` compared the value with others on validation data. Which
-  one won is not recorded.
+- *Searched*: a script in `examples/` tries the value, and the others named beside it, on
+  validation data. Its scores were not kept, so nothing shows that this value did best.
 - *Judgement, measured*: nothing records a search. The manual's figures on the data named were
   measured with the value, which may have been picked with that data in view.
 - *Judgement*: nothing records any data.
@@ -86,6 +86,7 @@ UNTUNED_SHRINKAGE = 0.35  # Small tables are noisy.
 LAG_RANK = 2
 LONG_WINDOW, SHORT_WINDOW = 8, 4  # The longest lag.
 LONG_HISTORY = 20  # From this median number of events for each user on, the window is long.
+LARGEST_TIE_IN_WINDOWS = 2  # More events at one time say little about order, and are left out.
 PAIR_ITEM_DAMPING = 0.5  # In a pair, an event weighs its item's count to minus this power.
 SEQUENCE_SWEEPS = 5  # Later ones raise the objective, but not the quality of lists.
 

@@ -307,7 +307,8 @@ def _sequence_tensor(
     weights = history.item_counts(schema.n_items)[history.item] ** -defaults.PAIR_ITEM_DAMPING
     weights *= np.where(schema.are_liked(history), 1, defaults.UNLIKED_PAIR_WEIGHT)
     weights *= np.sqrt(history.weights())
-    used = (tied <= 2 * window) & (weights > 0)  # A larger tie says little about order.
+    largest_tie = defaults.LARGEST_TIE_IN_WINDOWS * window
+    used = (tied <= largest_tie) & (weights > 0)
     if (most := defaults.MOST_PAIRS // window) < len(history):
         used &= age <= np.partition(age, most)[most]
     if items is not None:
@@ -318,7 +319,8 @@ def _sequence_tensor(
     weights = weights[order].astype(dtype)
     coords: list[Array] = []
     values: list[Array] = []
-    for offset in range(1, 3 * window):
+    # An age is the middle of a tie, so each event of a pair may lie up to half a tie further out.
+    for offset in range(1, window + largest_tie):
         near = (user[offset:] == user[:-offset]) & (age[:-offset] - age[offset:] <= window)
         first = np.flatnonzero(near)
         if not len(first):
