@@ -1,4 +1,4 @@
-"""Fast Tucker decomposition of large sparse tensors, native to scikit-learn."""
+"""Decompose large sparse tensors quickly, with Tucker models native to scikit-learn."""
 
 from sktucker import datasets, distributed, inspection, io, metrics, model_selection, ops, plot
 from sktucker.completion import TuckerImputer

@@ -1,4 +1,4 @@
-"""Synthetic sparse tensors of any size, made without a dense array."""
+"""Make synthetic sparse tensors of any size, without a dense array."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Scorers for a ``TuckerRecommender``, to pass as ``scoring`` in scikit-learn.
+"""Score a ``TuckerRecommender`` by passing one of these functions as scikit-learn's ``scoring``.
 
 Each scorer takes a fitted estimator and a table of held-out events, and returns a mean over
 top-n lists, from 0 to 1; higher is better. A list's targets are the held-out items that its

@@ -1,4 +1,4 @@
-"""A splitter for tables of events, to pass as ``cv`` in scikit-learn."""
+"""Split a table of events, as the ``cv`` of a scikit-learn search or cross-validation."""
 
 from collections.abc import Iterator
 from typing import Any

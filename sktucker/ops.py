@@ -1,4 +1,4 @@
-"""The operations of the HOQRI paper, on any tensor that ``TuckerHOQRI`` accepts.
+"""Apply the operations of the HOQRI paper to any tensor that ``TuckerHOQRI`` accepts.
 
 They are building blocks for a solver of your own. X has N modes, and mode n has length
 I_n and rank K_n. ``factors`` is a list with one matrix of shape (I_n, K_n) for each mode,

@@ -1,4 +1,4 @@
-"""Sparse tensors that scikit-learn can split into samples quickly."""
+"""Make sparse tensors that scikit-learn can split into samples quickly."""
 
 import math
 from typing import Any

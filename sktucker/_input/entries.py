@@ -1,4 +1,4 @@
-"""Checking shapes, coordinates and values, and sorting them into `Entries`, with NumPy alone."""
+"""Check shapes, coordinates and values, and sort them into `Entries`, with NumPy alone."""
 
 import math
 from collections.abc import Sequence

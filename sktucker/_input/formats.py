@@ -1,4 +1,4 @@
-"""Each accepted kind of in-memory tensor, as `Entries` or a checked dense array.
+"""Convert each accepted kind of in-memory tensor to `Entries` or a checked dense array.
 
 Other libraries' converters trust their input or change it, so only raw arrays are read.
 """

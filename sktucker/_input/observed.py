@@ -1,4 +1,4 @@
-"""Tensors whose absent entries are missing, as lists of their observed values."""
+"""List the observed values of a tensor whose absent entries are missing."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Checks of parameters. scikit-learn's own are private, and take True for a number."""
+"""Check parameters. scikit-learn's own checks are private, and take True for a number."""
 
 import math
 from collections.abc import Collection, Sequence

@@ -1,1 +1,1 @@
-"""What every layer needs from the process: threads, memory and optional packages."""
+"""Manage what every layer needs from the process: threads, memory and optional packages."""

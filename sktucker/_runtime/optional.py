@@ -1,4 +1,4 @@
-"""Lazy imports of the packages that extras provide."""
+"""Import the packages that extras provide, only when they are needed."""
 
 import importlib
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""The format version that every pickled estimator carries."""
+"""Record the format's version in every pickled estimator."""
 
 import inspect
 from typing import Any
@@ -10,7 +10,7 @@ _VERSION_KEY = "_sktucker_format"
 
 
 class VersionedPickleMixin:
-    """A base class that stamps pickles with their format, and refuses those of a later release."""
+    """This mixin stamps pickles with their format, and refuses those of a later format."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**vars(self), _VERSION_KEY: FORMAT_VERSION}

@@ -1,4 +1,4 @@
-"""How every model reports a fit: to scikit-learn's callbacks, and in `verbose` lines."""
+"""Report any model's fit to scikit-learn's callbacks, and in `verbose` lines."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ Attributes = Callable[[], dict[str, Any]]
 
 
 class Progress:
-    """The nested tasks of one fit, such as fit > start > sweep.
+    """A fit's progress is reported as nested tasks, such as fit > start > sweep.
 
     Creating it begins the outermost task, which has `n_tasks` inside it, or None if that is not
     known. `data` holds the X and y that the callbacks get.
@@ -55,7 +55,7 @@ class Progress:
 
 
 class _SweepRelay:
-    """A callback that reports an inner model's sweeps as those of the outer one.
+    """This callback reports an inner model's sweeps as those of the outer one.
 
     scikit-learn would pass on only some kinds of callback, and only to a limited depth. This way
     every callback of the outer model sees the sweeps and may stop them.

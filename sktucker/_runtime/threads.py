@@ -1,4 +1,4 @@
-"""A short-lived thread team for serial, GIL-free kernels.
+"""Run serial, GIL-free kernels on a short-lived team of threads.
 
 numba's own `parallel=True` is avoided: depending on its threading layer, it kills
 forked children or aborts when two Python threads call it at once. So is
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 class _Call:
-    """Work offered to a helper. Plain locks cost far less than a `Future`."""
+    """A call offers work to a helper. Its plain lock costs far less than a `Future`."""
 
     def __init__(self, work: Callable[[int], None], member: int) -> None:
         self._work: Callable[[int], None] | None = work
@@ -50,7 +50,7 @@ def _serve(calls: SimpleQueue[_Call | None]) -> None:
 
 
 class Team:
-    """The calling thread and up to `size - 1` helpers, which start when first needed."""
+    """A team is the calling thread and up to `size - 1` helpers, which start when first needed."""
 
     def __init__(self, size: int = 1) -> None:
         self.size = size

@@ -1,4 +1,4 @@
-"""Type names shared by all layers."""
+"""Name the types that all layers share."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

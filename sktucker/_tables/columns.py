@@ -1,4 +1,4 @@
-"""Columns of pandas or polars frames, read as NumPy arrays of ids or numbers, and written back."""
+"""Read pandas or polars columns as NumPy arrays of ids or numbers, and write them back."""
 
 import contextlib
 import datetime
@@ -17,7 +17,7 @@ Frame = nw.DataFrame[Any]
 
 
 class Column(NamedTuple):
-    """A column of ids, stored as its distinct ids and an integer code for each row."""
+    """A column of ids is stored as its distinct ids and an integer code for each row."""
 
     ids: Array  # Sorted and distinct.
     codes: Array  # Each row's position in `ids`, or -1 where it has none.

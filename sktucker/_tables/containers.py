@@ -1,4 +1,4 @@
-"""What differs between libraries in how they store a column: wrappers, gaps and time zones.
+"""Hide how libraries differ in storing a column: its wrappers, gaps and time zones.
 
 A column may be a NumPy, nullable, categorical, Arrow or polars one. The functions here reduce
 each kind to its values, and to which of them are missing.

@@ -1,4 +1,4 @@
-"""Events that have their codes: combining them into a tensor's cells, and ordering them in time."""
+"""Combine encoded events into a tensor's cells, and order them in time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -94,7 +94,7 @@ def undo_levels(entries: Entries, ordinal: Sequence[int]) -> Entries:
 
 
 class Clock(NamedTuple):
-    """A column that puts events in order."""
+    """A clock is a column of times that puts events in order."""
 
     mode: Mode  # Reads later tables alike. Its one id shows the type.
     times: Array  # Numbers or datetime64, of the rows that have one.

@@ -1,4 +1,4 @@
-"""What a fitted model shows of itself to `sktucker.inspection` and `sktucker.plot`.
+"""Define what a fitted model shows of itself to `sktucker.inspection` and `sktucker.plot`.
 
 Every model is `Inspectable`: it gives its `Components`, and a `Comparison` of itself with some
 data. A model that is built on another asks that one in the same way. These objects are views
@@ -25,7 +25,7 @@ CONSTANT = -1  # In place of a component, where a mode plays no part in an inter
 
 @runtime_checkable
 class Inspectable(Protocol):
-    """A model that can be inspected. As in scikit-learn, dunders keep these out of users' way."""
+    """Inspection calls these methods. As in scikit-learn, dunders keep them out of users' way."""
 
     def __sktucker_components__(self) -> "Components":
         """Return the fitted model's components."""
@@ -35,7 +35,7 @@ class Inspectable(Protocol):
 
 
 class Core(NamedTuple):
-    """Holds the weight of each combination of components, and its share of the data."""
+    """A core gives each combination of components a weight, and a share of the data."""
 
     weights: Array
     shares: Array
@@ -44,7 +44,7 @@ class Core(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Holds a fitted model as labelled factors and a core."""
+    """A fitted model shows itself as labelled factors and a core."""
 
     labels: Labels  # As far as the model knows them.
     shape: Shape
@@ -56,7 +56,7 @@ class Components:
 
 
 class WithZeros(NamedTuple):
-    """Holds data in which an absent cell is a zero, and a model of the same shape."""
+    """This pairs data in which an absent cell is a zero with a model of the same shape."""
 
     labels: Labels | None  # None if X was a tensor, which the caller knows more about.
     entries: Entries
@@ -68,7 +68,7 @@ class WithZeros(NamedTuple):
 
 
 class Predicted(NamedTuple):
-    """Holds what a model predicts at the cells that a table asks for."""
+    """A model predicts a mean and a deviation at each cell that a table asks for."""
 
     ids: list[Array]  # For each mode.
     coords: Array  # In the data, or -1 for an id that it lacks.
@@ -77,7 +77,7 @@ class Predicted(NamedTuple):
 
 
 class WithGaps(NamedTuple):
-    """Holds data in which an absent cell is unknown, and the ways to predict it."""
+    """This pairs data in which an absent cell is unknown with the functions that predict it."""
 
     labels: Labels | None  # As in `WithZeros`.
     shape: Shape
@@ -91,7 +91,7 @@ Comparison: TypeAlias = WithZeros | WithGaps
 
 
 class Encoding(NamedTuple):
-    """Holds what the encoder of a pipeline adds to the model after it."""
+    """An encoding is what a pipeline's encoder knows that the model after it may not."""
 
     labels: Labels
     warn_of_unknown_ids: Callable[[Any], None]  # Takes a table of events.
@@ -100,7 +100,7 @@ class Encoding(NamedTuple):
 
 @runtime_checkable
 class Encoder(Protocol):
-    """A step that turns a table into a tensor."""
+    """An encoder is a step that turns a table into a tensor."""
 
     def __sktucker_encoding__(self) -> Encoding:
         """Return what the fitted encoder knows of its tensor."""

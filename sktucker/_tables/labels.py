@@ -1,4 +1,4 @@
-"""The names and ids that a tensor carries, and that a model of it remembers."""
+"""Keep the names and ids that a tensor carries, and that a model of it remembers."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from sktucker.tensor import SampleCOO
 
 
 class Axis(NamedTuple):
-    """The labels of one mode. Unlike a `Mode`'s, its ids may come in any order.
+    """An axis labels one mode. Unlike a `Mode`'s, its ids may come in any order.
 
     The fields are part of pickles.
     """
@@ -58,7 +58,7 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The name and the ids of each mode of a tensor."""
+    """A tensor's labels are the name and the ids of each of its modes."""
 
     axes: tuple[Axis, ...]
     library: str | None = None  # That of the table which they came from.

@@ -1,4 +1,4 @@
-"""The ids of a table's modes, which are learnt in fit and then used to encode later tables.
+"""Learn the ids of a table's modes in fit, and encode later tables by them.
 
 A `TableEstimator` keeps an `IdMapping`, which has a `Mode` for each column of ids. Reading a
 table through the modes gives its `CompleteRows`.
@@ -25,7 +25,7 @@ UNKNOWN = -1  # The code of an id that is missing, or that fit did not see.
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A column of ids as a mode of a tensor. An id's code is its position in `ids`."""
+    """A column of ids becomes a mode of a tensor. An id's code is its position in `ids`."""
 
     name: Any  # Of the column.
     ids: Array  # Sorted and distinct.
@@ -92,7 +92,7 @@ def check_handle_unknown(handle_unknown: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class CompleteRows:
-    """The rows of a table that have every id and a value.
+    """These are the rows of a table that have every id and a value.
 
     Each column is numbered by the ids in these rows, which need not be the fitted ones.
     """
@@ -138,7 +138,7 @@ def read_complete_rows(
 
 @dataclass(frozen=True, eq=False)
 class IdMapping:
-    """What an estimator remembers of the table that it was fitted on."""
+    """A mapping is what an estimator remembers of the table that it was fitted on."""
 
     modes: tuple[Mode, ...]
     library: str  # Such as "pandas".
@@ -246,7 +246,7 @@ def _periods(frame: Frame, names: Sequence[Any], period: Any) -> dict[Any, str]:
 
 
 class TableEstimator(VersionedPickleMixin, BaseEstimator):
-    """The base of estimators of tables: it keeps their id mapping, and pickles it."""
+    """Estimators of tables derive from this class, which keeps their id mapping and pickles it."""
 
     _mapping: IdMapping
     categories_: list[Array]

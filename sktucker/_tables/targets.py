@@ -1,4 +1,4 @@
-"""Matching a y, or other values, to the samples or the events that they belong to.
+"""Match a y, or other values, to the samples or the events that they belong to.
 
 A pandas index may hold ids, or merely label the rows of some table. Where it is unclear which,
 or where values that are matched by position seem to be in another order, they are refused.

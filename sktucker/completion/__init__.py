@@ -1,4 +1,4 @@
-"""Filling the gaps of a tensor whose absent entries are missing, not zero."""
+"""Fill the gaps of a tensor whose absent entries are missing, not zero."""
 
 from sktucker.completion.imputer import TuckerImputer
 

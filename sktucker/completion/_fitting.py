@@ -1,4 +1,4 @@
-"""A fit to observed entries: check the settings, run the sampler, and keep some of its draws.
+"""Fit observed entries: check the settings, run the sampler, and keep some of its draws.
 
 `sample` does that for any caller. `ObservedEntriesMixin` stores the result on an estimator.
 """
@@ -33,7 +33,7 @@ _CLEAR_FALL = 0.75  # The burn-in starts again if the error falls to this share 
 
 
 class Settings(NamedTuple):
-    """Holds the parameters of one fit, as the estimators document them."""
+    """These are the parameters of one fit, as the estimators document them."""
 
     ranks: Shape
     n_sweeps: int
@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """Holds the outcome of one fit."""
+    """A fit yields the draws that it kept, each mode's embeddings and the history of its sweeps."""
 
     posterior: Posterior
     embeddings: list[Array]
@@ -51,7 +51,7 @@ class Sampled(NamedTuple):
 
 
 class ObservedEntriesMixin(CallbackSupportMixin, VersionedPickleMixin):
-    """Fits and stores the model of `TuckerImputer` and `TuckerRegressor`."""
+    """This mixin fits and stores the model of `TuckerImputer` and `TuckerRegressor`."""
 
     rank: Any
     max_iter: int
@@ -157,7 +157,7 @@ def _history(errors: ArrayLike, times: ArrayLike, n_entries: int) -> dict[str, A
 
 
 class _Chain:
-    """Runs the sampler, and keeps evenly spaced draws after the burn-in."""
+    """A chain runs the sampler, and keeps evenly spaced draws after the burn-in."""
 
     def __init__(self, sampler: Sampler, units: Units, n_sweeps: int) -> None:
         self._sampler, self._units, self._n_sweeps = sampler, units, n_sweeps
@@ -195,7 +195,7 @@ class _Chain:
 
 
 class _Recorder:
-    """Collects up to `capacity` of a sampler's states."""
+    """A recorder collects up to `capacity` of a sampler's states."""
 
     def __init__(self, sampler: Sampler, units: Units, capacity: int) -> None:
         self._sampler, self._units, self.n_draws = sampler, units, 0

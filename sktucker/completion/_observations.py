@@ -1,4 +1,4 @@
-"""The observed values of a tensor, and the units that standardise them for the sampler."""
+"""Hold the observed values of a tensor, and standardise them for the sampler."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,14 +18,14 @@ _OUTLYING = 8  # Times as far out as the value that a thousandth of them exceed.
 
 
 class SideFeatures(NamedTuple):
-    """Numbers that describe ids or entries, with one row for each."""
+    """Side features are numbers that describe ids or entries, with one row for each."""
 
     matrix: scipy.sparse.csr_array
     groups: Array  # For each column, the number of the prior that it shares.
 
 
 class Observations(NamedTuple):
-    """The entries to learn from. Several may lie at one cell."""
+    """The sampler learns from these entries. Several may lie at one cell."""
 
     coords: Array
     values: Array
@@ -43,7 +43,7 @@ def product_at(by_mode: Sequence[Array], coords: Array) -> Array:
 
 
 class Units(NamedTuple):
-    """Converts the caller's values to standardised ones, and back.
+    """Units convert the caller's values to standardised ones, and back.
 
     There is one centre and spread for all values, or one for each id of a `mode` that lists
     different quantities. The last element of each array is for all ids, or for an unknown one.

@@ -1,4 +1,4 @@
-"""Stored draws of the model, and what they give: predictions, new samples and components."""
+"""Store draws of the model, and derive predictions, new samples and components from them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _SUMMARISED_DRAWS = 25  # The most that embeddings and the mean core are average
 
 @dataclass(frozen=True)
 class ModeDraws:
-    """Holds one mode's draws, along the first axis of each array unless noted.
+    """One mode's draws lie along the first axis of each of these arrays, unless noted.
 
     An index of -1 is an unknown id.
     """
@@ -40,7 +40,7 @@ class ModeDraws:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Holds the draws of the whole model, and predicts by their mean."""
+    """The posterior holds the draws of the whole model, and predicts by their mean."""
 
     cores: Array  # float32
     modes: list[ModeDraws]
@@ -118,7 +118,7 @@ class Posterior:
 
 
 class _UsedRows:
-    """Gathers the rows of one mode that some cells need."""
+    """This gathers only those rows of one mode that some cells need."""
 
     def __init__(self, draws: ModeDraws, indices: Array, side: Any) -> None:
         self._draws, unknown = draws, np.flatnonzero(indices < 0)

@@ -1,4 +1,4 @@
-"""What the model assumes of the core, of the factors' rows and of the noise.
+"""State what the model assumes of the core, of the factors' rows and of the noise.
 
 Each prior is learnt: it is drawn anew in every sweep. The values are standardised, so the same
 constants serve any data. They are judgements.
@@ -40,7 +40,7 @@ def draw_precisions(rng: np.random.Generator, counts: Any, squares: Any, floor: 
 
 
 class CorePrior:
-    """Gives one precision to each block of the core: the mean, and each set of modes."""
+    """The core has one precision for each block: the mean, and each set of modes."""
 
     def __init__(self, widths: Shape) -> None:
         grid: tuple[Array, ...] = np.indices(widths, sparse=True)
@@ -95,7 +95,7 @@ class NoisePrior:
 
 
 class Regression:
-    """Draws Gaussian coefficients, with one precision for each group of columns."""
+    """A regression draws Gaussian coefficients, with one precision for each group of columns."""
 
     def __init__(self, groups: Array, n_outputs: int) -> None:
         self.groups, self._sizes = groups, np.bincount(groups) * n_outputs
@@ -148,7 +148,7 @@ class RowPrior:
 
 
 class PatternFeatures(NamedTuple):
-    """Describes the ids of one mode by their observed cells. Its fields are plain data."""
+    """These features describe one mode's ids by their observed cells. The fields are plain data."""
 
     bases: dict[int, Array]  # For each other mode, a vector for each of its ids.
     centre: Array

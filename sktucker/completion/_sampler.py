@@ -1,4 +1,4 @@
-"""The Gibbs sampler: each sweep draws the core, every factor and the priors in turn.
+"""Sample the model by Gibbs sweeps, which draw the core, every factor and the priors in turn.
 
 A value is the core times one row of each factor, plus noise. Each factor's first column
 is 1, so the core also holds the mean, each id's bias and the interactions of fewer modes.
@@ -36,7 +36,7 @@ _FEW_CORE_ENTRIES = 100  # In a small core, that share could be all of one entry
 
 
 class Sampler:
-    """Holds the latest draw of the model. The values must be standardised."""
+    """The sampler holds the latest draw of the model. The values must be standardised."""
 
     def __init__(
         self, data: Observations, ranks: Shape, rng: np.random.Generator, team: Team

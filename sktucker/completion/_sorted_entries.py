@@ -1,4 +1,4 @@
-"""Entries sorted into the rows of one mode, and the calls of the kernels on them.
+"""Sort entries into the rows of one mode, and run the kernels on them.
 
 Tasks depend on the data alone, so results do not depend on the number of threads.
 """
@@ -25,7 +25,7 @@ _NOTHING = np.empty(0)
 
 
 class RowPosteriors(NamedTuple):
-    """Holds the posterior mean of each row of a factor, and one draw about it."""
+    """Each row of a factor has a posterior mean, and one draw about that mean."""
 
     means: Array
     jitter: Array  # A draw minus the mean.
@@ -51,7 +51,7 @@ def cheapest_row_mode(shape: Shape, widths: Shape, n_entries: int) -> int:
 
 
 class SortedEntries:
-    """Computes the sampler's sums over the entries, row by row of one mode.
+    """The sampler's sums over the entries are computed here, row by row of one mode.
 
     In all methods, `factors` come from `with_ones`, and `roots` has for each mode the square
     root of each id's weight. Z is the matrix with the Kronecker product of each entry's factor

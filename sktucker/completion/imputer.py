@@ -1,4 +1,4 @@
-"""The estimator that fills the gaps of an array."""
+"""Fill the gaps of an array with `TuckerImputer`."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What the decompositions of a tensor share: all but their parameters and `fit`."""
+"""The decompositions of a tensor share this base class, and add their parameters and `fit`."""
 
 import warnings
 from abc import ABC, abstractmethod

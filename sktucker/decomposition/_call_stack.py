@@ -1,4 +1,4 @@
-"""All code that reads the call stack, to learn what scikit-learn will do with a step's rows.
+"""Read the call stack, here alone, to learn what scikit-learn will do with a step's rows.
 
 A *join* is a `ColumnTransformer` or `FeatureUnion`. It sets the rows of its *branches* side by
 side: by index if they are pandas frames, and otherwise by position. `Pipeline.score` likewise
@@ -45,7 +45,7 @@ _HOLDERS = (FrozenEstimator, GridSearchCV, RandomizedSearchCV)
 
 
 class _Behind(IntEnum):
-    """What code of other packages lies between a caller and this module."""
+    """These levels say what code of other packages lies between a caller and this module."""
 
     NOTHING = 0  # Only here is an index guessed, or a doubtful join refused.
     SUBCLASS = 1  # Of a pipeline, a join or one of our estimators. A wrong join is refused.
@@ -53,7 +53,7 @@ class _Behind(IntEnum):
 
 
 class _Join(NamedTuple):
-    """A join that is running, and its input."""
+    """This records a join that is running, and its input."""
 
     step: Any  # In a worker the join is out of sight, and this is the branch.
     in_worker: bool

@@ -1,4 +1,4 @@
-"""What a fitted core and factors can do: project, rebuild and score."""
+"""Project, rebuild and score tensors with a fitted core and factors."""
 
 import math
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ _NULL_SHARE = 1e-13  # Of the largest eigenvalue of a Gram matrix.
 
 @dataclass(frozen=True)
 class Model:
-    """A fitted model with orthonormal factors."""
+    """This fitted model has orthonormal factors."""
 
     core: Array
     factors: Factors
@@ -130,7 +130,7 @@ def _extra_error(part: Part) -> float:
 
 @dataclass(frozen=True)
 class PartsModel(Model):
-    """A non-negative model. Its columns sum to 1, and `sample_sizes` are its slices' sums."""
+    """This model is non-negative. Its columns sum to 1, and `sample_sizes` are its slices' sums."""
 
     def _grams(self) -> list[Array]:
         factors = (f.astype(np.float64, copy=False) for f in compressed(self.factors).values())

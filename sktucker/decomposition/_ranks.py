@@ -1,4 +1,4 @@
-"""What the `rank`, `max_rank` and `holdout` parameters ask for."""
+"""Work out what the `rank`, `max_rank` and `holdout` parameters ask for."""
 
 import warnings
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from sktucker._solvers.rank_choice import Choice, Limits, Trials
 
 
 class RankRequest(NamedTuple):
-    """A request to choose the ranks in `fit`."""
+    """A request asks `fit` to choose the ranks, by held-out data or by a share to keep."""
 
     share: float | None  # None is "auto".
     holdout: str

@@ -1,4 +1,4 @@
-"""A solver's run in the caller's terms: as fitted attributes, as history, and as progress."""
+"""Put a solver's run in the caller's terms: as fitted attributes, as history, and as progress."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from sktucker._solvers.iteration import Monitor, Run, Settings
 
 
 class Report(Monitor):
-    """The report of a fit with orthonormal factors. Tasks nest as fit > (start >) sweep.
+    """This reports a fit with orthonormal factors. Tasks nest as fit > (start >) sweep.
 
     `began` is the clock's time at the start of `fit`, and `inputs` the attributes that describe X.
     """
@@ -97,7 +97,7 @@ class Report(Monitor):
 
 
 class NonNegativeReport(Report):
-    """The report of a non-negative fit, whose `objective` is the squared error."""
+    """This reports a non-negative fit, whose `objective` is the squared error."""
 
     def _model_attributes(self, run: Run, is_last: bool) -> dict[str, Any]:
         tensor = self._tensor

@@ -1,4 +1,4 @@
-"""`output_index`: the index that says which sample each row of pandas output is."""
+"""Index pandas output as `output_index` asks, so that each row says which sample it is."""
 
 from collections.abc import Callable
 from functools import wraps

@@ -1,4 +1,4 @@
-"""From whatever the user passed to the back end that suits it, if the work fits in memory."""
+"""Open the user's tensor in the back end that suits it, if the work fits in memory."""
 
 import math
 from typing import Any, TypeAlias

@@ -1,4 +1,4 @@
-"""The non-negative estimator. Its algorithm is in `sktucker._solvers.non_negative`."""
+"""`NonNegativeTucker` validates and stores. `sktucker._solvers.non_negative` has its algorithm."""
 
 import time
 from collections.abc import Sequence

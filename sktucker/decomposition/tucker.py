@@ -1,4 +1,4 @@
-"""The estimator, which validates and stores. Its algorithm is in `sktucker._solvers.hoqri`."""
+"""`TuckerHOQRI` validates and stores. Its algorithm is in `sktucker._solvers.hoqri`."""
 
 import copy
 import time

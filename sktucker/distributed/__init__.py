@@ -1,4 +1,4 @@
-"""Build Dask tensors from data that never fits in one process. Needs ``sktucker[dask]``.
+"""Build Dask tensors from data that never fits in one process. This needs ``sktucker[dask]``.
 
 Each function reads its source once when it is called, to check it and to find the shape.
 It returns a lazy Dask array of ``sparse.COO`` chunks; call ``persist()`` on that to keep

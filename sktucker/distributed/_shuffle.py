@@ -1,4 +1,4 @@
-"""Tables of integer coordinates, shuffled into the chunks of a Dask tensor.
+"""Shuffle tables of integer coordinates into the chunks of a Dask tensor.
 
 Each reader gives a Dask DataFrame whose partitions are `entry_table`s, and a `Sketch` of each
 partition. The sketches show where to cut mode 0 so that the chunks are about equally large.

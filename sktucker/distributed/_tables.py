@@ -1,4 +1,4 @@
-"""Dask tensors from Dask DataFrames and Parquet files."""
+"""Build Dask tensors from Dask DataFrames and Parquet files."""
 
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation

@@ -1,4 +1,4 @@
-"""A large ``.tns`` file, parsed in parts on the workers.
+"""Parse a large ``.tns`` file in parts, on the workers.
 
 The file is read twice: a survey checks it and finds the shape, and the lazy tensor's tasks then
 read its entries. There are two ways to share it among tasks.
@@ -83,7 +83,7 @@ def read_tns(
 
 
 class _Source:
-    """What a task needs to know to parse its part of the file.
+    """A source tells a task what it needs to know to parse its part of the file.
 
     It is a plain class, since Dask takes tuples and dataclasses apart.
     """
@@ -255,7 +255,7 @@ def _survey_lane(source: _Source, lane: int, n_lanes: int) -> dict[int, Any]:
 
 
 class _Bookmark:
-    """An open file for one later task. Sent to another process, it arrives empty."""
+    """A bookmark keeps a file open for one later task. In another process, it arrives empty."""
 
     def __init__(self, parts: Parts | None = None) -> None:
         self._unclaimed = [] if parts is None else [parts]

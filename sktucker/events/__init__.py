@@ -1,4 +1,4 @@
-"""Estimators for tables of events, such as (user, item, context, rating)."""
+"""Learn from tables of events, such as (user, item, context, rating)."""
 
 from sktucker.events.embedder import TuckerEmbedder
 from sktucker.events.encoder import TensorEncoder

@@ -1,4 +1,4 @@
-"""The embedder's two models behind one interface: absent cells are zero, or they are missing.
+"""Give the embedder's two models one interface, whether absent cells are zero or missing.
 
 The model of all events is an estimator, of which only the public interface is used. A fold's model
 must keep the ids that the fold lacks, so it is fitted to the codes of the events.
@@ -22,7 +22,7 @@ from sktucker.tensor import SampleCOO, from_entries
 
 
 class Events(NamedTuple):
-    """Holds a table, and the codes and values of its complete rows."""
+    """The models are given a table, with the codes and values of its complete rows."""
 
     table: Any
     kept: Array  # A mask of the complete rows.
@@ -32,7 +32,7 @@ class Events(NamedTuple):
 
 
 class FoldFit(NamedTuple):
-    """Holds what a model of some of the events says about the ids and the held-out cells."""
+    """This is what a model of some of the events says about the ids and the held-out cells."""
 
     embeddings: list[Array | None]
     estimates: Array
@@ -40,7 +40,7 @@ class FoldFit(NamedTuple):
 
 
 class ZeroModel:
-    """Decomposes the tensor in which a cell without events is zero."""
+    """This model decomposes the tensor in which a cell without events is zero."""
 
     def __init__(
         self, estimator: TuckerHOQRI, events: Events, aggregate: str, centre: bool
@@ -74,7 +74,7 @@ class ZeroModel:
 
 
 class MissingModel:
-    """Samples a model of the events' values, in which a cell without events is missing."""
+    """This model is sampled from the events' values, and a cell without events is missing."""
 
     def __init__(self, estimator: TuckerRegressor, events: Events) -> None:
         self.estimator, self._events = estimator, events

@@ -1,4 +1,4 @@
-"""The estimator that gives each event a row of features, and its cross-fitting."""
+"""Give each event a row of features, cross-fitted so that they do not leak its target."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

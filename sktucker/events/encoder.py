@@ -1,4 +1,4 @@
-"""`TensorEncoder`, which turns a table of events into a sparse tensor, and back."""
+"""Turn a table of events into a sparse tensor, and back, with `TensorEncoder`."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial

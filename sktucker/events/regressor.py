@@ -1,4 +1,4 @@
-"""The estimator that predicts a number for each event, and how it reads further columns."""
+"""Predict a number for each event from its ids, and from any further columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -220,7 +220,7 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
 
 
 class _SideColumn(NamedTuple):
-    """Turns a column of `features` into numbers that describe one mode's ids, or single events.
+    """This turns a column of `features` into numbers that describe a mode's ids, or single events.
 
     The fields are plain data, and their order is part of the pickle format.
     """

@@ -1,4 +1,4 @@
-"""What a fitted model says about its data, as data frames.
+"""Show what a fitted model says about its data, as data frames.
 
 Each function takes a fitted tensor estimator, an event estimator, a pipeline with one of them, or
 a search over any of these. Results carry your own column names and ids wherever the model knows

@@ -1,4 +1,4 @@
-"""The empty cells at which a model is largest, found without the dense tensor.
+"""Find the empty cells at which a model is largest, without the dense tensor.
 
 The core is multiplied by one factor's rows after another. What is left of it, times the longest
 rows of the factors to come, bounds the values of all the cells below. Branches are taken in
@@ -20,7 +20,7 @@ _LOOKUP_COST = 40  # In elements.
 
 
 class CellIndex:
-    """Looks cells up among `coords`, which are in lexicographic order and without repeats."""
+    """An index looks cells up among `coords`, which are in lexicographic order, without repeats."""
 
     def __init__(self, coords: Array) -> None:
         self._keys = _keys(coords)
@@ -40,7 +40,10 @@ def _keys(coords: Array) -> Array:
 
 
 class EmptyCells:
-    """Finds the `coords` and `values` of the n largest, of those above `least` and of `signs`."""
+    """This search finds the `coords` and `values` of the n empty cells where a model is largest.
+
+    Only values whose size is above `least`, and whose sign is in `signs`, count.
+    """
 
     def __init__(
         self, model: Tucker, filled: CellIndex, n: int, least: float, signs: Collection[int]

@@ -1,4 +1,4 @@
-"""The fitted model within a pipeline or search, and the labels that the steps before it know."""
+"""Find the fitted model within a pipeline or search, and the labels that earlier steps know."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from sktucker._tables.inspectable import Components, Encoder, Inspectable
 
 
 class Found(NamedTuple):
-    """Holds a fitted model, and what its pipeline does to data before the model gets it."""
+    """This holds a fitted model, and the steps of its pipeline that data passes through first."""
 
     estimator: Any  # It is `Inspectable`.
     components: Components

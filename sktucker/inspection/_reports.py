@@ -1,4 +1,4 @@
-"""The three tables that inspection offers, and how they are made into data frames."""
+"""Make the three tables that inspection offers, as data frames."""
 
 import datetime
 import importlib.util
@@ -182,7 +182,7 @@ def surprises(
 
 
 class Interactions(NamedTuple):
-    """Holds some entries of a core."""
+    """Each interaction is an entry of a core, which joins one component of each mode."""
 
     components: Array  # Of shape (n_modes, n).
     weights: Array

@@ -1,4 +1,4 @@
-"""How surprising each cell of a comparison is, in standard deviations, and which are most so.
+"""Measure how surprising each cell is, in standard deviations, and find the most surprising.
 
 Where absent cells are unknown, the model gives the standard deviations. Where they are zeros,
 `_NoiseScale` reads them off the residuals, and the empty cells have to be searched too.
@@ -40,7 +40,7 @@ _GRID_POINTS = 4000
 
 
 class Cells(NamedTuple):
-    """Holds the rows of a table of surprises."""
+    """Each of these cells becomes a row in a table of surprises."""
 
     ids: list[Array]  # For each mode.
     observed: Array
@@ -67,7 +67,7 @@ def _most_surprising(surprise: Array, n: int, direction: str) -> Array:
 
 
 class _AmongGaps:
-    """Measures each observation by the standard deviation that the model predicts for it."""
+    """Each observation is measured by the standard deviation that the model predicts for it."""
 
     def __init__(self, data: WithGaps, labels: Labels) -> None:
         self._data, self._labels = data, labels
@@ -96,7 +96,7 @@ def _in_deviations(misses: Array, deviations: Array) -> Array:
 
 
 class _AmongZeros:
-    """Measures every cell, empty or not, by how far the model usually misses at its level."""
+    """Every cell, empty or not, is measured by how far the model usually misses at its level."""
 
     def __init__(self, data: WithZeros, labels: Labels, team: Team) -> None:
         entries, model = data.entries, data.model
@@ -159,7 +159,7 @@ class _AmongZeros:
 
 
 class _NoiseScale:
-    """Evens out how far values usually lie from what a model expects.
+    """This scale evens out how far values usually lie from what a model expects.
 
     Busy cells miss by more than quiet ones. With s(m) the usual miss where the model expects m, the
     integral of 1 / s turns values into numbers of standard deviations. For Poisson counts, that is

@@ -1,4 +1,4 @@
-"""A file's layout: what its first lines, and the caller's options, say about its entries.
+"""Work out how a file's entries are written, from its first lines and the caller's options.
 
 The first lines may hold titles, column names or Tensor Toolbox's header. The first entry shows
 the separator and the number of modes.
@@ -27,7 +27,7 @@ _STRAYS = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
 
 
 class Layout(NamedTuple):
-    """How the entries of a file are written."""
+    """A layout says how the entries of a file are written."""
 
     order: int
     separator: str | None  # None and "\t" are any white space; the latter refuses empty cells.

@@ -1,4 +1,4 @@
-"""Lines of entries as arrays, read by NumPy. Every fault names its line.
+"""Parse lines of entries into arrays with NumPy, and name the line of every fault.
 
 Blocks are parsed one by one, in any process. Each leaves a `Summary`, from whose sum
 `find_bases_and_shape` decides what needs the whole file.
@@ -23,7 +23,7 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 
 @dataclass
 class Summary:
-    """The facts that can only be judged once the whole file is read, each with its line."""
+    """A summary keeps the facts that only the whole file can settle, each with its line."""
 
     count: int = 0
     largest: dict[int, tuple[int, int]] = field(default_factory=dict)  # By mode.

@@ -1,4 +1,4 @@
-"""From a path to blocks of text. Compression and encoding are told from the file's content."""
+"""Read a file as blocks of text. Its compression and encoding are told from its content."""
 
 import bz2
 import codecs

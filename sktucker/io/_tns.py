@@ -1,4 +1,4 @@
-"""Reading a whole ``.tns`` file into memory, and writing one."""
+"""Read a whole ``.tns`` file into memory, or write one."""
 
 import os
 import secrets

@@ -1,4 +1,4 @@
-"""Plots of fitted models and rank searches. Needs ``sktucker[plot]``.
+"""Plot fitted models and rank searches. This needs ``sktucker[plot]``.
 
 As in scikit-learn, call ``from_estimator`` or ``from_search`` to draw a plot. It returns
 a display object, which holds the data, the axes (``ax_``) and the figure (``figure_``).

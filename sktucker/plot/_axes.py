@@ -1,4 +1,4 @@
-"""The axes, ticks and text that the plots share, with matplotlib imported only when needed."""
+"""Make the axes, ticks and text that the plots share, and import matplotlib only when needed."""
 
 from collections.abc import Sequence
 from typing import Any

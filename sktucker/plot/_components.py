@@ -1,4 +1,4 @@
-"""Plots of what each component consists of, and of which components go together."""
+"""Plot what each component consists of, and which components go together."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence

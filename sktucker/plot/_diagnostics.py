@@ -1,4 +1,4 @@
-"""Plots that judge a fit: how it converged, and how strong its components are."""
+"""Plot how a fit converged, and how strong its components are."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""The plot of a search over ranks, and how it reads the search's results."""
+"""Read the results of a search over ranks, and plot them."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from sktucker.plot._axes import AS_TYPED, names_of_modes, new_axes
 
 
 class _Candidate(NamedTuple):
-    """Holds the ranks of a candidate, and its score's mean and spread over the folds."""
+    """A candidate of the search has its ranks, and its score's mean and spread over the folds."""
 
     rank: Any  # A tuple, or whatever single value was tried.
     mean: float

@@ -1,4 +1,4 @@
-"""Top-N lists, by context, for known and new users."""
+"""Make top-N lists, by context, for known and new users."""
 
 from sktucker.events.recommender.estimator import TuckerRecommender
 

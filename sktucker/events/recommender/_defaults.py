@@ -1,4 +1,4 @@
-"""Every tuned number of the recommender, with what is known of the data behind it.
+"""List every tuned number of the recommender, with what is known of the data behind it.
 
 Each group says where its values come from:
 
@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """What `fit` chooses, and shows as `settings_`. Pickles store the names of the fields.
+    """`fit` chooses these values, and shows them as `settings_`. Pickles store the fields' names.
 
     The defaults turn each refinement off, which describes the models of format 1.
     """

@@ -1,4 +1,4 @@
-"""Judging a state by events.
+"""Judge a recommender's state against events.
 
 `evaluate`, `report` and the tuning in `fit` ask how many held-out events its lists find.
 Inspection compares its model with the events cell by cell.
@@ -29,7 +29,7 @@ _METRICS = "ndcg", "recall", "map"
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """Lists of n items to make, and the *targets* that they should hold. Every list has some."""
+    """An assessment asks for lists of n items. Each has some *targets* that it should hold."""
 
     queries: Queries
     n: int

@@ -1,4 +1,4 @@
-"""From a table to events, and from events to each user's history.
+"""Read a table as events, and gather the events into each user's history.
 
 The tensor's axes are the user, the item, each context and, with ratings, the rating's *level*.
 A *history* holds the events that count for each user, sorted by user.
@@ -39,7 +39,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """The codes of events. Each array's last axis has one entry for each event."""
+    """Events are stored as codes. Each array's last axis has one entry for each event."""
 
     user: Array
     item: Array
@@ -149,7 +149,7 @@ def _in_int32(events: Events) -> Events:
 
 @dataclass(frozen=True, eq=False)
 class ByRole(Generic[T]):
-    """One thing for each mode, such as its ids or its factor."""
+    """This holds one thing for each mode, such as its ids or its factor, under the mode's role."""
 
     user: T
     item: T
@@ -158,7 +158,7 @@ class ByRole(Generic[T]):
 
 
 class Table(NamedTuple):
-    """A table's events in two numberings, both of which number the users as the table does."""
+    """A table's events are numbered in two ways. Both number the users as the table does."""
 
     source: Any  # Without the rows that lack a time.
     rows: CompleteRows
@@ -168,7 +168,7 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """What `fit` learnt of its table's columns, and needs in order to read later tables."""
+    """A schema is what `fit` learnt of its table's columns, and is needed to read later tables."""
 
     mapping: IdMapping
     min_liked: float | None = None

@@ -1,4 +1,4 @@
-"""From a history to a state: the work of `fit` and `partial_fit`.
+"""Build a recommender's state from a history of events, for `fit` and `partial_fit`.
 
 There are two tensors to decompose. The *main* one holds the weighted events. With times, the
 *sequence* tensor counts pairs of item x neighbouring item x lag, where a *lag* is how far apart
@@ -55,7 +55,7 @@ def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
 
 @dataclass(frozen=True)
 class Fitter:
-    """Builds states. Each decomposition, each folding in and the tuning is a task of `progress`."""
+    """A fitter builds states. It reports each decomposition, folding in and tuning as a task."""
 
     ranks: Ranks
     damping: float

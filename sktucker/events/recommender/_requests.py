@@ -1,4 +1,4 @@
-"""From the arguments of `recommend` to queries: a user for each list, and an id of each context."""
+"""Turn the arguments of `recommend` into queries: each list's user, and its id in each context."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +26,7 @@ from sktucker.events.recommender._state import State
 
 
 class Request(NamedTuple):
-    """The lists that are asked for, and what the answer says of each."""
+    """A request holds the lists asked for, and the columns that name them in the answer."""
 
     queries: Queries
     columns: dict[Any, Column]  # The user, unless anonymous, and the contexts given for each user.

@@ -1,4 +1,4 @@
-"""From a user's events to scores of the items, and from those to the n best.
+"""Score the items from a user's events, and pick the n best.
 
 The weights of a user's events form a *profile* over the items, which is projected on the item
 factor. "How a list is made" in the manual gives the formulas.
@@ -27,7 +27,7 @@ _FEWEST_GROUPS = 512
 
 
 class Queries(NamedTuple):
-    """The lists to make."""
+    """Each query asks for one list, for a user in some contexts."""
 
     history: Events
     user: Array  # Of shape (n_lists,), numbered as in `history`.
@@ -36,7 +36,7 @@ class Queries(NamedTuple):
 
 
 class Lists(NamedTuple):
-    """One entry for each item listed, sorted by list and then by place."""
+    """These arrays have one entry for each item listed, sorted by list and then by place."""
 
     rows: Array  # The number of its list.
     items: Array
@@ -46,7 +46,7 @@ class Lists(NamedTuple):
 
 @dataclass(frozen=True)
 class Scorer:
-    """Makes users' lists. In the `events` of its methods, each list is a user of its own."""
+    """A scorer makes users' lists. In its methods' `events`, each list is a user of its own."""
 
     state: State
     settings: Settings

@@ -1,4 +1,4 @@
-"""The one state of a fitted recommender.
+"""A fitted recommender keeps all that it knows in one state.
 
 `fit` builds it, `partial_fit` replaces it, queries read it, and pickles store it as plain data.
 Its fields never change, so any number of threads may read it.
@@ -39,7 +39,7 @@ _MISSING_FROM_FORMAT_1: dict[str, Any] = {
 
 
 class Decomposition(NamedTuple):
-    """A core and factors to score with. The factors include the rows that were folded in."""
+    """Items are scored with this core and these factors, which include the rows folded in."""
 
     core: Array
     factors: Factors
@@ -56,7 +56,7 @@ class Decomposition(NamedTuple):
 
 
 class Backlog(NamedTuple):
-    """What `partial_fit` has added since the last sweep."""
+    """The backlog tracks what `partial_fit` has added since the last sweep."""
 
     n_events: int
     counts_at_sweep: list[Array]  # Of the events of each id of each mode.
@@ -64,7 +64,7 @@ class Backlog(NamedTuple):
 
 @dataclass(eq=False)
 class State:
-    """What a recommender has learnt, and what all lists need of it, worked out once."""
+    """The state holds what a recommender has learnt, and works out once what all lists need."""
 
     schema: Schema
     history: Events

@@ -1,4 +1,4 @@
-"""The recommender's parameters and public methods."""
+"""Define the recommender's parameters and public methods."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
