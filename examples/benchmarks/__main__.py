@@ -17,6 +17,7 @@ from examples.benchmarks import (
     paper,
     ranks,
     resources,
+    special_paths,
     tables,
 )
 from examples.benchmarks.bench import Bench
@@ -27,6 +28,7 @@ SECTIONS = {
     "matrices": high_ranks.matrices,
     "high-ranks": high_ranks.tensors,
     "heavy-slice": high_ranks.heavy_slice,
+    "special-paths": special_paths.gains,
     "dense": against_peers.dense,
     "non-negative": non_negative.against_tensorly,
     "surprises": non_negative.on_last,

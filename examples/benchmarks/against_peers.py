@@ -142,11 +142,10 @@ def whole_fits(bench):
 def dense(bench):
     if importlib.util.find_spec("tensorly") is None:
         return
-    import tensorly.datasets
+    import tensorly
     from tensorly.decomposition import tucker
 
-    step = bench.size(1, 10)
-    X = np.ascontiguousarray(tensorly.datasets.load_indian_pines().tensor[::step, ::step], float)
+    X = bench.tensor("Indian Pines")
     rows, seeds = [], range(bench.size(7, 1))
 
     def turn(options, seed):

@@ -115,7 +115,7 @@ def _sweep(result):
 
 
 def _groceries_flops(X, ranks):
-    """A descent, a Gram matrix and two mixes; then three ascents on shared fibres."""
+    """A descent, a Gram matrix and a step with momentum; then three ascents on shared fibres."""
     (k0, k1, k2), fibres = ranks, np.unique(X.coords[[0, 2]], axis=1).shape[1]
     rows = 4 * X.shape[0] * k0 * k1 * k2 + 2.5 * X.shape[1] * k1**2
     return 2 * (2 * X.nnz * k1 + fibres * k1 * (3 * k2 + k0) + rows)

@@ -25,15 +25,12 @@ def _time_to(X, ranks, error):
 def against_tensorly(bench):
     if importlib.util.find_spec("tensorly") is None:
         return
-    import tensorly.datasets
     from tensorly.decomposition import non_negative_tucker_hals
 
     step, rows = bench.size(1, 10), []
     modes = ["destination", "carrier", "hour", "month"]
     flights = TensorEncoder(modes).fit_transform(real_data.flights())[::step]
-    pines = np.ascontiguousarray(
-        tensorly.datasets.load_indian_pines().tensor[::step, ::step], float
-    )
+    pines = bench.tensor("Indian Pines")
     cases = [
         ("Flights", flights, [10] * 4),
         ("Flights", flights, [6, 6, 4, 2]),

@@ -1,1 +1,1 @@
-"""The protocol that solvers work with, and its back ends for tensors in memory."""
+"""Back ends hold a tensor and multiply it by factors. `protocol` says what they must do."""

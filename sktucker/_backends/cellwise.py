@@ -1,4 +1,4 @@
-"""Cell-by-cell work: a model's values at some cells, and sums over a tensor's cells beside them.
+"""Evaluate a model at some cells, and sum over a tensor's cells beside those values.
 
 A *part* is some of a tensor's cells: a list of non-zeros, or a dense slab. A function of a
 part serves sparse and dense data alike, and must treat zeros as if they were absent.
@@ -54,7 +54,7 @@ class SparsePart(NamedTuple):
 
 
 class DensePart(NamedTuple):
-    """A dense slab, with the methods of `SparsePart`. Results broadcast against `values`."""
+    """A dense slab has the methods of `SparsePart`, whose results broadcast against `values`."""
 
     values: Array
     origin: Sequence[int]
@@ -151,7 +151,7 @@ def revalued(
 
 
 class _Task:
-    """Some sorted cells, as a tree. A node is a run of cells that agree in the first modes.
+    """A task holds sorted cells as a tree, whose nodes are runs that agree in the first modes.
 
     The roots agree in the uncompressed modes, each further level in one more mode, and
     the leaves are the cells themselves.

@@ -1,4 +1,4 @@
-"""The back end for NumPy arrays: chains of matrix products."""
+"""The back end for NumPy arrays works by chains of matrix products."""
 
 import copy
 import math
@@ -50,7 +50,7 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
 
 
 class _FirstProduct(NamedTuple):
-    """The array times the factor of one mode."""
+    """The first product of a chain is the array times the factor of one mode."""
 
     mode: int
     factor: Array
@@ -113,6 +113,9 @@ class DenseTensor(Tensor):
 
     def _times_core(self, rows: Array, mode: int, core: Array) -> Array:
         return matmul(rows, unfold(core, mode).T.astype(self.dtype, copy=False))
+
+    def release(self) -> None:
+        self._first = None
 
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)

@@ -1,4 +1,4 @@
-"""What solvers may ask of a tensor, whatever holds it.
+"""Solvers may ask these things of a tensor, whatever holds it.
 
 Throughout, Y is the unfolding along `mode` of the tensor multiplied by the transposed
 factors of all other modes. Its columns run over those modes in C order.
@@ -16,7 +16,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 
 class Entries(NamedTuple):
-    """A checked sparse tensor: in range, in lexicographic order, without repeats."""
+    """Checked entries are in range, in lexicographic order, and without repeats."""
 
     coords: Array  # int64, (order, non-zeros)
     values: Array  # float32 or float64, finite and non-zero
@@ -28,7 +28,7 @@ class Entries(NamedTuple):
 
 
 class Tensor(ABC):
-    """The protocol of the back ends.
+    """Every back end has these attributes and methods.
 
     A back end works on the caller's tensor, of `full_shape`, divided by `scale` and cut
     down to the indices `support[mode]` for the modes listed there.
@@ -97,4 +97,4 @@ class Tensor(ABC):
         """
 
     def release(self) -> None:  # noqa: B027
-        """Free what was prepared or cached."""
+        """Free what the back end holds. No product may be asked for afterwards."""

@@ -1,1 +1,1 @@
-"""The Dask back end, which fits a tensor whose chunks stay on the workers."""
+"""The Dask back end fits a tensor whose chunks stay on the workers."""

@@ -1,4 +1,4 @@
-"""Tasks on the active Dask client, or else on Dask's local scheduler, behind one interface."""
+"""Run tasks on the active Dask client, or else on Dask's local scheduler."""
 
 import re
 import sys
@@ -69,7 +69,7 @@ class LocalScheduler:
 
 
 class ClusterScheduler(LocalScheduler):
-    """Tasks as futures, which start at once and so hide much of the scheduler's latency."""
+    """Tasks run as futures, which start at once and so hide much of the scheduler's latency."""
 
     def __init__(self, client: Any) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The back end for Dask arrays. Every product is a sum over the chunks.
+"""The back end for Dask arrays makes every product a sum over the chunks.
 
 Chunks are sorted once and stay on their workers; a pass ships factors out and gets sums
 back. Dask recomputes what a lost worker held. Sums go in a fixed order, so that does not
@@ -33,7 +33,7 @@ _FAN_IN = 8
 
 
 class Chunks(NamedTuple):
-    """A Dask array's chunks, each a delayed `worker_tasks.Held` of checked data."""
+    """Each of a Dask array's chunks is a delayed `worker_tasks.Held` of checked data."""
 
     parts: list[tuple[Window, Any]]
     shape: Shape

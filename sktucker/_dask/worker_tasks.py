@@ -1,4 +1,4 @@
-"""What runs on a Dask worker. `factors` hold only the rows of the chunk's indices."""
+"""These tasks run on Dask workers. `factors` hold only the rows of the chunk's indices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def _n_bytes(data: Any) -> int:
 
 @dataclass(frozen=True)
 class Held:
-    """Something that stays on a worker, and the indices of the tensor that it covers."""
+    """Held data stays on a worker, and covers the indices of the tensor in its `window`."""
 
     data: Any  # Entries, a Tree, a dense array, or Fibres.
     window: Window
@@ -44,7 +44,7 @@ class Held:
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a matrix; the others are zero."""
+    """These rows stand for a matrix whose other rows are zero."""
 
     index: Array
     values: Array

@@ -1,1 +1,1 @@
-"""Compiled loops: arrays in, arrays out. They check nothing; their callers do."""
+"""Kernels are compiled loops over bare arrays. They check nothing; their callers do."""

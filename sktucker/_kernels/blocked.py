@@ -1,4 +1,4 @@
-"""The TTMcTC kernel: build Y a few rows at a time, and multiply them by the core while in cache.
+"""The TTMcTC kernel builds Y a few rows at a time, and multiplies them by the core in cache.
 
 The non-zeros form a tree (see `sorting`). Level 0 holds the non-zeros, level 1 the
 fibres, and the top level the rows of Y. Each node stands for a vector:

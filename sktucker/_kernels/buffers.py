@@ -1,4 +1,4 @@
-"""Arrays laid out for vector loads.
+"""Lay arrays out for vector loads.
 
 A *padded matrix* is a view of the first columns of an aligned buffer whose rows are
 a whole number of vectors long. Kernels read and write the spare columns; nothing
@@ -31,8 +31,8 @@ def address(array: Array) -> int:
 def allocate(size: int, dtype: DTypeLike) -> Array:
     """Return uninitialised memory that starts on a cache line.
 
-    Every array that a kernel reaches through a raw pointer comes from here, so the
-    tests can put guard pages around all of them.
+    The data, factors and workspace that kernels reach through raw pointers come from here, so
+    that the tests can put guard pages around them.
     """
     return _aligned(np.empty(size + CACHE_LINE, dtype), size)
 

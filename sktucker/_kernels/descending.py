@@ -1,4 +1,4 @@
-"""TTMcTC for a tree's leaf mode, by a pass from the rows down to the non-zeros.
+"""This kernel computes TTMcTC for a tree's leaf mode, from the rows down to the non-zeros.
 
 This is `blocked` in reverse. The rows' vectors are given. Any other node's vector is its
 factor row times its parent's vector, taken as a matrix. Each non-zero then adds its value

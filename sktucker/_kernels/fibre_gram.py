@@ -1,4 +1,4 @@
-"""X X.T B for a sparse matrix X, one column of X at a time."""
+"""Compute X X.T B for a sparse matrix X, one column of X at a time."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Compiling kernels: the decorators, and a cache on disk whose faults cost only a compilation."""
+"""Compile kernels, with a cache on disk whose faults cost no more than a compilation."""
 
 import hashlib
 import os
@@ -84,7 +84,7 @@ _TRIES = 3
 
 
 class CacheFiles:
-    """One kernel's index and data files, and a checksum beside each data file.
+    """A kernel has an index and data files in the cache, and a checksum beside each data file.
 
     numba would load and run machine code that is damaged, so the checksums are ours.
     """
@@ -122,7 +122,7 @@ class CacheFiles:
 
 
 class CachedKernel:
-    """A function that `jit(cache=...)` compiles, with the cache for as long as that works."""
+    """A kernel is compiled by `jit(cache=...)`, with the cache for as long as that works."""
 
     def __init__(self, function: Callable[..., Any], jit: Callable[..., Any]) -> None:
         self._uncached = jit(cache=False)(function)

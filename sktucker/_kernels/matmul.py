@@ -1,4 +1,4 @@
-"""Small matrix products, for which BLAS spends longer packing than multiplying."""
+"""Multiply small matrices, for which BLAS would spend longer packing than multiplying."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Non-negative least squares by coordinate descent. No step can raise the error."""
+"""Solve non-negative least squares by coordinate descent. No step can raise the error."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The sampler's kernels: passes over the observed entries, and draws of a factor's rows.
+"""The sampler's kernels pass over the observed entries, and draw a factor's rows.
 
 The entries are sorted into the rows of one mode, and all floats are float64.
 `modes` has a `MODE` record for each of the other modes. Column 0 of every factor is 1, and its

@@ -1,4 +1,4 @@
-"""The innermost loops, written as vector instructions.
+"""The innermost loops are written here as vector instructions.
 
 The two whose running sums stay in registers are written out once for every small shape, and pick
 their shape at run time, so a new rank never needs compiling. The others work on rows of a few

@@ -1,4 +1,4 @@
-"""Raw pointers and vector instructions, which numba does not offer by itself.
+"""Give kernels raw pointers and vector instructions, which numba does not offer by itself.
 
 Pointers spare the inner loops reference counts and negative-index checks. The
 `@intrinsic` functions are called from kernels; `Vectors` is for writing others.
@@ -35,7 +35,7 @@ def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 class Vectors:
-    """A writer of vector instructions on floats of one type."""
+    """An instance writes vector instructions on floats of one type."""
 
     def __init__(self, builder: Any, dtype: Any) -> None:
         self.builder = builder

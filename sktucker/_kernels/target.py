@@ -1,4 +1,4 @@
-"""The vector width of the CPU that numba compiles for."""
+"""Find the vector width of the CPU that numba compiles for."""
 
 import os
 

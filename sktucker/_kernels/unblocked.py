@@ -1,4 +1,4 @@
-"""The paper's two ways to TTMcTC, as plain loops over the non-zeros.
+"""The paper's two ways to TTMcTC are plain loops over the non-zeros.
 
 `columns` is int32, one row a mode. `stacked` holds all factors, one under another
 and as wide as the widest: mode m has rank `ranks[m]` and starts at row `starts[m]`.

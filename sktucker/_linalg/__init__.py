@@ -1,1 +1,1 @@
-"""Linear and multilinear algebra on plain arrays."""
+"""Do linear and multilinear algebra on plain arrays."""

@@ -1,4 +1,4 @@
-"""Leading eigenvectors of positive semi-definite matrices, explicit or implicit."""
+"""Find the leading eigenvectors of positive semi-definite matrices, explicit or implicit."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Keeping floats accurate and in range: long sums, and exact scaling by powers of two."""
+"""Keep long sums accurate, and keep floats in range by exact scaling with powers of two."""
 
 from typing import Any
 

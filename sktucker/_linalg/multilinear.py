@@ -1,4 +1,4 @@
-"""Unfoldings, mode products and Tucker models of dense arrays."""
+"""Unfold dense arrays, multiply them along modes, and hold Tucker models."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from sktucker._runtime.typing import Array, Factors, Shape
 
 
 class Tucker(NamedTuple):
-    """A core and factors, which stand for the core multiplied by each factor."""
+    """A Tucker model stands for its core multiplied by each of its factors."""
 
     core: Array
     factors: Factors

@@ -1,4 +1,4 @@
-"""Arithmetic on factor-sized matrices, which are far taller than wide."""
+"""Factorise and combine matrices of a factor's shape, which are far taller than wide."""
 
 import operator
 from functools import cache, reduce

@@ -1,1 +1,1 @@
-"""The algorithms, on any back end and without scikit-learn. Read `hoqri` first."""
+"""The solvers run on any back end, and without scikit-learn. Read `hoqri` first."""

@@ -1,4 +1,4 @@
-"""Sweeps for a sparse matrix at a high rank, where QR costs far more than a pass over the data.
+"""Solve a sparse matrix at a high rank, where QR costs far more than a pass over the data.
 
 One factor V is then all that needs finding: the leading eigenvectors of M, which is X.T @ X
 or X @ X.T. A sweep multiplies V by a Chebyshev polynomial of M before it orthonormalises once.
@@ -30,7 +30,7 @@ def _width(rank: int) -> int:
     return 8 * math.ceil((1.1 * rank + 4) / 8)
 
 
-def pay_off(tensor: Tensor, settings: Settings) -> bool:
+def are_worthwhile(tensor: Tensor, settings: Settings) -> bool:
     """Tell whether these sweeps suit the problem.
 
     That depends on the values, not on how they are stored, so all back ends take the same steps.
@@ -39,6 +39,8 @@ def pay_off(tensor: Tensor, settings: Settings) -> bool:
     if not settings.momentum or len(shape) != 2 or len(given) != 1:
         return False
     if (rank := given.pop()) < LEAST_RANK or 2 * _width(rank) > min(shape):
+        return False
+    if min(tensor.shape) < rank:  # Too few slices of an uncompressed mode hold any data.
         return False
     # With more non-zeros than the factors have entries, the passes cost more than QR.
     return not tensor.has_more_nonzeros(rank * sum(shape))
@@ -59,7 +61,7 @@ def solve_matrix(tensor: Tensor, run: Run) -> Tucker:
 
 
 class _Subspace:
-    """The span of V, kept as Ritz vectors and values, largest first. V is the shorter factor."""
+    """The span of the shorter factor V is kept as Ritz vectors and values, largest first."""
 
     def __init__(
         self, tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator

@@ -1,4 +1,4 @@
-"""Higher-order orthogonal iteration, the paper's Algorithm 1, in the notation of `hoqri`.
+"""Higher-order orthogonal iteration is the paper's Algorithm 1. The notation is `hoqri`'s.
 
 An update replaces U by the leading left singular vectors of Y. They come from Y.T @ Y or
 Y @ Y.T, whichever is smaller: directly if it is small, and by block Lanczos iteration if not.

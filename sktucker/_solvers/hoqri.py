@@ -1,4 +1,4 @@
-"""Higher-order QR iteration, which is Algorithm 2 of the paper:
+"""Higher-order QR iteration is Algorithm 2 of the paper:
 
     1  initialise the factors U
     2  repeat
@@ -14,6 +14,7 @@ G = U.T @ Y the core; Y and G are unfolded along the mode. TTMcTC is Y @ G.T, an
 is |G|^2. Line 4 needs the core, so every update ends with line 8.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg import qr
 from sktucker._linalg.floats import matmul, sum_of_squares
-from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
+from sktucker._linalg.multilinear import Tucker, compressed, core_shape, fold, replaced, unfold
 from sktucker._runtime.typing import Array
 from sktucker._solvers import filtered_sweeps, repeated_steps
 from sktucker._solvers.iteration import Run, Slope, Step, least_gain, measure_slope, slope_of_ttmctc
@@ -34,11 +35,12 @@ SHARE_OF_GAIN = 0.2
 
 def hoqri(tensor: Tensor, run: Run) -> Tucker:
     """Make sweeps until the run stops."""
-    may_repeat = repeated_steps.pay_off(tensor, run.settings)
-    if filtered_sweeps.pay_off(tensor, run.settings):
+    may_repeat = repeated_steps.are_worthwhile(tensor, run.settings)
+    if filtered_sweeps.are_worthwhile(tensor, run.settings):  # Only for some matrices.
         model = filtered_sweeps.solve_matrix(tensor, run)  # This usually finishes the run.
     else:
         model = starting_model(tensor, run, needs_rows=may_repeat)  # Line 1.
+    # The lambda sees each later value of `model`.
     run.follow(lambda: model, sum_of_squares(model.core, tensor.team))
     while not run.has_stopped():  # Lines 2 and 7.
         step, slopes = run.begin_sweep(may_repeat), []
@@ -55,35 +57,35 @@ def update(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Tucker
     if step.momentum:
         further = qr_step(tensor, model, mode, product, step.momentum)  # Line 5, with momentum.
         gain = sum_of_squares(further.core, tensor.team) - product.old_objective
-        if gain >= SHARE_OF_GAIN * abs(product.sure_gain):
+        if gain >= SHARE_OF_GAIN * abs(product.least_gain):
             return further.accept(), slope
         del further
     return qr_step(tensor, model, mode, product).accept(), slope  # Line 5.
 
 
 class Product(NamedTuple):
-    """A matrix A with the span of Y @ G.T, and what else is known of it."""
+    """A product is a matrix A with the span of Y @ G.T, and what else is known of it."""
 
     matrix: Array
     gram: Array  # A.T @ A
     overlap: Array  # U.T @ A
-    projection: Array | None  # A.T @ Y, if the pass that made A gave it too.
+    projection: Array | None  # A.T @ Y, the core that A gives, if the same pass found it.
     old_objective: float
-    sure_gain: float  # What a plain step adds to the objective, at the least.
+    least_gain: float  # What a plain step adds to the objective, at the least.
     is_indirect: bool = True  # Whether `gram` or `overlap` was inferred, not summed from A.
 
 
 def ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Product, Slope]:
-    """Multiply Y by the core, in one pass over the data and without forming Y.
+    """Find a matrix A with the span of Y @ G.T, in one pass over the data.
 
-    With G.T = W S and W orthonormal, Y @ W has the same span as Y @ G.T and is far better
-    conditioned, so that is what we compute.
+    As a rule it is Y @ W, where G.T = W S and W is orthonormal, which is far better conditioned.
+    The back end computes that as the TTMcTC of a core that holds W.
     """
-    old = compressed(model.factors)[mode]
     if step.repeats:
         return _repeated_ttmctc(tensor, model, mode, step)
-    if model.core.size > old.size and any(factor is None for factor in model.factors):
+    if _has_large_core(tensor, model, mode):
         return _ttmctc_of_large_core(tensor, model, mode, step)
+    old = compressed(model.factors)[mode]
     basis, triangle = qr.thin_qr(tensor.team, unfold(model.core, mode).T, keep=True)
     product = multiply_by_basis(tensor, model, mode, basis, overlap=triangle.T)
     squared = float(np.vdot(triangle, product.gram @ triangle))
@@ -96,8 +98,8 @@ def multiply_by_basis(
     tensor: Tensor, model: Tucker, mode: int, basis: Array, overlap: Array
 ) -> Product:
     """Return A = Y @ basis, for an orthonormal `basis` and its `overlap` = G @ basis."""
-    core = fold(basis.T, mode, model.core.shape)
-    matrix, projection = tensor.ttmctc_and_projection(model.factors, mode, core)
+    basis_as_core = fold(basis.T, mode, model.core.shape)
+    matrix, projection = tensor.ttmctc_and_projection(model.factors, mode, basis_as_core)
     if projection is None:
         gram = qr.gram(tensor.team, matrix)
     else:
@@ -112,14 +114,16 @@ def qr_step(
 ) -> "Candidate":
     """Find an orthonormal basis of F = A + momentum (A - U U.T A). Without momentum, F is A.
 
-    This is Cholesky QR: with F.T @ F = R.T @ R, the basis is F @ inv(R).
+    This is Cholesky QR: with F.T @ F = R.T @ R, the basis is F @ inv(R). It is returned as a
+    candidate for the new factor.
     """
     old, gram = compressed(model.factors)[mode], product.gram
     if momentum:
         overlap = product.overlap
         gram = (1 + momentum) ** 2 * gram - momentum * (2 + momentum) * (overlap.T @ overlap)
     pair = qr.cholesky_pair(gram.T, tensor.dtype, product.is_indirect)
-    if pair is None or len(gram) < old.shape[1]:  # A is ill-conditioned, or has too few columns.
+    if pair is None or len(gram) < old.shape[1]:
+        # A is ill-conditioned or too narrow, so begin again from a Q found by a safer QR.
         matrix = qr.completed_basis(tensor.team, product.matrix, old.shape[1])
         gram, overlap = np.eye(old.shape[1]), qr.inner(tensor.team, old, matrix)
         basis = product._replace(matrix=matrix, gram=gram, overlap=overlap, projection=None)
@@ -131,10 +135,11 @@ def qr_step(
 
 
 class Candidate:
-    """The factor A @ weights + U @ old_weights, and its core (line 8).
+    """A candidate is the factor A @ weights + U @ old_weights, with its core (line 8).
 
     If A.T @ Y is known, the core follows from it, and the factor is formed only once it is
-    accepted. Otherwise the core takes a second pass over the data.
+    accepted. Otherwise the core takes a second pass over the data, which may overwrite the
+    model's old core at once.
     """
 
     def __init__(
@@ -171,17 +176,29 @@ class Candidate:
         return Tucker(self.core, self._factors)
 
 
+def _has_large_core(tensor: Tensor, model: Tucker, mode: int) -> bool:
+    """Tell whether an uncompressed mode makes the core larger than the factor.
+
+    Empty slices count, so that the answer does not depend on the back end.
+    """
+    if all(factor is not None for factor in model.factors):
+        return False
+    shape = core_shape(tensor.full_shape, model.factors)
+    return math.prod(shape) > tensor.full_shape[mode] * shape[mode]
+
+
 def _ttmctc_of_large_core(
     tensor: Tensor, model: Tucker, mode: int, step: Step
 ) -> tuple[Product, Slope]:
-    """Return A = Y @ G.T itself. With an uncompressed mode, G can be too large to copy as W."""
+    """Return A = Y @ G.T itself, which reads the core where it lies."""
     old = compressed(model.factors)[mode]
     matrix = tensor.ttmctc(model.factors, mode, model.core)
     gram, core_gram = qr.gram(tensor.team, matrix), qr.inner(tensor.team, old, matrix)
     slope = slope_of_ttmctc(tensor.team, old, core_gram, matrix, step)
     residual_gram = gram - core_gram.T @ core_gram
     gain = least_gain(core_gram, residual_gram, tensor.dtype) if step.momentum else 0.0
-    return Product(matrix, gram, core_gram, None, core_gram.trace(), gain, False), slope
+    product = Product(matrix, gram, core_gram, None, core_gram.trace(), gain, is_indirect=False)
+    return product, slope
 
 
 def _repeated_ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Product, Slope]:

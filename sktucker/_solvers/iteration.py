@@ -1,4 +1,4 @@
-"""What all solvers share: the record of a run, its stopping test, and the choice among starts."""
+"""All solvers share the record of a run, its stopping test, and the choice among starts."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ class Settings:
 
 
 class Step(NamedTuple):
-    """What a run asks of the updates of one sweep."""
+    """A step says what a run asks of the updates of one sweep."""
 
     momentum: float = 0.0  # The share of a plain step by which to go beyond it.
     bound_gain: bool = False  # Whether to work out `Slope.least_gain`.
@@ -43,14 +43,14 @@ class Step(NamedTuple):
 
 
 class Slope(NamedTuple):
-    """How far a factor was from a stationary point before its update."""
+    """A slope says how far a factor was from a stationary point before its update."""
 
     squared_gradient: float
     least_gain: float = 0.0  # What a plain step adds to the objective, at the least.
 
 
 class Monitor:
-    """A listener to progress, which ignores it. An `end_` method returns True to stop that loop."""
+    """A monitor is told of progress. Its `end_` methods return True to stop that loop."""
 
     def begin_start(self, run: "Run") -> None:
         pass
@@ -66,7 +66,7 @@ class Monitor:
 
 
 class Run:
-    """The sweeps from one start, in the back end's units. `objectives[0]` is the start's."""
+    """A run records the sweeps from one start, in the back end's units, and says when to stop."""
 
     model: Callable[[], Tucker]  # Gives the current model. The next sweep may overwrite its core.
 

@@ -1,4 +1,4 @@
-"""A fit with a non-negative core and factors, by hierarchical alternating least squares (HALS).
+"""Fit a non-negative core and factors, by hierarchical alternating least squares (HALS).
 
 A factor's update needs TTMcTC, as HOQRI's does, and the other factors' Gram matrices. The
 objective is what the model explains: |X|^2 - |X - model|^2.
@@ -98,7 +98,7 @@ def _beyond(now: Array, before: Array, weight: float) -> Array:
 
 
 class _Sweeps:
-    """The current model, and the one before it, whose difference gives the momentum."""
+    """Sweeps keep the current model and the one before it, whose difference is the momentum."""
 
     def __init__(self, tensor: Tensor, factors: list[Array]) -> None:
         """Take over the factors, none of which may have a column of zeros."""

@@ -1,4 +1,4 @@
-"""Ranks from the data: by held-out gain, or by the share of |X|^2 to keep.
+"""Choose ranks from the data: by held-out gain, or by the share of |X|^2 to keep.
 
 Both fit at trial ranks, judge every leading block of that core at once, and raise the
 trial ranks of the modes where the choice comes close to them.
@@ -79,7 +79,7 @@ def _possible(ranks: Sequence[int]) -> Shape:
 
 @dataclass(frozen=True)
 class Trials:
-    """The short fits that are made on the way to a choice."""
+    """Trials are the short fits that are made on the way to a choice."""
 
     settings: Settings
     limits: Limits

@@ -1,4 +1,4 @@
-"""Several HOQRI steps for one pass, where Y is tiny beside the data. The notation is `hoqri`'s.
+"""Take several HOQRI steps for one pass, where Y (see `hoqri`) is tiny beside the data.
 
 Y is then stored, and a step on it costs far less than the pass that made it. The constants were
 chosen on the Indian Pines image.
@@ -20,7 +20,7 @@ NONZEROS_PER_ENTRY = 32  # Of the largest Y.
 _QR_COST = 4  # Of an entry of the factor, in entries of Y.
 
 
-def pay_off(tensor: Tensor, settings: Settings) -> bool:
+def are_worthwhile(tensor: Tensor, settings: Settings) -> bool:
     """Tell whether repeated steps suit the problem.
 
     That depends on the values, not on how they are stored, so all back ends take the same steps.

@@ -1,4 +1,4 @@
-"""Starting factors.
+"""Make the factors that a run starts from.
 
 Each is made at the tensor's full size and then cut down to the back end's support,
 so that one seed gives the same iterates on every back end.

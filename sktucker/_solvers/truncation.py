@@ -1,4 +1,4 @@
-"""Choosing among the leading blocks of an all-orthogonal core.
+"""Choose among the leading blocks of an all-orthogonal core.
 
 A *table* has one entry for each tuple of ranks: `table[1, 0, 2]` is for ranks (2, 1, 3).
 """

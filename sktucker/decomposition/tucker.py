@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
+from sktucker._linalg.floats import in_callers_units
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -94,7 +95,7 @@ class TuckerHOQRI(TuckerTransformer):
     momentum : bool, default=True
         Whether to lengthen HOQRI's steps where that helps, which usually saves sweeps.
         Where slices hold very many non-zeros, each update also takes several steps for one pass.
-        On a matrix at rank 32 or more, each sweep makes several passes over the data instead.
+        On a very sparse matrix at a high rank, each sweep makes several passes instead.
         The error still never rises. False gives the paper's algorithm. HOOI ignores it.
     kernel : {"auto", "blocked", "elementwise", "matrix"}, default="auto"
         The routine that multiplies a sparse tensor in memory by the factors. "auto"
@@ -245,16 +246,17 @@ class TuckerHOQRI(TuckerTransformer):
         return self._keep(fitted, run, report.progress)
 
     def with_factors(self, factors: Sequence[Any]) -> Self:
-        """Return a copy of the fitted model that has the same core, and other factors.
+        """Return a copy of the fitted model that shares its core, but has other factors.
 
         This lets a model take in new indices without a refit, as further rows of its factors.
-        It then forgets its labels. The other attributes still describe the fit. ``transform``
-        and ``score`` are exact only as far as the columns are still orthonormal.
+        The other attributes still describe the fit. ``transform`` and ``score`` are exact only
+        as far as the columns are still orthonormal.
 
         Parameters
         ----------
         factors : list of (array of shape (length, K_n) or None)
-            A matrix for each compressed mode, with at least as many rows as it has now.
+            A matrix for each compressed mode, with at least as many rows as it has now. A
+            model that knows the labels of its indices cannot get more rows.
 
         Returns
         -------
@@ -264,11 +266,15 @@ class TuckerHOQRI(TuckerTransformer):
         checked = parameters.check_factors("factors", factors, shape, may_be_longer=True)
         if (ranks := tuple(None if f is None else f.shape[1] for f in checked)) != self.rank_:
             raise ValueError(f"factors have ranks {ranks}, but the model has {self.rank_}.")
-        other = copy.copy(self)
-        other.factors_ = [None if f is None else f.astype(self.core_.dtype) for f in checked]
-        if other._model().shape != shape:  # The new indices have no labels.
-            other._labels, other.n_features_in_ = None, other._model().shape[1]
-            other.__dict__.pop("feature_names_in_", None)
+        other, dtype = copy.copy(self), self.core_.dtype
+        other.factors_ = [None if f is None else in_callers_units(f, dtype) for f in checked]
+        grown = other._model().shape
+        if grown != shape and (self._labels or hasattr(self, "feature_names_in_")):
+            raise ValueError(
+                "This model knows the labels of its indices, and new rows would have none. "
+                "Fit it on a tensor without labels, or refit it."
+            )
+        other.n_features_in_ = grown[1]
         return other
 
     def __sktucker_components__(self) -> Components:

@@ -215,3 +215,14 @@ def test_a_copy_with_longer_factors_takes_in_new_indices():
     ]:
         with pytest.raises(ValueError, match=message):
             model.with_factors(factors)
+
+
+def test_a_copy_with_other_factors_keeps_its_labels_and_its_range():
+    table = pd.DataFrame(reference.random_dense((9, 3)).astype(np.float32), columns=[*"abc"])
+    model = fixed_sweeps(2).fit(table)
+    samples, columns = model.factors_
+    assert list(model.with_factors([-samples, columns]).feature_names_in_) == [*"abc"]
+    with pytest.raises(ValueError, match="new rows would have none"):
+        model.with_factors([np.vstack([samples, samples]), columns])
+    with pytest.raises(ValueError, match="too large for float32"):
+        model.with_factors([samples, 1e50 * columns.astype(float)])

@@ -17,7 +17,7 @@ ARRAY[:7] = ARRAY[:, 20:25] = 0
 
 @pytest.fixture
 def even_if_full(monkeypatch):
-    monkeypatch.setattr(filtered_sweeps, "pay_off", lambda *_: True)
+    monkeypatch.setattr(filtered_sweeps, "are_worthwhile", lambda *_: True)
 
 
 def with_spectrum(values):
@@ -113,3 +113,15 @@ def test_a_warm_start_and_callbacks(ranks):
     watched = fixed_sweeps(RANK).set_callbacks(stop := StopAtSweep(2)).fit(to_coo(ARRAY))
     assert_close(stop.snapshots[0].core_, fixed_sweeps(RANK, 1).fit(ARRAY).core_, 1e-9)
     assert_close(watched.core_, fixed_sweeps(RANK, 2).fit(ARRAY).core_, 1e-9)
+
+
+@pytest.mark.parametrize("ranks", [(None, RANK), (RANK, None)])
+@pytest.mark.parametrize("shape", [(100, 120), (120, 100)])
+@pytest.mark.parametrize("n_used", [20, RANK, RANK + 3])
+def test_few_slices_of_an_uncompressed_mode_hold_data(ranks, shape, n_used):
+    array = np.zeros(shape)
+    array[np.diag_indices(n_used)] = np.arange(n_used, 0, -1)
+    model = TuckerHOQRI(ranks, tol=1e-12, random_state=0).fit(to_coo(array))
+    assert_orthonormal(model.factors_)
+    expected = np.linalg.svd(array)[1][:RANK]
+    assert_close(model.singular_values_[ranks.index(RANK)], expected, 1e-6)

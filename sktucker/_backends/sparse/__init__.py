@@ -1,1 +1,1 @@
-"""The back end for sparse tensors in memory."""
+"""This back end holds a sparse tensor in memory. Read `tensor` first."""

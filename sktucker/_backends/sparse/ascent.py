@@ -1,4 +1,4 @@
-"""Products with Y, by passes of the blocked kernel from a tree's non-zeros up to its rows.
+"""Multiply by Y, in passes of the blocked kernel from a tree's non-zeros up to its rows.
 
 The kernel's columns of Y run over `tree.modes` in C order. Arguments and results have the modes
 in rising order, as in `protocol`.
@@ -29,7 +29,7 @@ _NO_TOTAL = np.zeros(0)
 
 
 class Scratch:
-    """Memory that a tensor's passes share, since they take turns."""
+    """A tensor's passes take turns, so they share this memory."""
 
     def __init__(self) -> None:
         self._arrays: dict[object, Array] = {}
@@ -42,7 +42,7 @@ class Scratch:
 
 
 class _Job(NamedTuple):
-    """What a pass does with the rows of Y. With none of these steps, it writes them out."""
+    """A job says what a pass does with the rows of Y. Without any step, it writes them out."""
 
     rank: int = 0  # The columns of the product A.
     multiplies: bool = False  # Whether to compute A = Y @ G.T.
@@ -51,7 +51,7 @@ class _Job(NamedTuple):
 
 
 class Ascent:
-    """The products of one tree, whose rows are the non-empty rows of Y.
+    """An ascent computes the products of one tree, whose rows are the non-empty rows of Y.
 
     The kernel takes the tree's heavy rows as zeros. They are few, so they are summed from
     their pieces and then multiplied here.
@@ -152,7 +152,7 @@ class Ascent:
 
 
 class _Pass:
-    """The kernel set up for one job on one tree, whose other modes have the given ranks.
+    """A pass is the kernel set up for one job on one tree, whose other modes have given ranks.
 
     Setting up would cost as much as a pass over a small tensor, so it is done only once. Tasks
     depend on the data alone and their sums are added in order, so results do not depend on the

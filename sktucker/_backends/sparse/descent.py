@@ -1,4 +1,4 @@
-"""TTMcTC for the leaf mode of a tree, by a pass from its rows down to its non-zeros."""
+"""Compute TTMcTC for the leaf mode of a tree, by a pass from its rows down to its non-zeros."""
 
 import itertools
 import math
@@ -24,7 +24,7 @@ _NO_SOURCE = 0, np.zeros(0, np.int64), np.zeros(0, np.int64)
 
 
 class Descent:
-    """Y @ G.T for the leaf mode of `tree`, where G is `core` unfolded along that mode.
+    """A descent computes Y @ G.T for the leaf mode of `tree`, where G is the unfolded `core`.
 
     Any row of the result may get a term from any row of the tree, so each task has a sum
     of its own. Tasks split the tree into *parts*, or the result into *panels* of columns,

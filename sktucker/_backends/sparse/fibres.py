@@ -1,4 +1,4 @@
-"""The unfolding of a sparse tensor as a sparse matrix, for products with its Gram matrix."""
+"""Store a sparse tensor's unfolding as a sparse matrix, to multiply by its Gram matrix."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ PANEL_WIDTH = 24  # Columns whose rows, and those of their product, tend to stay
 
 
 class Fibres(NamedTuple):
-    """X_(mode) column by column, without its empty columns, of which there may be over 2**63."""
+    """The fibres are the columns of X_(mode). The empty ones, maybe over 2**63, are left out."""
 
     counts: Array  # Of each column's non-zeros.
     rows: Array  # With room for the kernel to look ahead.

@@ -1,4 +1,4 @@
-"""Which trees a fit needs, and the order of the modes in each.
+"""Choose the trees that a fit needs, and the order of the modes in each.
 
 A mode's product can *ascend* a tree whose rows are that mode, or *descend* a tree whose
 leaves are. Ascending multiplies each of the mode's rows by the whole core, twice. Descending
@@ -22,7 +22,7 @@ _DESCENT_COSTS = 2.0, 20.0, 3e7
 
 
 class Layout(NamedTuple):
-    """What a product needs of a tree."""
+    """A layout says what a product needs of a tree."""
 
     row_modes: tuple[int, ...]
     leaf: int | None = None  # For a descent. An ascent takes any order.
@@ -71,7 +71,7 @@ def _count_tuples(columns: Array, modes: frozenset[int]) -> float:
 
 
 class Planner:
-    """A judge of trees, by their estimated numbers of nodes and without building them."""
+    """The planner judges trees by their estimated numbers of nodes, without building them."""
 
     def __init__(self, columns: Array, shape: Shape, counts: dict[frozenset[int], float]) -> None:
         """`counts` keeps the estimates, for the next planner of the same non-zeros."""

@@ -1,4 +1,4 @@
-"""Sparse back ends on the paper's kernels. Both run on one thread.
+"""These sparse back ends run the paper's own kernels, on one thread.
 
 The paper has no uncompressed modes; with one, these use the blocked kernel.
 """
@@ -21,7 +21,9 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 
 
 class _PaperTensor(SparseTensor):
+    # Only the blocked kernel offers these short cuts.
     ttmctc_and_projection = Tensor.ttmctc_and_projection
+    gram = Tensor.gram
 
     def _load_kernels(self) -> None:
         """Load nothing, since these kernels are the same at every rank."""
@@ -84,7 +86,7 @@ class _PaperTensor(SparseTensor):
 
 
 class ElementwiseTensor(_PaperTensor):
-    """The paper's Algorithm 3, in which every non-zero meets every entry of the core."""
+    """In the paper's Algorithm 3, every non-zero meets every entry of the core."""
 
     def _accumulate(
         self, others: dict[int, Array], mode: int, product: Array, basis: Array, into_product: bool
@@ -108,7 +110,7 @@ class ElementwiseTensor(_PaperTensor):
 
 
 class MatrixTensor(_PaperTensor):
-    """The paper's Algorithm 4, which builds one column of Y at a time."""
+    """The paper's Algorithm 4 builds one column of Y at a time."""
 
     def _accumulate(
         self, others: dict[int, Array], mode: int, product: Array, basis: Array, into_product: bool

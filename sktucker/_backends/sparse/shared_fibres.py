@@ -1,4 +1,4 @@
-"""Fibre vectors that several ascents share.
+"""Let several ascents share the vectors of their fibres.
 
 An ascent begins by multiplying each fibre by the leaf mode's factor. With few, long fibres, that
 is most of its time, and the same for every tree with that leaf. So those trees are built with one
@@ -18,7 +18,7 @@ from sktucker._runtime.typing import Array, Factors, Shape
 
 
 class SharedFibres:
-    """The fibres of a tree that has three or more modes, one row mode and no pieces."""
+    """The fibres come from a tree that has three or more modes, one row mode and no pieces."""
 
     def __init__(self, tree: Tree, shape: Shape, team: Team) -> None:
         self._source, self._team, self.leaf = tree, team, tree.modes[-1]

@@ -1,4 +1,4 @@
-"""The back end for sparse tensors in memory, on the blocked kernel."""
+"""Keep the trees of a sparse tensor, and send each product to the one that suits it."""
 
 import copy
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _THREADED_SETUP = 50_000  # Non-zeros.
 
 
 class SparseTensor(Tensor):
-    """A tensor that sorts its non-zeros into trees, as products ask for them.
+    """A sparse tensor sorts its non-zeros into trees, as products ask for them.
 
     `ranks` opens it for a fit, which drops empty slices. Up to `rank` of them stay, after the
     others, so that a factor of that rank fits even if few slices hold data.
@@ -195,7 +195,7 @@ def tree_ttmctc(
 
 @cache
 def _load_kernels(dtype: np.dtype[Any]) -> None:
-    """Run every kernel that a fit may use on toy data, so that no later rank has to compile."""
+    """Run the kernels of every route on toy data, so that no later rank has to compile."""
     entries = Entries(np.indices((2, 2, 2)).reshape(3, -1), np.ones(8, dtype), (2, 2, 2))
     tensor, column = SparseTensor(entries, Team()), np.ones((2, 1), dtype)
     for ranks in (1, 1, 1), (None, 1, 1):

@@ -1,4 +1,4 @@
-"""The sorted form of the non-zeros for one unfolding: a compressed fibre tree."""
+"""Sort the non-zeros into a compressed fibre tree, for one unfolding."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _HEAVY_SHARE, _HEAVY_COUNT = 1 / 8, 20_000
 
 
 class Tree(NamedTuple):
-    """Non-zeros grouped by row, then by each contracted mode in turn.
+    """A tree groups the non-zeros by row, then by each contracted mode in turn.
 
     Level 0 is the non-zeros, level 1 the fibres, and level `len(indices)` the rows.
     With fewer than two `modes`, the missing upper levels have index 0 throughout.
