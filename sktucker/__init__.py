@@ -6,7 +6,7 @@ from sktucker.decomposition import NonNegativeTucker, TuckerHOQRI
 from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
 from sktucker.tensor import as_tensor
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "NonNegativeTucker",
     "TensorEncoder",
