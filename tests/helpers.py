@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import dask
@@ -10,12 +11,13 @@ import dask.array as da
 import numpy as np
 import pytest
 import sparse
-from sklearn.callback import FitCallback
 
 from sktucker import TuckerHOQRI
 
 ROOT = Path(__file__).parent.parent
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
+HAS_CALLBACKS = find_spec("sklearn.callback") is not None
+needs_callbacks = pytest.mark.skipif(not HAS_CALLBACKS, reason="needs scikit-learn 1.9")
 
 
 def raw_coo(coords, values, shape, **options):
@@ -57,7 +59,7 @@ def run_python(*arguments, check=True, cwd=ROOT, **environment):
     return result
 
 
-class StopAtSweep(FitCallback):
+class StopAtSweep:
     def __init__(self, last):
         self.last, self.events, self.snapshots = last, [], []
 
@@ -74,6 +76,12 @@ class StopAtSweep(FitCallback):
         self.events.append(f"-{context.task_name}")
         self.snapshots.append(fitted_estimator)
         return context.task_name == "sweep" and context.task_id + 1 == self.last
+
+
+def progress_bar(**options):
+    from sklearn.callback import ProgressBar
+
+    return ProgressBar(**options)
 
 
 def contents(X):

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from sklearn.base import BaseEstimator, clone
-from sklearn.callback import ProgressBar
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
@@ -29,7 +28,7 @@ from sktucker import (
 from sktucker.inspection import interactions, loadings, surprises
 from sktucker.plot import ConvergenceDisplay
 from tests.events.timed_events import walks
-from tests.helpers import StopAtSweep, to_coo
+from tests.helpers import HAS_CALLBACKS, StopAtSweep, needs_callbacks, progress_bar, to_coo
 
 SWEEPS, MODES = 6, ["user", "item", "time"]
 SAMPLED = {"rank": 2, "max_iter": SWEEPS, "random_state": 0}
@@ -266,6 +265,7 @@ def test_any_bad_parameter_is_named_and_changes_nothing(case):
 
 
 @each_way_to_fit(MODELS)
+@needs_callbacks
 def test_an_exception_from_a_callback_changes_nothing(case, method):
     data, counter = case.data(1), StopAtSweep(None)
     getattr(copy.deepcopy(case.reference).set_callbacks(counter), method)(*data)
@@ -298,16 +298,28 @@ def test_the_record_of_a_fit(case):
 
 @each(MODELS)
 def test_only_a_verbose_fit_prints(case, capsys):
-    quiet = case.fitted(counter := StopAtSweep(None))
+    quiet = case.fitted()
     assert capsys.readouterr() == ("", "")
     assert_same_output(case, case.fitted(verbose=1), quiet)
     output = capsys.readouterr().out
-    assert output.count("] sweep") == counter.events.count("-sweep") >= SWEEPS
+    assert output.count("] sweep") >= SWEEPS
     assert f"[{type(getattr(quiet, 'tucker_', quiet)).__name__}] sweep" in output
     assert all(line.startswith("[") for line in output.splitlines())
+    if HAS_CALLBACKS:
+        case.fitted(counter := StopAtSweep(None))
+        assert output.count("] sweep") == counter.events.count("-sweep")
+
+
+@pytest.mark.skipif(HAS_CALLBACKS, reason="needs a scikit-learn before 1.9")
+@each(MODELS)
+def test_callbacks_name_the_version_that_they_need(case):
+    assert not hasattr(case.new(), "set_callbacks")
+    with pytest.raises(AttributeError, match=r"needs scikit-learn 1\.9 .*verbose=1"):
+        case.new().set_callbacks(StopAtSweep(None))
 
 
 @each_way_to_fit(MODELS)
+@needs_callbacks
 def test_tasks_begin_and_end_in_pairs(case, method):
     class Tracker(StopAtSweep):
         def on_fit_task_begin(self, estimator, context):
@@ -332,6 +344,7 @@ def test_tasks_begin_and_end_in_pairs(case, method):
 
 
 @each(MODELS)
+@needs_callbacks
 def test_a_callback_stops_the_sweeps_and_gets_the_fitted_model(case):
     model = case.fitted(callback := StopAtSweep(2))
     assert model.n_iter_ == len(model.history_["loss"]) == 2
@@ -345,8 +358,9 @@ def test_a_callback_stops_the_sweeps_and_gets_the_fitted_model(case):
 
 
 @each(MODELS)
+@needs_callbacks
 def test_watching_changes_no_result(case, capsys):
-    watched = case.fitted(ProgressBar(), StopAtSweep(None))
+    watched = case.fitted(progress_bar(), StopAtSweep(None))
     lines = capsys.readouterr().out.splitlines()
     assert f"{type(watched).__name__} - fit" in lines[0]
     assert all("100%" in line for line in lines)

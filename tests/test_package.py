@@ -7,7 +7,7 @@ def test_importing_loads_no_extra_and_compiles_nothing():
     script = """
 import sys
 from numba.core import event
-import sklearn.base, sklearn.callback, sklearn.model_selection, sklearn.pipeline, sparse
+import sklearn.base, sklearn.model_selection, sklearn.pipeline, sparse
 before = set(sys.modules)  # scikit-learn itself loads pandas where there is one.
 with event.install_recorder("numba:compile") as recorder:
     import sktucker

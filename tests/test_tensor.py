@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import pyttb
 import scipy.sparse
 import sparse
 from hypothesis import given
@@ -18,15 +17,19 @@ ARRAY = random_dense((7, 5, 4))
 MATRIX = random_dense((8, 6))
 
 
+def assert_same_tensor_and_model(X, array):
+    tensor = as_tensor(X)
+    assert isinstance(tensor, sparse.COO)
+    assert_close(tensor.todense(), array, 0)
+    assert_close(fixed_sweeps(2).fit(X).core_, fixed_sweeps(2).fit(array).core_, 1e-9)
+
+
 @pytest.mark.parametrize(
     ("X", "array"),
     [
         (to_coo(ARRAY), ARRAY),
         (sparse.DOK(to_coo(ARRAY)), ARRAY),
         *[(sparse.GCXS(to_coo(ARRAY), compressed_axes=axes), ARRAY) for axes in [(1,), (0, 2)]],
-        (scipy.sparse.coo_array(ARRAY), ARRAY),
-        (pyttb.tensor(ARRAY).to_sptensor(), ARRAY),
-        (pyttb.tensor(ARRAY), ARRAY),
         (ARRAY.tolist(), ARRAY),
         (np.asfortranarray(ARRAY), ARRAY),
         (ARRAY.astype(">f8"), ARRAY),
@@ -40,10 +43,19 @@ MATRIX = random_dense((8, 6))
     ids=lambda value: type(value).__name__,
 )
 def test_every_format_gives_the_same_tensor_and_model(X, array):
-    tensor = as_tensor(X)
-    assert isinstance(tensor, sparse.COO)
-    assert_close(tensor.todense(), array, 0)
-    assert_close(fixed_sweeps(2).fit(X).core_, fixed_sweeps(2).fit(array).core_, 1e-9)
+    assert_same_tensor_and_model(X, array)
+
+
+@pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.15.0", reason="needs SciPy 1.15")
+def test_a_scipy_array_may_have_three_modes():
+    assert_same_tensor_and_model(scipy.sparse.coo_array(ARRAY), ARRAY)
+
+
+@pytest.mark.slow
+def test_pyttbs_tensors_are_taken_as_they_are():
+    dense = pytest.importorskip("pyttb").tensor(ARRAY)
+    assert_same_tensor_and_model(dense, ARRAY)
+    assert_same_tensor_and_model(dense.to_sptensor(), ARRAY)
 
 
 def test_scipy_input_is_left_unchanged():

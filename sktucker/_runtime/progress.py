@@ -46,7 +46,10 @@ class Progress:
 
     def fit_inner(self, model: Any, X: Any, y: Any = None) -> None:
         """Fit an inner model, with each of its sweeps as a task inside the innermost open one."""
-        model.set_callbacks(_SweepRelay(self)).fit(X, y).set_callbacks()
+        if hasattr(model, "set_callbacks"):
+            model.set_callbacks(_SweepRelay(self)).fit(X, y).set_callbacks()
+        else:  # This scikit-learn has no callbacks. A verbose model prints its own sweeps.
+            model.fit(X, y)
 
     def say(self, line: str) -> None:
         """Print a line, if the estimator is verbose."""

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._callbacks import CallbackSupportMixin
 from sktucker._input import entries, parameters
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.pickling import VersionedPickleMixin

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.callback import with_callbacks
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from sktucker._callbacks import with_callbacks
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from sktucker._backends.protocol import Tensor
+from sktucker._callbacks import CallbackSupportMixin
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import check_as_entries, without_labels

@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.callback import with_callbacks
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor
+from sktucker._callbacks import with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.multilinear import compressed, slice_sums
 from sktucker._runtime.progress import Progress

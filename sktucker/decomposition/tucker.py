@@ -7,10 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from sklearn.callback import with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
+from sktucker._callbacks import with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.floats import in_callers_units
 from sktucker._runtime.progress import Progress

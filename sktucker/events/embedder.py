@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import orthogonal_procrustes
 from sklearn import get_config
 from sklearn.base import TransformerMixin
-from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -18,6 +17,7 @@ from sklearn.utils.metadata_routing import (
 )
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._callbacks import CallbackSupportMixin, with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.memory import require_memory

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 from sklearn.base import RegressorMixin
-from sklearn.callback import with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._callbacks import with_callbacks
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (

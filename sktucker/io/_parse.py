@@ -7,6 +7,7 @@ Blocks are parsed one by one, in any process. Each leaves a `Summary`, from whos
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,8 @@ from sktucker.io._text import fault
 
 _PLAIN_DECIMAL_COMMA = re.compile(r",(?!\d{3}(?![\deE]))|\d{4},|(?<!\d)0?,")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+# Earlier versions read 2.5 as the integer 2. They warn, but catching that is not safe in threads.
+_LOADTXT_CHECKS_INTEGERS = np.lib.NumpyVersion(np.__version__) >= "2.3.0"
 
 
 @dataclass
@@ -111,10 +114,9 @@ def _normalise(text: str, layout: Layout, decimal: str | None) -> tuple[str, dic
 
 def _read_rows(lines: list[str], layout: Layout, refuse: Callable[[int, str], Exception]) -> Array:
     """Return the records of lines that are not blank, or raise the error that `refuse` makes."""
-    try:
-        return _load(lines, layout, np.int64)
-    except ValueError:
-        pass  # Perhaps the indices are written as floats.
+    if _LOADTXT_CHECKS_INTEGERS:
+        with suppress(ValueError):  # Perhaps the indices are written as floats.
+            return _load(lines, layout, np.int64)
     try:
         rows = _load(lines, layout, np.float64)
     except ValueError:
@@ -129,14 +131,17 @@ def _read_rows(lines: list[str], layout: Layout, refuse: Callable[[int, str], Ex
         raise refuse(row, problem) from None
     indices = rows["index"]
     exact = ((indices == np.floor(indices)) & (np.abs(indices) < 2**53)).all(axis=1)
-    if not exact.all():
-        raise refuse(int(np.argmin(exact)), "an index is not a whole number, or is too large")
-    return rows.astype(record_type(indices.shape[1]))
+    if exact.all():
+        return rows.astype(record_type(indices.shape[1]))
+    with suppress(ValueError):  # Python's int is slow, but reads what a float would round.
+        converters = dict.fromkeys(range(indices.shape[1]), int)
+        return _load(lines, layout, np.int64, converters=converters)
+    raise refuse(int(np.argmin(exact)), "an index is not a whole number, or is too large")
 
 
-def _load(lines: list[str], layout: Layout, index_type: Any) -> Array:
+def _load(lines: list[str], layout: Layout, index_type: Any, **options: Any) -> Array:
     dtype = record_type(layout.order + layout.skipped_columns, index_type)
-    return np.loadtxt(lines, dtype, comments=None, delimiter=_delimiter(layout), ndmin=1)
+    return np.loadtxt(lines, dtype, comments=None, delimiter=_delimiter(layout), ndmin=1, **options)
 
 
 def _delimiter(layout: Layout) -> str | None:

@@ -15,7 +15,7 @@ from sklearn.model_selection import cross_val_score
 
 from sktucker import TuckerHOQRI, as_tensor, distributed, io
 from sktucker.datasets import make_random_tensor
-from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, to_coo
+from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, needs_callbacks, to_coo
 from tests.reference import assert_close, assert_identical, assert_same_subspaces, random_dense
 
 # Dask leaves sockets of killed workers to the garbage collector.
@@ -74,6 +74,7 @@ def test_a_fault_in_one_chunk_reaches_the_caller(client):
 
 
 @pytest.mark.slow
+@needs_callbacks
 def test_a_worker_killed_in_mid_fit(client):
     class KillWorker(StopAtSweep):
         def on_fit_task_end(self, estimator, context):

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 from sktucker import NonNegativeTucker, TuckerHOQRI
 from sktucker._dask import worker_tasks
-from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks
+from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, needs_callbacks
 from tests.reference import assert_close, random_dense
 
 pytestmark = pytest.mark.filterwarnings(
@@ -47,6 +47,7 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+@needs_callbacks
 def test_a_retiring_worker_hands_over_data_that_cannot_be_recomputed(client):
     pairs = zip(np.split(ARRAY, 2), client.nthreads(), strict=True)
     held = [client.scatter(half.copy(), workers=[worker], hash=False) for half, worker in pairs]
@@ -60,6 +61,7 @@ def test_a_retiring_worker_hands_over_data_that_cannot_be_recomputed(client):
     assert_close(model.core_, fixed_sweeps(3).fit(ARRAY).core_)
 
 
+@needs_callbacks
 def test_an_error_that_cannot_be_pickled_reaches_the_caller(client, monkeypatch):
     def fail(*arguments):
         raise ValueError("A lock cannot be pickled.", threading.Lock())
@@ -72,6 +74,7 @@ def test_an_error_that_cannot_be_pickled_reaches_the_caller(client, monkeypatch)
 
 
 @pytest.mark.parametrize("estimator", [TuckerHOQRI, NonNegativeTucker])
+@needs_callbacks
 def test_an_interrupted_fit_frees_its_trees(client, estimator):
     def n_trees():
         keys = [key for held in client.has_what().values() for key in held]

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
-from tensorly.decomposition import non_negative_tucker_hals
 
 from sktucker import NonNegativeTucker, TuckerHOQRI, as_tensor
 from sktucker._kernels.non_negative import descend_core
@@ -93,8 +92,10 @@ def test_the_error_never_rises_and_nothing_is_negative(problem, init, is_sparse)
     assert np.sum((array - model.inverse_transform(features)) ** 2) <= error + 1e-9
 
 
+@pytest.mark.slow
 def test_it_reaches_tensorlys_error():
-    errors = non_negative_tucker_hals(ARRAY, [4, 3, 3], 30, return_errors=True)[1]
+    peer = pytest.importorskip("tensorly.decomposition")
+    errors = peer.non_negative_tucker_hals(ARRAY, [4, 3, 3], 30, return_errors=True)[1]
     model = NonNegativeTucker((4, 3, 3), n_init=3, random_state=0).fit(ARRAY)
     assert model.history_["relative_error"][-1] <= errors[-1]
     assert model.history_["grad_norm"][-1] < 0.02 * model.history_["grad_norm"][0]

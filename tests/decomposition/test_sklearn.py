@@ -4,7 +4,6 @@ import itertools
 import numpy as np
 import pytest
 from sklearn import config_context
-from sklearn.callback import ScoringMonitor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -12,7 +11,7 @@ from sklearn.utils import estimator_checks
 
 from sktucker import NonNegativeTucker, TuckerHOQRI, as_tensor
 from sktucker.datasets import make_planted_tensor
-from tests.helpers import StopAtSweep, fixed_sweeps, raw_coo
+from tests.helpers import StopAtSweep, fixed_sweeps, needs_callbacks, raw_coo
 from tests.reference import assert_close, assert_identical, random_dense
 
 ESTIMATORS = [TuckerHOQRI(), TuckerHOQRI(solver="hooi"), NonNegativeTucker()]
@@ -85,6 +84,7 @@ def test_frames_from_a_three_way_tensor():
     assert_close(frame.to_numpy(), model.transform(X), 0)
 
 
+@needs_callbacks
 def test_a_callback_stops_the_fit_and_sees_working_models(solver):
     X, callback = as_tensor(random_dense((12, 9, 8))), StopAtSweep(2)
     model = TuckerHOQRI(3, solver=solver, random_state=0).set_callbacks(callback).fit(X)
@@ -94,17 +94,19 @@ def test_a_callback_stops_the_fit_and_sees_working_models(solver):
     assert_identical(callback.snapshots[-1], fixed_sweeps(3, 2, solver=solver).fit(X))
 
 
+@needs_callbacks
 def test_starts_are_tasks_too():
     callback = StopAtSweep(1)
     TuckerHOQRI(2, n_init=2).set_callbacks(callback).fit(random_dense((6, 5, 4)))
     assert callback.events[2:-2] == ["+start", "+sweep", "-sweep", "-start"] * 2
 
 
-@pytest.mark.skipif(
-    "scoring" not in inspect.signature(ScoringMonitor).parameters,
-    reason="scikit-learn 1.10 changed this experimental callback's arguments",
-)
+@needs_callbacks
 def test_scoring_monitor():
+    from sklearn.callback import ScoringMonitor
+
+    if "scoring" not in inspect.signature(ScoringMonitor).parameters:
+        pytest.skip("scikit-learn 1.10 changed this experimental callback's arguments")
     X = as_tensor(random_dense((12, 9, 8)))
     monitor = ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X)})
     model = fixed_sweeps(2, 3).set_callbacks(monitor).fit(X, np.zeros(12))

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import tensorly
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import TuckerHOQRI
@@ -40,7 +39,9 @@ def test_fitted_attributes(backend, solver, ranks):
     assert history["relative_error"].iloc[-1] == pytest.approx(relative, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_tensorly_reads_the_model():
+    tensorly = pytest.importorskip("tensorly")
     model = fixed_sweeps(3).fit(random_dense(SHAPE))
     expected = reference.rebuild(model.core_, model.factors_)
     assert_close(tensorly.tucker_to_tensor((model.core_, model.factors_)), expected)

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import config_context
-from sklearn.callback import ProgressBar
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
@@ -20,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
 from sktucker import TuckerEmbedder
-from tests.helpers import StopAtSweep
+from tests.helpers import StopAtSweep, needs_callbacks, progress_bar
 from tests.reference import assert_close, rebuild
 
 MODES = ["user", "item", "place"]
@@ -190,6 +189,7 @@ def test_incomplete_rows_are_left_out_of_the_fit(embedder, frame):
     assert_close(features[0], features[1], 0)
 
 
+@needs_callbacks
 def test_callbacks_see_and_stop_the_sweeps(embedder):
     expected = embedder.set_params(max_iter=2).fit_transform(SMALL)
     sweeps = ["+sweep", "-sweep"] * 2
@@ -213,9 +213,10 @@ def test_verbose_names_each_fold_and_sweep(embedder, capsys):
 
 
 @pytest.mark.parametrize("within", ["nothing", "pipeline", "search"])
+@needs_callbacks
 def test_a_progress_bar_follows_the_folds(embedder, within, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    expected, bar = embedder.fit_transform(SMALL), ProgressBar(max_propagation_depth=None)
+    expected, bar = embedder.fit_transform(SMALL), progress_bar(max_propagation_depth=None)
     pipeline = make_pipeline(embedder, Ridge())
     if within == "nothing":
         assert_close(embedder.set_callbacks(bar).fit_transform(SMALL), expected, 0)
@@ -228,6 +229,7 @@ def test_a_progress_bar_follows_the_folds(embedder, within, capsys, monkeypatch)
     assert all("100%" in line for line in lines if "TuckerEmbedder" in line)
 
 
+@needs_callbacks
 def test_a_refit_that_fails_in_a_fold_changes_nothing(embedder):
     class FailInFold(StopAtSweep):
         def on_fit_task_begin(self, estimator, context):

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.callback import ProgressBar
 from sklearn.model_selection import GridSearchCV
 
 from sktucker import TuckerRecommender
 from sktucker.model_selection import LastEventsSplit
 from tests.events.timed_events import assert_same_lists, fitted, walks
-from tests.helpers import ROOT, StopAtSweep
+from tests.helpers import ROOT, StopAtSweep, needs_callbacks, progress_bar
 
 TABLE = walks()
 FEW, MANY = walks(1, seed=1).assign(user=-1, item=np.arange(36, 42)), walks(50, seed=2)
@@ -63,6 +62,7 @@ def test_stored_models_have_every_attribute(path):
     assert_same_lists(again.recommend(), model.recommend())
 
 
+@needs_callbacks
 def test_callbacks_get_each_step():
     def steps(call, events):
         callback.events.clear()
@@ -82,6 +82,7 @@ def test_callbacks_get_each_step():
     assert steps(model.partial_fit, TABLE[:0]) == []
 
 
+@needs_callbacks
 def test_a_callback_stops_both_decompositions_and_leaves_no_trace():
     small = walks(50)
     model, plain = unfitted(tol=0).set_callbacks(StopAtSweep(2)).fit(small), fitted(small)
@@ -93,18 +94,20 @@ def test_a_callback_stops_both_decompositions_and_leaves_no_trace():
     assert b"StopAtSweep" not in pickle.dumps(model.set_callbacks())
 
 
+@needs_callbacks
 def test_a_progress_bar_follows_an_update(capsys):
-    fitted(TABLE).set_callbacks(ProgressBar()).partial_fit(MANY)
+    fitted(TABLE).set_callbacks(progress_bar()).partial_fit(MANY)
     lines = capsys.readouterr().out.splitlines()
     assert "TuckerRecommender - fit" in lines[0]
     assert "decompose main" in "".join(lines)
     assert "100%" in lines[0]
 
 
+@needs_callbacks
 def test_a_progress_bar_in_a_search(capsys):
     search = GridSearchCV(unfitted(), {"rank": [1, 30]}, cv=LastEventsSplit(), error_score="raise")
     scores = clone(search).fit(TABLE).cv_results_["mean_test_score"]
-    search.set_callbacks(ProgressBar(max_propagation_depth=None)).fit(TABLE)
+    search.set_callbacks(progress_bar(max_propagation_depth=None)).fit(TABLE)
     assert "Recommender" in capsys.readouterr().out
     assert search.cv_results_["mean_test_score"].tolist() == scores.tolist()
     assert b"ProgressBar" not in pickle.dumps(search.best_estimator_)
@@ -122,6 +125,7 @@ def test_verbose(capsys):
     assert model.tucker_.verbose == 0
 
 
+@needs_callbacks
 def test_an_interrupted_folding_in_changes_nothing():
     model = fitted(TABLE)
     before, lists = pickle.dumps(model), model.recommend()

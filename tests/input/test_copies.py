@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import pyttb
 import scipy.sparse
 
 from sktucker import TuckerHOQRI, as_tensor
@@ -38,7 +37,6 @@ NEED_A_COPY = {
     "a list of arrays": lambda: [np.ones((100, 100))] * 100,
     "pandas": lambda: pd.DataFrame({"a": np.ones(COUNT, np.int8), "b": np.ones(COUNT)}),
     "polars": lambda: pl.DataFrame({"a": np.ones(COUNT, np.int8), "b": np.ones(COUNT)}),
-    "a Kruskal tensor": lambda: pyttb.ktensor([np.ones((100, 1))] * 3),
     "a Dask chunk": lambda: da.ones(SHAPE, dtype=np.uint8, chunks=-1),
     "narrow coordinates": lambda: raw_coo(cells(np.uint8), np.ones(COUNT), SHAPE),
     "narrow values": lambda: raw_coo(cells(), np.ones(COUNT, np.uint8), SHAPE),
@@ -61,6 +59,12 @@ def peak_until_refusal(function, X):
 def test_a_copy_that_does_not_fit_is_refused_before_it_is_made(little_memory, kind):
     fixed_sweeps(1, 1).fit(da.ones((2, 2)))  # Imports allocate too.
     assert peak_until_refusal(TuckerHOQRI(2).fit, NEED_A_COPY[kind]()) < ROOM
+
+
+@pytest.mark.slow
+def test_a_kruskal_tensor_that_does_not_fit_is_not_expanded(little_memory):
+    X = pytest.importorskip("pyttb").ktensor([np.ones((100, 1))] * 3)
+    assert peak_until_refusal(TuckerHOQRI(2).fit, X) < ROOM
 
 
 @pytest.mark.parametrize(

@@ -137,6 +137,17 @@ def test_faults_name_their_cause_and_line(read, content, options, message):
         read(content, **options)
 
 
+@pytest.mark.filterwarnings("ignore")  # As an error, NumPy 2.0's warning would do the refusing.
+@pytest.mark.parametrize("index", ["2.5", "25e-1", "0.5", "nan", "inf", "1e19", str(2**63)])
+def test_no_index_is_cut_down_to_an_integer(read, index):
+    with pytest.raises(ValueError, match="Line 5: an index is not a whole number, or is too large"):
+        read(CLEAN + f"1 {index} 3 1\n")
+
+
+def test_an_index_that_a_float_would_round_is_read_exactly(read):
+    assert read(f"1 {2**53 + 1} 1.5\n").coords.tolist() == [[0], [2**53]]
+
+
 def test_lines_and_progress_across_blocks(read, capsys):
     text, calls = "\r\n1 1 1\r\n" * 300_000, []
     assert read(text, progress=lambda *call: calls.append(call)).data.tolist() == [300_000]

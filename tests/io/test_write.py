@@ -7,7 +7,6 @@ import os
 
 import numpy as np
 import pytest
-import pyttb
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,7 +37,9 @@ def test_compressed_float32_with_over_2_to_the_63_cells(tmp_path, suffix, module
     assert (lines[0], lines[-1]) == (b"1 1 1 1 1 0.0", b"10000 " * 5 + b"0.0")
 
 
+@pytest.mark.slow
 def test_pyttb_reads_what_we_write_and_back(tmp_path):
+    pyttb = pytest.importorskip("pyttb")
     X, path = make_random_tensor((5, 4, 9), 7, random_state=0), str(tmp_path / "x.tns")
     write_tns(path, X, toolbox_header=True)
     theirs = pyttb.import_data(path)

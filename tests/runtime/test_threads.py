@@ -20,7 +20,14 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from sktucker import TuckerHOQRI
 from sktucker._runtime import threads
 from sktucker.datasets import make_random_tensor
-from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, linux_only, run_python
+from tests.helpers import (
+    StopAtSweep,
+    fixed_sweeps,
+    in_chunks,
+    linux_only,
+    needs_callbacks,
+    run_python,
+)
 from tests.reference import assert_identical, random_dense
 
 SPARSE = make_random_tensor((20_000, 3000, 50), 100_000, skew=0.7, random_state=0)
@@ -190,6 +197,7 @@ def test_64_threads_on_one_core(solver):
 
 
 @pytest.mark.parametrize("kind", INPUTS)
+@needs_callbacks
 def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver, monkeypatch):
     model, callback = fit(kind, solver), StopAtSweep(None)
     callback.snapshots = deque(maxlen=1)  # A fit that goes on must not fill the memory.

@@ -7,7 +7,7 @@ from sktucker import TuckerHOQRI
 from sktucker._solvers import filtered_sweeps
 from sktucker.datasets import make_random_tensor
 from tests import reference
-from tests.helpers import StopAtSweep, fixed_sweeps, to_coo
+from tests.helpers import StopAtSweep, fixed_sweeps, needs_callbacks, to_coo
 from tests.reference import assert_close, assert_orthonormal, assert_same_subspaces, random_factors
 
 RANK = 33
@@ -106,10 +106,14 @@ def test_float32_stays_float32():
 
 
 @pytest.mark.parametrize("ranks", [RANK, (RANK, None)])
-def test_a_warm_start_and_callbacks(ranks):
+def test_a_warm_start(ranks):
     model = TuckerHOQRI(ranks, tol=1e-12, warm_start=True, random_state=0).fit(ARRAY)
     assert model.n_iter_ > 2
     assert model.fit(ARRAY).n_iter_ == 1
+
+
+@needs_callbacks
+def test_a_callback_sees_and_stops_the_sweeps():
     watched = fixed_sweeps(RANK).set_callbacks(stop := StopAtSweep(2)).fit(to_coo(ARRAY))
     assert_close(stop.snapshots[0].core_, fixed_sweeps(RANK, 1).fit(ARRAY).core_, 1e-9)
     assert_close(watched.core_, fixed_sweeps(RANK, 2).fit(ARRAY).core_, 1e-9)

@@ -6,7 +6,6 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.decomposition import TruncatedSVD
-from tensorly.decomposition import tucker
 
 from sktucker import TuckerHOQRI, ops
 from sktucker._linalg.multilinear import Tucker, unfold
@@ -90,7 +89,9 @@ def test_a_start_with_weight_on_empty_slices(solver):
 
 
 @pytest.mark.parametrize(("shape", "ranks"), CASES[:6])
+@pytest.mark.slow
 def test_hooi_equals_tensorly(backend, shape, ranks):
+    tucker = pytest.importorskip("tensorly.decomposition").tucker
     array, start = random_dense(shape), random_factors(shape, ranks)
     init = (reference.ttmc(array, start), list(start))
     expected = tucker(array, ranks, init=init, n_iter_max=3, tol=0)

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.callback import CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import check_is_fitted
 
+from sktucker._callbacks import CallbackSupportMixin, with_callbacks
 from sktucker._input import parameters
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
