@@ -1,6 +1,7 @@
 """Offer scikit-learn's callbacks, or stand in for them in versions before 1.9, which have none."""
 
 from collections.abc import Callable
+from functools import wraps
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -40,5 +41,10 @@ else:
             return _UnwatchedTask()
 
     def with_callbacks(method: Callable[..., Any]) -> Callable[..., Any]:
-        """Return the method as it is, since there are no callbacks to tear down."""
-        return method
+        """Wrap the method in one call, as scikit-learn does: warnings' `stacklevel` counts it."""
+
+        @wraps(method)
+        def wrapper(*arguments: Any, **options: Any) -> Any:
+            return method(*arguments, **options)
+
+        return wrapper

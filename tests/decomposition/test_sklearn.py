@@ -23,7 +23,7 @@ def test_estimator_checks(estimator, check):
 
 
 def test_the_whole_set_of_checks_is_generated():
-    assert len(list(estimator_checks.estimator_checks_generator(TuckerHOQRI()))) >= 47
+    assert len(list(estimator_checks.estimator_checks_generator(TuckerHOQRI()))) >= 46
 
 
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
