@@ -54,6 +54,10 @@ def _check_chunk(chunk: Any, bounds: list[tuple[int, int]], dtype: np.dtype[Any]
     return held
 
 
+def _unchanged(chunk: Any) -> Any:
+    return chunk
+
+
 def check_chunks(X: Any) -> Chunks:
     """Check a Dask array. Each chunk's values are checked later, on the worker that holds it."""
     if not hasattr(X, "chunks"):
@@ -66,9 +70,11 @@ def check_chunks(X: Any) -> Chunks:
     shape, dtype = entries.check_shape(X.shape), entries.float_dtype(X.dtype)
     check = import_extra("dask", "dask").delayed(_check_chunk, pure=False)
     edges = [itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in X.chunks]
+    # Before Dask 2025.4, `to_delayed` loses the chunks of a persisted array unless a step follows.
+    chunks = X.map_blocks(_unchanged, dtype=X.dtype).to_delayed().flat
     parts = [
         (tuple(slice(*pair) for pair in bounds), check(chunk, list(bounds), dtype))
-        for bounds, chunk in zip(itertools.product(*edges), X.to_delayed().flat, strict=True)
+        for bounds, chunk in zip(itertools.product(*edges), chunks, strict=True)
         if all(start < stop for start, stop in bounds)
     ]
     return Chunks(parts, shape, dtype)

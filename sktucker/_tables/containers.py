@@ -63,7 +63,9 @@ def _unwrapped_pandas(column: Any, name: Any) -> Any:
                 f"Column {name!r} mixes time zones. Convert it to one, for example with "
                 "pandas.to_datetime(column, utc=True)."
             )
-        return pd.to_datetime(column, utc=True).dt.tz_convert(present[0].tzinfo)
+        # Left to choose, pandas 2 takes nanoseconds, which end in the year 2262.
+        unit = "ns" if any(getattr(v, "unit", None) == "ns" for v in present) else "us"
+        return column.astype(f"datetime64[{unit}, UTC]").dt.tz_convert(present[0].tzinfo)
     return column
 
 
@@ -99,6 +101,9 @@ def _factorise(series: Series) -> tuple[Array, Array]:
         return np.asarray(distinct, np.float16 if native.dtype == np.float16 else None), codes
     if series.dtype in (nw.Object, nw.Unknown, nw.Int128, nw.UInt128):
         return _factorise_objects(series.to_list())
+    if series.dtype == nw.Decimal:  # Older versions of polars cannot join decimals.
+        printed, codes = _factorise(series.cast(nw.String))
+        return np.array(list(map(Decimal, printed)), object), codes
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)
     rows = series.alias("id").to_frame()

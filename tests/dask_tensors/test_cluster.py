@@ -66,6 +66,11 @@ def test_dense_chunks(client, rank):
     assert_close(model.core_, fixed_sweeps(rank, 3).fit(ARRAY).core_, 1e-8)
 
 
+def test_a_persisted_array(client):
+    model = fixed_sweeps(3, 2).fit((2 * da.from_array(ARRAY, CHUNKINGS["samples"])).persist())
+    assert_close(model.core_, fixed_sweeps(3, 2).fit(2 * ARRAY).core_, 1e-8)
+
+
 def test_a_fault_in_one_chunk_reaches_the_caller(client):
     array = ARRAY.copy()
     array[-1, -1, -1] = np.nan

@@ -264,7 +264,7 @@ def test_a_guess_in_a_worker_warns(model, index):
 
 def test_nothing_warns_where_no_index_is_guessed():
     for output in ("default", "polars"):
-        join = make_union(per_user(), per_user()).set_output(transform=output)
+        join = make_union(per_user(), per_user(model=Delegating)).set_output(transform=output)
         assert join.fit_transform(EVENTS).shape == (4, 2)
     frame = pd.DataFrame({"n": [1.0, 2, 3, 4]}, index=USERS)
     for X, index in ((frame, "ids"), (frame.to_numpy(), "position")):

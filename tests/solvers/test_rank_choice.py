@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.sparse import coo_array
+import sparse
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from examples import real_data
@@ -115,7 +115,7 @@ def test_half_of_the_flights_predict_the_other_half():
     coords = np.array([flights[mode].factorize()[0] for mode in modes])
     first = np.random.default_rng(0).random(len(flights)) < 0.5
     train, test = (
-        as_tensor(coo_array((np.ones(half.sum()), coords[:, half]), shape=coords.max(axis=1) + 1))
+        as_tensor(sparse.COO(coords[:, half], np.ones(half.sum()), tuple(coords.max(axis=1) + 1)))
         for half in (first, ~first)
     )
     model = auto(train, holdout="events")

@@ -40,6 +40,13 @@ def as_objects(array):
     return pd.Series(array.to_pylist(), dtype=object)
 
 
+def as_category_of_objects(array):
+    """Left to itself, pandas would give categories that are times a datetime type."""
+    encoded = array.dictionary_encode()
+    categories = pd.Index(encoded.dictionary.to_pylist(), dtype=object)
+    return pd.Series(pd.Categorical.from_codes(encoded.indices.fill_null(-1), categories))
+
+
 # Each turns an Arrow array into a column of its library.
 CONTAINERS = {
     pd.DataFrame: {
@@ -49,7 +56,7 @@ CONTAINERS = {
         "category": lambda a: (
             with_spare(a).to_pandas().astype("category")[1:].reset_index(drop=True)
         ),
-        "category of objects": lambda a: as_objects(as_decimals(a)).astype("category"),
+        "category of objects": lambda a: as_category_of_objects(as_decimals(a)),
         "category of arrow": lambda a: in_pandas(a).astype("category"),
         "decimal objects": lambda a: as_objects(as_decimals(a)),
         "arrow": in_pandas,

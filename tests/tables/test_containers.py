@@ -67,6 +67,7 @@ def test_every_container_gives_the_same_results(seed):
             assert results(table) == expected, (make_table, chosen)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:pandas")  # In convert_dtypes.
 def test_infinity_is_refused_in_every_container():
     for table in all_containers([1.0, np.inf]):
         with pytest.raises(ValueError, match="'x' contains infinity"):
@@ -140,6 +141,15 @@ def test_far_dates_match_across_units():
     assert encoder.transform(new).todense().tolist() == [[1, 1, 0]]
 
 
+@pytest.mark.parametrize(
+    "time", [dt.datetime(9999, 1, 1, tzinfo=dt.UTC), pd.Timestamp(1, tz="UTC")], ids=str
+)
+def test_zoned_objects_keep_their_range_and_precision(time):
+    table = pd.DataFrame({"user": 0, "time": pd.Series([time], dtype=object)})
+    [found] = TensorEncoder(["user", "time"]).fit(table).categories_[1]
+    assert pd.Timestamp(found, tz="UTC") == time
+
+
 def from_pytz(name, argument):
     return lambda: getattr(pytest.importorskip("pytz"), name)(argument)
 
@@ -163,7 +173,11 @@ def test_every_kind_of_zone_keeps_its_clock(name, storage):
     zone, hours = ZONES[name]
     times = INSTANTS.dt.tz_convert(zone())
     table = pd.DataFrame({"user": [0, 1], "time": times})
-    if storage != "datetime":
+    if storage == "object":  # pandas 2.2 cannot make these itself from the zones of dateutil 4.
+        table["time"] = pd.Series(
+            [t.to_pydatetime().astimezone(zone()) for t in INSTANTS], dtype=object
+        )
+    elif storage == "category":
         table = table.astype({"time": storage})
     in_utc = pd.DataFrame({"user": [0, 1], "time": INSTANTS})
     binned = pickle.loads(
