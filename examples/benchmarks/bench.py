@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
-from scipy.sparse import coo_array
+from sparse import COO
 
 from examples import real_data
 from examples.benchmarks.processes import timed
@@ -138,7 +138,7 @@ class Bench:
             return np.ascontiguousarray(image[::step, ::step], float)
         if name == "Last":  # The paper's tensor: the ids are its indices.
             coords = real_data.lastfm(self.options.lastfm).to_numpy().T - 1
-            return as_tensor(coo_array((np.ones(coords.shape[1]), tuple(coords))))
+            return as_tensor(COO(coords, np.ones(coords.shape[1]), tuple(coords.max(axis=1) + 1)))
         if name == "Last, renumbered":
             table, options = real_data.lastfm(self.options.lastfm), {}
         elif name == "Beauty":

@@ -8,9 +8,9 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.linalg import svds
 from sklearn.decomposition import TruncatedSVD
+from sparse import COO
 
 from examples.benchmarks.against_peers import sweep_flops
 from examples.benchmarks.bench import (
@@ -160,7 +160,7 @@ def heavy_slice(bench):
     coords[0, ::2] = 0
     for label, X in (
         ("None", even),
-        ("Half of the non-zeros", as_tensor(coo_array((even.data, tuple(coords)), shape))),
+        ("Half of the non-zeros", as_tensor(COO(coords, even.data, shape))),
     ):
         rounds = [
             [*(sweep_time(fit_sweeps(X, sweeps=9, n_threads=n)) for n in (1, 2)), gain_of_threads()]

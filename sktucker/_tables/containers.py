@@ -51,7 +51,8 @@ def _unwrapped_pandas(column: Any, name: Any) -> Any:
             times = pd.Series(instants.to_numpy(zero_copy_only=False))
             return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
     elif isinstance(column.dtype, pd.CategoricalDtype):
-        categories = _unwrapped_pandas(pd.Series(column.cat.categories), name)
+        index = column.cat.categories  # Without a dtype, pandas 2 would infer one, and warn.
+        categories = _unwrapped_pandas(pd.Series(index, dtype=index.dtype), name)
         if categories.dtype.kind == "M":
             return pd.Series(categories.array.take(column.cat.codes.to_numpy(), allow_fill=True))
     elif column.dtype == object and getattr(_first_time(column), "tzinfo", None):
