@@ -156,7 +156,8 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         raise ValueError(f"{path} is not a regular file.")
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"{path} is read-only.")
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    # The draft does not repeat the name, which may already be as long as the system allows.
+    draft = path.with_name(f".{secrets.token_hex(6)}.tmp")
     try:
         with open(draft, "xb") as file:
             if path.exists():

@@ -74,6 +74,23 @@ def test_writing_keeps_links_and_permissions(tmp_path):
     assert link.is_symlink()
 
 
+@pytest.mark.skipif(not hasattr(os, "pathconf"), reason="The limit is not known.")
+@pytest.mark.parametrize("character", ["a", "é", "数", "🎞"], ids=["1", "2", "3", "4"])
+@pytest.mark.parametrize("suffix", [".tns", ".tns.gz"])
+def test_any_name_that_the_system_takes_can_be_written(tmp_path, character, suffix):
+    room = os.pathconf(tmp_path, "PC_NAME_MAX") - len(suffix)
+    count, rest = divmod(room, len(character.encode()))
+    path = tmp_path / (character * count + "a" * rest + suffix)
+    for value in 1.0, 2.0:  # The second replaces the first.
+        write_tns(path, [[value]])
+        assert read_tns(path).data.tolist() == [value]
+    too_long = path.with_name("a" * 2 * room + path.name)
+    with pytest.raises(OSError, match="too long") as caught:
+        write_tns(too_long, [[1.0]])
+    assert caught.value.filename == str(too_long)
+    assert os.listdir(tmp_path) == [path.name]
+
+
 def test_nothing_names_the_draft(tmp_path):
     for name in ("a.tns.gz", "b.tns.gz"):
         write_tns(tmp_path / name, [[1.0, 2.0]])
