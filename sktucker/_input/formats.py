@@ -12,7 +12,7 @@ import sparse
 from sklearn.utils import check_array
 
 from sktucker._backends.protocol import Entries
-from sktucker._input import entries
+from sktucker._input import arrow, entries
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.typing import Array, Shape
 
@@ -105,6 +105,16 @@ def _refuse_pandas_fill(X: Any) -> None:
             )
 
 
+def _refuse_polars_times(X: Any) -> None:
+    """Refuse columns of times, which polars would turn into counts of their unit."""
+    if comes_from(X, "polars") and hasattr(X, "to_numpy"):
+        for name, dtype in getattr(X, "schema", {}).items():
+            if dtype.is_temporal():
+                raise TypeError(
+                    f"Column {name!r} of X must hold numbers, not {dtype}. Convert it first."
+                )
+
+
 def is_stored_sparsely(X: object) -> bool:
     is_sptensor = comes_from(X, "pyttb") and hasattr(X, "subs")
     return isinstance(X, sparse.SparseArray) or scipy.sparse.issparse(X) or is_sptensor
@@ -127,8 +137,9 @@ def _as_array(X: Any) -> Any:
     if isinstance(X, list | tuple) and any(map(is_stored_sparsely, X[:1])):
         raise TypeError("X is a list of sparse arrays. Join them first, with sparse.stack.")
     _require_array_memory(X)
+    _refuse_polars_times(X)
     array = check_array(
-        X,
+        arrow.in_numpy(X, "X"),
         accept_sparse=True,
         dtype=None,
         allow_nd=True,

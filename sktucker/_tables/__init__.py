@@ -25,6 +25,7 @@ from sktucker._tables.columns import (
     make_frame,
     read_ids,
     read_numbers,
+    select_rows,
 )
 from sktucker._tables.events import (
     AGGREGATES,
@@ -88,6 +89,7 @@ __all__ = [
     "read_numbers",
     "reorders_events",
     "sample_index",
+    "select_rows",
     "target_by_row",
     "target_by_sample",
     "tensor_attributes",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from sktucker._input import arrow
 from sktucker._runtime.typing import Array
 from sktucker._tables import containers
 from sktucker._tables.containers import Series
@@ -55,9 +56,19 @@ def get_column(frame: Frame, name: Any) -> Series:
     return containers.unwrapped(frame.get_column(name))
 
 
+def select_rows(table: Any, kept: Array) -> Any:
+    """Return the rows of a table that the mask `kept` marks."""
+    if kept.all():
+        return table
+    return as_frame(arrow.with_decoded_columns(table))[np.flatnonzero(kept), :].to_native()
+
+
 def as_series(values: Any, name: Any, library: Any) -> Series:
     """Make a series of `values`, which may be a series, any other collection, or one value."""
     series = nw.from_native(values, series_only=True, pass_through=True)
+    is_named = isinstance(series, nw.Series) and hasattr(values, "name")
+    if not is_named and (array := arrow.column_in(values)) is not None:
+        series = nw.from_native(array, series_only=True).alias(name)
     if isinstance(series, nw.Series):
         return containers.unwrapped(series)
     if hasattr(values, "columns"):
@@ -66,8 +77,6 @@ def as_series(values: Any, name: Any, library: Any) -> Series:
         return get_column(frame, frame.columns[0])
     if isinstance(values, np.generic | np.ndarray):
         values = _for_frames(np.atleast_1d(values))
-    elif hasattr(values, "to_pylist"):  # An Arrow array iterates over wrapped values.
-        values = values.to_pylist()
     else:
         values = list(values) if is_collection(values) else [values]
     return containers.unwrapped(nw.new_series(name, values, backend=library))

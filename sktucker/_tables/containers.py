@@ -15,6 +15,7 @@ from zoneinfo import ZoneInfo
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from sktucker._input import arrow
 from sktucker._runtime.typing import Array
 
 Series = nw.Series[Any]
@@ -22,9 +23,9 @@ _NUMBER_TYPES = (Real, Decimal, np.bool_)
 
 
 def unwrapped(series: Series) -> Series:
-    """Decode an Arrow dictionary, and give pandas' times its native datetime type."""
-    if series.implementation.is_pyarrow() and series.dtype == nw.Categorical:
-        decoded = series.to_native().cast(series.to_native().type.value_type)
+    """Decode Arrow's layouts, and give pandas' times its native datetime type."""
+    if series.implementation.is_pyarrow():
+        decoded = arrow.column_in(series.to_native())
         return nw.from_native(decoded, series_only=True).alias(series.name)
     if not series.implementation.is_pandas():
         return series
@@ -38,19 +39,17 @@ def unwrapped(series: Series) -> Series:
 def _unwrapped_pandas(column: Any, name: Any) -> Any:
     import pandas as pd
 
-    if isinstance(column.dtype, pd.ArrowDtype):
+    if (array := arrow.column_in(column)) is not None:
         import pyarrow as pa
 
-        stored = column.dtype.pyarrow_dtype
-        if pa.types.is_dictionary(stored):
-            decoded = pd.arrays.ArrowExtensionArray(pa.array(column).cast(stored.value_type))
-            return _unwrapped_pandas(pd.Series(decoded), name)
+        stored = array.type
         if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
             unit, zone = getattr(stored, "unit", "us"), getattr(stored, "tz", None)
-            instants = pa.array(column).cast(pa.timestamp(unit, zone))
-            times = pd.Series(instants.to_numpy(zero_copy_only=False))
+            instants = array.cast(pa.timestamp(unit, zone))
+            times = pd.Series(instants.to_numpy())
             return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
-    elif isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series(pd.arrays.ArrowExtensionArray(array))
+    if isinstance(column.dtype, pd.CategoricalDtype):
         index = column.cat.categories  # Without a dtype, pandas 2 would infer one, and warn.
         categories = _unwrapped_pandas(pd.Series(index, dtype=index.dtype), name)
         if categories.dtype.kind == "M":
@@ -95,6 +94,8 @@ def factorise(series: Series) -> tuple[Array, Array]:
 def _factorise(series: Series) -> tuple[Array, Array]:
     if series.dtype.is_nested():
         raise TypeError(series.dtype)
+    if (array := arrow.column_in(series.to_native())) is not None:
+        return arrow.factorise(array)
     if series.implementation.is_pandas():
         native = series.to_native()
         codes, distinct = native.factorize()
@@ -130,6 +131,8 @@ def as_floats(series: Series) -> Array | None:
     """
     if series.dtype == nw.Decimal:  # A direct cast does not give the nearest float.
         series = series.cast(nw.String).cast(nw.Float64)
+    if series.dtype.is_integer() and (array := arrow.column_in(series.to_native())) is not None:
+        return np.asarray(array.to_numpy(), np.float64)  # Arrow's own cast refuses to round.
     if series.dtype.is_numeric() or series.dtype == nw.Boolean:
         return series.cast(nw.Float32 if series.dtype == nw.Float32 else nw.Float64).to_numpy()
     distinct, codes = factorise(series)

@@ -83,7 +83,7 @@ def _as_array(values: list[Any]) -> Array:
 
 
 def _read_targets(series: containers.Series) -> tuple[Array, Array]:
-    """Return each row's target, NaN or None if missing, and a code that equal targets share."""
+    """Return each row's target, which may be NaN, NaT or None, and a code that equals share."""
     distinct, codes = containers.factorise(series)
     numeric = containers.are_numbers(distinct)
     if numeric and distinct.dtype == object:
@@ -91,7 +91,8 @@ def _read_targets(series: containers.Series) -> tuple[Array, Array]:
         if distinct.dtype == object:  # Decimals.
             distinct = distinct.astype(np.float64)
     if (codes < 0).any():
-        blank = np.datetime64("NaT") if distinct.dtype.kind == "M" else np.nan if numeric else None
+        is_time = distinct.dtype.kind in "mM"
+        blank: Any = np.array("NaT", distinct.dtype) if is_time else np.nan if numeric else None
         distinct = np.append(distinct, [blank])
     return distinct[codes], codes
 

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sktucker._input import parameters
 from sktucker._runtime.progress import Progress
 from sktucker._runtime.typing import Array, Shape
-from sktucker._tables import UNKNOWN, as_frame, to_entries
+from sktucker._tables import UNKNOWN, select_rows, to_entries
 from sktucker.completion._fitting import Settings, sample
 from sktucker.completion._observations import Observations
 from sktucker.decomposition import TuckerHOQRI
@@ -81,7 +81,7 @@ class MissingModel:
 
     def fit(self, progress: Progress) -> None:
         """Fit the estimator to all events."""
-        table = complete_rows(self._events.table, self._events.kept)
+        table = select_rows(self._events.table, self._events.kept)
         progress.fit_inner(self.estimator, table, self._events.values)
 
     def fit_fold(self, chosen: Array, cells: Array, progress: Progress) -> FoldFit | None:
@@ -101,11 +101,6 @@ class MissingModel:
 
 Model: TypeAlias = ZeroModel | MissingModel
 Estimator: TypeAlias = TuckerHOQRI | TuckerRegressor
-
-
-def complete_rows(table: Any, kept: Array) -> Any:
-    """Return the rows of a table that the mask `kept` marks."""
-    return table if kept.all() else as_frame(table)[np.flatnonzero(kept), :].to_native()
 
 
 def embeddings_of(estimator: Estimator) -> list[Array | None]:

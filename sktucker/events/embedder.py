@@ -30,6 +30,7 @@ from sktucker._tables import (
     TableEstimator,
     check_handle_unknown,
     check_paired,
+    select_rows,
     target_by_row,
     to_entries,
 )
@@ -46,7 +47,6 @@ from sktucker.events._embedding_models import (
     MissingModel,
     Model,
     ZeroModel,
-    complete_rows,
     dtype_of,
     embeddings_of,
     estimates_of,
@@ -292,7 +292,7 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
             self, mapping, X, y, needs_y=self.use_target, value=value
         )
         if isinstance(model, TuckerRegressor):
-            return model.__sktucker_comparison__(complete_rows(X, rows.kept), values)
+            return model.__sktucker_comparison__(select_rows(X, rows.kept), values)
         warn_of_unknown_ids(self, mapping, X)
         coords = mapping.encode_with_own_samples(rows, self.handle_unknown)
         values, known = values - self.use_target * values.mean(), coords.min(axis=0) >= 0

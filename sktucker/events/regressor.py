@@ -10,6 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._callbacks import with_callbacks
+from sktucker._input import arrow
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
@@ -191,6 +192,11 @@ class TuckerRegressor(RegressorMixin, ObservedEntriesMixin, TableEstimator):
         with self._team() as team:
             result = posterior.predict(codes, team, bool(return_std), *side)
         return tuple(result) if return_std else result[0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the predictions for the events X, each weighted by ``sample_weight``."""
+        weights = arrow.in_numpy(sample_weight, "sample_weight")
+        return float(super().score(X, arrow.in_numpy(y, "y"), weights))
 
     def __sktucker_components__(self) -> Components:
         return components_of(self._posterior(), self.embeddings_, Labels.of_mapping(self._mapping))

@@ -28,6 +28,7 @@ from sktucker._tables import (
     count_later,
     last_events,
     read_clock,
+    select_rows,
 )
 from sktucker.events.recommender import _defaults as defaults
 
@@ -186,7 +187,7 @@ class Schema:
         clock, times, typical_weight = None, None, 1.0
         if time is not None:
             clock, times, kept = read_clock(table, time, options["handle_missing"])
-            table = _only_rows(table, kept)
+            table = select_rows(table, kept)
         mapping, rows = IdMapping.learn(table, names, value=weight, **options)
         if weight is not None:
             if not (rows.values > 0).any():
@@ -214,7 +215,7 @@ class Schema:
         mapping, present, times = self.mapping, set(as_frame(table).columns), None
         if self.clock is not None and (not lenient or self.clock.name in present):
             _, times, kept = read_clock(table, self.clock.name, handle_missing, self.clock)
-            table = _only_rows(table, kept)
+            table = select_rows(table, kept)
         weight = None if lenient and self.weight not in present else self.weight
         if lenient and self.modes.user.name not in present:
             others = replace(mapping, modes=mapping.modes[1:])
@@ -300,10 +301,6 @@ class Schema:
             if name in self.time_ranges and self.time_ranges[name][1] <= first < last:
                 return name
         return None
-
-
-def _only_rows(table: Any, kept: Array) -> Any:
-    return table if kept.all() else as_frame(table)[np.flatnonzero(kept)].to_native()
 
 
 def _time_ranges(table: Any) -> dict[Any, tuple[float, float]]:
