@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 import sktucker
@@ -211,6 +215,69 @@ def test_everything_that_needs_a_fit_says_so(case):
             use(name)
     with pytest.raises(NotFittedError):
         check_is_fitted(model)
+
+
+# scikit-learn's global settings
+
+SCORED = {name: case for name, case in CASES.items() if hasattr(case.prototype, "score")}
+
+
+@each(CASES)
+def test_routing_changes_no_result_and_takes_no_data_for_metadata(case):
+    X, y = case.data(0)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(case.new()).fit(X, y)
+        assert_same_output(case, pipeline[-1], case.reference)
+        score = pipeline.score(X, y) if hasattr(pipeline, "score") else None
+        routing = pipeline[-1].get_metadata_routing()
+    assert score is None or score == case.reference.score(X, y)
+    names = set(re.findall(r"'(\w+)': (?:None|True|False)", str(routing)))
+    assert names <= {"sample_weight", "return_std", "sample_ids"}
+    assert ("sample_weight" in names) == (score is not None)
+
+
+@pytest.mark.slow
+@each(SCORED)
+def test_searches_score_alike_with_routing(case):
+    X, y = case.data(0)
+    X = sktucker.as_tensor(X) if hasattr(X, "nnz") else X
+    options = {"cv": KFold(2, shuffle=True, random_state=0), "error_score": "raise"}
+    expected = cross_validate(case.new(), X, y, **options)["test_score"]
+    for model in case.new(), make_pipeline(case.new()):
+        with config_context(enable_metadata_routing=True):
+            # scikit-learn 1.6 cannot route the default of params.
+            found = cross_validate(model, X, y, params={}, **options)
+            assert [*found["test_score"]] == [*expected]
+            assert GridSearchCV(model, {}, **options).fit(X, y).best_score_ == expected.mean()
+
+
+@each(SCORED)
+def test_weights_change_the_score_or_are_refused(case):
+    (X, y), model = case.data(0), copy.deepcopy(case.reference)
+    weights, pipeline, plain = np.arange(X.shape[0]), make_pipeline(model), model.score(X, y)
+    with config_context(enable_metadata_routing=True):
+        with pytest.raises(ValueError, match="sample_weight"):  # Nobody has asked for them.
+            pipeline.score(X, y, sample_weight=weights)
+        model.set_score_request(sample_weight=True)
+    for enabled in False, True:
+        with config_context(enable_metadata_routing=enabled):
+            if isinstance(model, TuckerRegressor):
+                assert pipeline.score(X, y, sample_weight=weights) != plain
+            else:
+                with pytest.raises(TypeError, match="cannot weigh samples"):
+                    pipeline.score(X, y, sample_weight=weights)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@each(CASES)
+def test_frames_as_output_change_no_number(case, library):
+    (X, y), is_model = case.data(0), case in MODELS.values()
+    with config_context(transform_output=library):
+        model = case.fitted()
+        output = case.output(model)
+        found = surprises(model, X, 3, y=y) if is_model else None
+    np.testing.assert_array_equal(output, case.output(case.reference))
+    assert not is_model or found.equals(surprises(case.reference, X, 3, y=y))
 
 
 # Failed fits

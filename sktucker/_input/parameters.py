@@ -117,6 +117,18 @@ def check_ranks(rank: Any, shape: Shape) -> Ranks:
     return tuple(None if k is None else int(k) for k in rank)
 
 
+def refuse_sample_weight(estimator: Any, sample_weight: Any) -> None:
+    """Raise if a `score` that cannot use weights is given any.
+
+    It takes the argument because a pipeline with metadata routing on always asks for it by name.
+    """
+    if sample_weight is not None:
+        raise TypeError(
+            f"{type(estimator).__name__}.score cannot weigh samples. Leave sample_weight out, "
+            "or route it only to other steps, with set_score_request(sample_weight=False)."
+        )
+
+
 def check_matrix(name: str, value: Any) -> Array:
     """Return a finite float matrix. It is a copy, as kernels may read past a view's end."""
     entries.refuse_masked(value, name)

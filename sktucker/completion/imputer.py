@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -11,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from sktucker._callbacks import with_callbacks
+from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
@@ -25,8 +27,29 @@ from sktucker.completion._observations import Observations
 from sktucker.completion._posterior import Posterior, components_of, with_samples
 
 _BLOCK_CELLS = 1 << 18
+Imputer = TypeVar("Imputer", bound=type[Any])
 
 
+def _frame_only_matrices(cls: Imputer) -> Imputer:
+    """Let `set_output` apply only to matrices, and give any other result of an xarray its labels.
+
+    A decorator runs after scikit-learn has wrapped the methods, and so can go around its wrapper.
+    """
+    framed = cls.transform
+
+    @wraps(framed)
+    def transform(self: Any, X: Any) -> Any:
+        is_matrix = len(self._posterior().shape) == 2
+        filled = (framed if is_matrix else framed.__wrapped__)(self, X)
+        is_array = isinstance(filled, np.ndarray)
+        return X.copy(data=filled) if is_array and comes_from(X, "xarray") else filled
+
+    # `fit_transform` returns what `transform` gives, which is a frame already if it can be one.
+    cls.transform, cls.fit_transform = transform, cls.fit_transform.__wrapped__
+    return cls
+
+
+@_frame_only_matrices
 class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the gaps in a matrix or tensor, with a Tucker model of its observed values.
 
@@ -134,10 +157,10 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         ndarray of the same shape
             It is dense, and one too large for memory is refused: see :meth:`predict_entries`.
             A cell that is observed several times gets the mean of those values.
-            An ``xarray.DataArray`` comes back as one, with its labels.
+            An ``xarray.DataArray`` comes back as one, with its labels. ``set_output``
+            applies only to a matrix, since a data frame cannot hold more modes.
         """
-        filled = self._filled(self._check_samples(X))
-        return X.copy(data=filled) if comes_from(X, "xarray") else filled
+        return self._filled(self._check_samples(X))
 
     def _filled(self, data: Observed) -> Array:
         require_memory(
@@ -189,7 +212,7 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
             )
         return tuple(result) if return_std else result[0]
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
         """Return the R² of a fifth of X's observed values, predicted from the rest.
 
         The same fifth is hidden for every model, so a search needs neither y nor a scorer.
@@ -199,6 +222,8 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         ----------
         X : dense or sparse tensor of shape (n_samples, I_1, ..., I_{N-1})
         y : ignored
+        sample_weight : None
+            Weights are refused. The argument is here for scikit-learn's metadata routing.
 
         Returns
         -------
@@ -206,6 +231,7 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
             At most 1, and 0 for predicting the mean of the hidden values. If the slices of a
             mode hold different quantities, each is measured from its own mean, in its own units.
         """
+        parameters.refuse_sample_weight(self, sample_weight)
         coords, values, shape = self._check_samples(X)
         if len(values) < 10:
             raise ValueError(f"score needs at least 10 observed values; X has {len(values)}.")

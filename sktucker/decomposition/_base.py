@@ -116,7 +116,7 @@ class TuckerTransformer(
         with parameters.checked_team(self.n_threads) as team:
             return model.entries(check_coords(coords, shape), features, team)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
         """Measure how well each cell of a sample is predicted from the sample's other cells.
 
         The cell is set to zero, the sample is projected on the model, and the result is
@@ -129,6 +129,8 @@ class TuckerTransformer(
         ----------
         X : tensor of shape (n_samples, I_1, ..., I_{N-1})
         y : ignored
+        sample_weight : None
+            Weights are refused. The argument is here for scikit-learn's metadata routing.
 
         Returns
         -------
@@ -136,8 +138,17 @@ class TuckerTransformer(
             1 - squared error / squared norm of X. Predicting zeros scores 0, as does
             an X without non-zeros.
         """
+        parameters.refuse_sample_weight(self, sample_weight)
         with self._opened(X, for_score=True) as tensor:
             return self._model().score(tensor)
+
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata that scikit-learn may route to this model."""
+        routing = super().get_metadata_routing()
+        # scikit-learn takes any argument that is not named X or y for metadata. Declaring Z
+        # unused would remove `set_inverse_transform_request`, and break overrides that rename Z.
+        routing.inverse_transform.requests.pop("Z", None)
+        return routing
 
     @property
     def explained_variance_ratio_(self) -> Array:
@@ -157,7 +168,8 @@ class TuckerTransformer(
     def __sktucker_comparison__(self, X: Any, y: Any) -> WithZeros:
         model = self._model()
         check_tensor_to_compare(X, self._labels is not None, model.shape)
-        features = np.asarray(self.transform(X))
+        with self._opened(X, for_score=False) as tensor:  # `transform` may be set to give frames.
+            features = model.transform(tensor)
         return WithZeros(None, check_as_entries(without_labels(X)), model.for_samples(features))
 
     @contextmanager

@@ -390,8 +390,12 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         with parameters.checked_team(self.n_threads) as team:
             return self._mapping.make_frame(assessment.report(scorer, team))
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return NDCG@10 on the held-out events X; see :meth:`evaluate`."""
+    def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
+        """Return NDCG@10 on the held-out events X; see :meth:`evaluate`.
+
+        ``sample_weight`` is here for scikit-learn's metadata routing, and must be None.
+        """
+        parameters.refuse_sample_weight(self, sample_weight)
         return self.evaluate(X)["ndcg"]
 
     def __sktucker_components__(self) -> Components:
