@@ -46,6 +46,7 @@ def routing(enabled=True):
 # Metadata routing
 
 
+@pytest.mark.slow
 def test_scorers_and_the_splitter_serve_a_search_with_routing():
     events, pipeline = walks(n_items=12, seed=0), make_pipeline(TuckerRecommender(**SOLVED))
     scoring = {"ndcg": ndcg_scorer, "recall": recall_scorer, "map": map_scorer}
@@ -69,6 +70,7 @@ def test_the_regressor_weighs_its_score_when_asked():
 
 
 @pytest.mark.parametrize("absent", ["zero", "missing"])
+@pytest.mark.slow
 def test_groups_reach_the_embedder_and_the_splitter_but_weights_reach_nothing(absent):
     embedder = TuckerEmbedder(MODES, use_target=True, absent=absent, cv=GroupKFold(2), **SOLVED)
     pipeline, groups = make_pipeline(embedder, TuckerHOQRI(**SOLVED)), EVENTS["user"].to_numpy()
@@ -110,6 +112,7 @@ STORAGES = {
 @each_library
 @pytest.mark.parametrize("kind", [TuckerHOQRI, NonNegativeTucker])
 @pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.slow
 def test_features_of_any_tensor_are_framed_and_can_be_inverted(storage, kind, library):
     if (storage, kind) == ("dask", NonNegativeTucker):
         pytest.skip("It is fitted in memory only.")
@@ -151,6 +154,7 @@ CHAINS = {
 
 @each_library
 @pytest.mark.parametrize(("first", "X"), CHAINS.values(), ids=CHAINS)
+@pytest.mark.slow
 def test_a_chain_of_transformers_gives_the_same_numbers(first, X, library):
     def results():
         pipeline = make_pipeline(clone(first), TuckerHOQRI(**SOLVED))

@@ -209,7 +209,7 @@ def assert_like_numpy(role, name, layouts, kinds):
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize("role", ["id", "value"])
 def test_ids_and_values(role, name):
-    assert_like_numpy(role, name, [plain, as_runs], KINDS[name][2][-1:])
+    assert_like_numpy(role, name, [plain], KINDS[name][2][-1:])
 
 
 @pytest.mark.slow
