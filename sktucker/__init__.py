@@ -1,6 +1,7 @@
 """Decompose large sparse tensors quickly, with Tucker models native to scikit-learn."""
 
 from sktucker import datasets, distributed, inspection, io, metrics, model_selection, ops, plot
+from sktucker._kernels.ahead import precompile
 from sktucker.completion import TuckerImputer
 from sktucker.decomposition import NonNegativeTucker, TuckerHOQRI
 from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
@@ -24,4 +25,5 @@ __all__ = [
     "model_selection",
     "ops",
     "plot",
+    "precompile",
 ]

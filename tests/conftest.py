@@ -18,6 +18,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sktucker._dask import scheduling
+from sktucker._kernels.jit import KERNELS
 from tests.events_data import LIBRARIES
 from tests.helpers import as_one_chunk, in_chunks, to_coo
 
@@ -84,3 +85,12 @@ def sparse_backend(request):
 def frame(request):
     """A data frame class."""
     return LIBRARIES[request.param]
+
+
+@pytest.fixture(autouse=True)
+def kernels_get_their_declared_types():
+    """Otherwise some input would still compile after `precompile`."""
+    known = [len(kernel.loaded) for kernel in KERNELS]
+    yield
+    for kernel, count in zip(KERNELS, known, strict=False):
+        assert set(kernel.loaded[count:]) <= set(kernel.declared)

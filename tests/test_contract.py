@@ -32,7 +32,14 @@ from sktucker import (
 from sktucker.inspection import interactions, loadings, surprises
 from sktucker.plot import ConvergenceDisplay
 from tests.events.timed_events import walks
-from tests.helpers import HAS_CALLBACKS, StopAtSweep, needs_callbacks, progress_bar, to_coo
+from tests.helpers import (
+    HAS_CALLBACKS,
+    StopAtSweep,
+    needs_callbacks,
+    progress_bar,
+    run_python,
+    to_coo,
+)
 
 SWEEPS, MODES = 6, ["user", "item", "time"]
 SAMPLED = {"rank": 2, "max_iter": SWEEPS, "random_state": 0}
@@ -451,3 +458,26 @@ def test_a_fitted_model_can_be_inspected(case):
     pd.testing.assert_frame_equal(surprises(model, X, y=y, cells=top[modes]), top)
     with pytest.raises(NotFittedError):
         loadings(case.new())
+
+
+@pytest.mark.slow
+def test_after_precompile_no_estimator_compiles_in_either_float_type():
+    sktucker.precompile()
+    script = """
+from numba.core import event
+from tests.test_contract import CASES
+with event.install_recorder("numba:compile") as recorder:
+    for case in CASES.values():
+        X, y = case.data(0)
+        is_table = hasattr(X, "columns")
+        for dtype in "float64", "float32":
+            if is_table:
+                X = X.astype(dict.fromkeys({"v"} & {*X}, dtype))
+            elif hasattr(X, "coords"):
+                X.data = X.data.astype(dtype)
+            else:
+                X = X.astype(dtype)
+            case.output(case.new().fit(X, y))
+print({str(compiled.data["dispatcher"]) for _, compiled in recorder.buffer})
+"""
+    assert run_python("-c", script).stdout == "set()\n"

@@ -53,7 +53,7 @@ def test_no_block_goes_unrun_and_links_lead_somewhere(page):
     text = page.read_text("utf-8")
     # Shell commands need the network or take long. CI runs those of the README.
     allowed = {"python", "sh"} | (
-        set() if page.name == "README.md" else {"{eval-rst}", "{toctree}"}
+        set() if page.name == "README.md" else {"{eval-rst}", "{toctree}", "dockerfile"}
     )
     assert {language for language, _ in FENCE.findall(text)} <= allowed
     for target in re.findall(r"\]\((?!http)([^)#]+)", FENCE.sub("", text)):

@@ -103,6 +103,7 @@ def test_any_entries_come_out_sorted_and_summed(rows, spacing):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_selection_matches_numpy(key):
     assert_close(as_tensor(ARRAY)[key].todense(), ARRAY[key], 0)
 

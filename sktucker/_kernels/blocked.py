@@ -14,9 +14,10 @@ a float64 total every so often, and started again.
 """
 
 import numpy as np
+from numpy import float64, int64
 
 from sktucker._kernels.buffers import Record, record
-from sktucker._kernels.jit import helper, inlined, kernel
+from sktucker._kernels.jit import helper, inlined, kernel, spliced, takes
 from sktucker._kernels.matmul import Rows, count_vectors, multiply, multiply_inline
 from sktucker._kernels.registers import (
     LOOKAHEAD,
@@ -26,6 +27,7 @@ from sktucker._kernels.registers import (
     scale_row,
     sum_fibre_strip,
 )
+from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -72,6 +74,7 @@ LEVEL = record(
 )
 
 
+@takes(COUNTER, reads(int64, 2), reads(FLOAT), writes(LEVEL), reads(JOB), writes(float64))
 @kernel
 def process_rows(
     counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array, total: Array
@@ -108,7 +111,7 @@ def process_rows(
     restore_float_mode(mode)
 
 
-@inlined
+@spliced
 def _use_rows(job: Record, batch: Rows, sizes: tuple[int, int, int], task: int, add: bool) -> None:
     """Do the job on a batch of Y's rows. `sizes` is the first's number, their count and width."""
     (block, stride), (first, count, width) = batch, sizes
@@ -139,7 +142,7 @@ def _use_rows(job: Record, batch: Rows, sizes: tuple[int, int, int], task: int, 
                     out[column] = block[row * stride + column]
 
 
-@helper
+@spliced
 def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) -> None:
     """Fill the top level's batch with the next `n_rows` rows of Y."""
     top = len(levels) - 1
@@ -162,14 +165,15 @@ def _build_rows(levels: Array, values: Pointer, n_rows: int, fibre_stop: int) ->
             count = level["filled"]
             complete = count == _missing_children(above)
             if complete or count == level["capacity"]:
-                _fold(level, level["next"] - count, 0, count, above, values)
+                slot = np.int64(0)  # For a literal, numba would compile `_fold` again.
+                _fold(level, level["next"] - count, slot, count, above, values)
                 level["filled"] = 0
             if not complete:
                 break
             _finish_node(above)
 
 
-@inlined
+@spliced
 def _sum_fibres(levels: Array, values: Pointer, count: int) -> None:
     """Fill the batch of level 1 with the vectors of the next `count` fibres."""
     leaves, fibres = levels[0], levels[1]
@@ -256,6 +260,7 @@ def _carry(partial: Pointer, total: Pointer, size: int, due: bool, last: bool) -
             partial[position] = 0
 
 
+@takes(COUNTER, reads(int64, 2), reads(FLOAT), (int, int, int), int)
 @kernel
 def write_fibre_vectors(
     counter: Array, cuts: Array, values: Array, addresses: tuple[int, int, int], stride: int

@@ -48,13 +48,6 @@ def zeros(size: int, dtype: DTypeLike) -> Array:
     return array
 
 
-def frozen(array: Array) -> Array:
-    """Return a read-only view, since numba would compile writable and read-only arrays apart."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
 @lru_cache(maxsize=1024)
 def padded_width(columns: int, dtype: np.dtype[Any]) -> int:
     lanes = VECTOR_BYTES // dtype.itemsize

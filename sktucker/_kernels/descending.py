@@ -6,11 +6,13 @@ times its fibre's vector to one row of the result.
 """
 
 import numpy as np
+from numpy import int64
 
 from sktucker._kernels.buffers import Record, record
-from sktucker._kernels.jit import inlined, kernel
+from sktucker._kernels.jit import kernel, spliced, takes
 from sktucker._kernels.matmul import multiply
 from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD, add_scaled_row
+from sktucker._kernels.signatures import FLOAT, reads, writes
 from sktucker._kernels.simd import Pointer, advance, flush_denormals, pointer, restore_float_mode
 from sktucker._runtime.typing import Array
 
@@ -31,7 +33,7 @@ LEVEL = record(
 )
 
 
-@inlined
+@spliced
 def _fill_batch(level: Record, parent: Pointer, scratch: Pointer) -> None:
     rank, width, batch = level["rank"], level["width"], pointer(level["batch"], parent)
     index = advance(pointer(level["index"], np.int32), level["next"])
@@ -46,7 +48,7 @@ def _fill_batch(level: Record, parent: Pointer, scratch: Pointer) -> None:
     level["filled"], level["seen"] = count, 0
 
 
-@inlined
+@spliced
 def _add_to_result(leaves: Record, fibres: Record, values: Pointer) -> None:
     index, result = pointer(leaves["index"], np.int32), pointer(leaves["factor"], np.float64)
     stride, width, batch = leaves["factor_stride"], fibres["width"], fibres["batch"]
@@ -64,6 +66,7 @@ def _add_to_result(leaves: Record, fibres: Record, values: Pointer) -> None:
     leaves["next"], fibres["seen"] = position, n_fibres
 
 
+@takes(reads(FLOAT), writes(LEVEL), int, writes(FLOAT), (int, reads(int64), reads(int64)))
 @kernel
 def descend(
     values: Array, levels: Array, n_rows: int, scratch: Array, source: tuple[int, Array, Array]

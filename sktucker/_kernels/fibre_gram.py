@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numpy import float64, int32
 
-from sktucker._kernels.jit import intrinsic, kernel
+from sktucker._kernels.jit import intrinsic, kernel, takes
 from sktucker._kernels.registers import LOOKAHEAD, STRIP_WIDTH, cases, indexed, prefetch_row, until
+from sktucker._kernels.signatures import FLOAT, reads, writes
 from sktucker._kernels.simd import I64, Vectors, advance, emit, lanes, pointer
 from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
@@ -44,6 +46,7 @@ def _add_column(_typing: Any, sizes: Any, values: Any, index: Any, block: Any, o
     return emit(types.void, (sizes, values, index, block, out), body)
 
 
+@takes(reads(int32), reads(int32), reads(FLOAT), int, writes(float64, 2))
 @kernel
 def add_gram_times(counts: Array, index: Array, values: Array, block: int, out: Array) -> None:
     """Add X @ X.T @ block to `out`, for X given column by column.

@@ -1,33 +1,29 @@
-"""Compile kernels, with a cache on disk whose faults cost no more than a compilation."""
+"""Turn Python functions into kernels, which are compiled or loaded when they are first needed."""
 
-import hashlib
 import os
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 import numba
 from numba import TypingError, extending
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from sktucker._kernels.target import VECTOR_BYTES
+from sktucker._kernels.cache import DIGEST, CacheFiles, with_cache
+from sktucker._kernels.signatures import Signature, expand, fits
 
 Compiled = Callable[..., Any]
 
-
-def _source_digest() -> str:
-    digest = hashlib.sha256(str(VECTOR_BYTES).encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
-
-
 IS_ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
-_DIGEST = _source_digest()
-_njit: Callable[..., Compiled] = numba.njit
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Callable[..., Compiled] = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+# The first may find damage and the second fail to load, the third to save. The last finds the
+# code in memory.
+_TRIES = 4
 
 if hasattr(os, "register_at_fork"):
     # A child forked while another thread compiles would wait for that thread for ever.
@@ -38,39 +34,124 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def _interpreted(function: Compiled) -> Compiled:
-    """Run a kernel as Python, for NUMBA_DISABLE_JIT. One with intrinsics says that it cannot."""
+class Kernel:
+    """A kernel is an entry point to compiled code, and runs without the GIL.
 
-    def run(*arguments: Any) -> Any:
+    numba never compiles it in the course of a call. That is left to `_load`, so that it can be
+    interrupted, and so that a fault of the cache is never mistaken for one of the kernel.
+    """
+
+    def __init__(self, function: Compiled) -> None:
+        # numba's cache watches only the function's own file. With the digest in the
+        # name, a change to a helper in another file cannot leave stale code behind.
+        function.__qualname__ += f"_{DIGEST}"
+        self._function = function
+        self._dispatcher: Any = None
+        self.files: CacheFiles | None = None
+        self.declared: dict[Signature, frozenset[Any]] = {}  # With the element types it is for.
+        self.loaded: list[Signature] = []
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not IS_ENABLED:
+            return _interpret(self._function, arguments)
+        if self.loaded:
+            try:
+                return self._dispatcher(*arguments)
+            except TypeError:  # No loaded signature fits. Kernels raise no such error.
+                pass
+        self._load(self._signature_for(arguments))
+        return self._dispatcher(*arguments)
+
+    def load(self, *dtypes: Any) -> None:
+        """Load the declared signatures that are for these element types, or else all of them."""
+        wanted = {numba.from_dtype(dtype) for dtype in dtypes}
+        for signature, chosen in self.declared.items():
+            if IS_ENABLED and signature not in self.loaded and (chosen <= wanted or not wanted):
+                self._load(signature)
+
+    def _signature_for(self, arguments: tuple[Any, ...]) -> Signature:
+        """Return the declared signature that the arguments fit, or failing that their own."""
+        given = tuple(map(numba.typeof, arguments))
+        return next((known for known in self.declared if fits(given, known)), given)
+
+    def _load(self, signature: Signature) -> None:
+        with global_compiler_lock, _signals_between_passes():
+            if signature in self.loaded:  # Another thread was first.
+                return
+            jit = partial(_njit, nogil=True)
+            if self._dispatcher is None:
+                self._dispatcher, self.files = with_cache(self._function, jit)
+            if self.files and not self._load_through(self.files, signature):
+                self.loaded, self.files, self._dispatcher = [], None, jit()(self._function)
+            self._compile(signature)
+            self.loaded.append(signature)
+
+    def _load_through(self, files: CacheFiles, signature: Signature) -> bool:
+        """Load a signature, or compile and save it. Return False if the cache is of no use."""
+        for _ in range(_TRIES):
+            try:
+                if files.match_checksums():
+                    if self._compile(signature):
+                        files.record_checksums()
+                    if signature in self._dispatcher.signatures:
+                        return True
+                    files.discard()  # Processes that save at once can swap two signatures' files.
+                    return False
+            except TypingError:
+                raise
+            except Exception:  # A damaged pickle can raise anything.
+                pass
+            files.discard()
+        return False
+
+    def _compile(self, signature: Signature) -> bool:
+        """Give the dispatcher this signature, and return True if the cache did not hold it."""
+        dispatcher, began = self._dispatcher, _Listener(partial(_say_why, bool(self.files)))
+        dispatcher.disable_compile(False)
         try:
-            return function(*arguments)
-        except Exception as error:
-            raise RuntimeError(
-                "NUMBA_DISABLE_JIT is set, but sktucker's fast kernels cannot run as plain "
-                "Python. Unset it, or set it to 0, before Python starts."
-            ) from error
-
-    return run
+            with event.install_listener("numba:compile", began):
+                dispatcher.compile(signature)
+        finally:
+            dispatcher.disable_compile(bool(dispatcher.signatures))
+        return began.has_fired
 
 
-def kernel(function: Compiled) -> Compiled:
-    """Compile an entry point on its first call: GIL-free, and cached where possible."""
-    if not IS_ENABLED:
-        return _interpreted(function)
-    # numba's cache watches only the function's own file. With the digest in the
-    # name, a change to a helper in another file cannot leave stale code behind.
-    function.__qualname__ += f"_{_DIGEST}"
-    return CachedKernel(function, partial(_njit, nogil=True, **_OPTIONS))
+def kernel(function: Compiled) -> Kernel:
+    """Make a function an entry point. In this package, `takes` must declare its types."""
+    return Kernel(function)
+
+
+KERNELS: list[Kernel] = []
+
+
+def takes(*arguments: Any) -> Callable[[Kernel], Kernel]:
+    """Declare a kernel's argument types, as in `signatures`, so that it can be compiled ahead."""
+
+    def declare(entry: Kernel) -> Kernel:
+        entry.declared = expand(arguments)
+        KERNELS.append(entry)
+        return entry
+
+    return declare
 
 
 def helper(function: Compiled) -> Compiled:
     """Compile a function that only kernels call."""
-    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True)(function)
 
 
 def inlined(function: Compiled) -> Compiled:
     """Compile a helper whose call would cost as much as its work, into its callers."""
-    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True)(function)
+
+
+def spliced(function: Compiled) -> Compiled:
+    """Copy a helper's source into its callers, so that it is never compiled by itself.
+
+    Each compiled function optimises all that it calls anew. So this saves time above a long
+    stretch of vector code, and costs time for a helper with many callers.
+    """
+    return _njit(inline="always")(function)
 
 
 def intrinsic(function: Compiled) -> Compiled:
@@ -79,96 +160,62 @@ def intrinsic(function: Compiled) -> Compiled:
     return defined
 
 
-# One call may fail to load, the next to save. The third finds the code in memory.
-_TRIES = 3
+def _interpret(function: Compiled, arguments: tuple[Any, ...]) -> Any:
+    """Run a kernel as Python, for NUMBA_DISABLE_JIT. One with intrinsics says that it cannot."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but sktucker's fast kernels cannot run as plain "
+            "Python. Unset it, or set it to 0, before Python starts."
+        ) from error
 
 
-class CacheFiles:
-    """A kernel has an index and data files in the cache, and a checksum beside each data file.
+class _Listener(event.Listener):
+    """A listener calls a function whenever one of numba's events begins."""
 
-    numba would load and run machine code that is damaged, so the checksums are ours.
+    def __init__(self, function: Callable[[], None]) -> None:
+        self._function, self.has_fired = function, False
+
+    def on_start(self, _event: event.Event) -> None:
+        self.has_fired = True
+        self._function()
+
+    def on_end(self, _event: event.Event) -> None:
+        pass
+
+
+@cache
+def _say_why(is_cached: bool) -> None:
+    """Tell someone who waits at a terminal, once, that the wait is for the compiler."""
+    later = "Later runs reuse them" if is_cached else "To keep them, set NUMBA_CACHE_DIR"
+    with suppress(AttributeError, OSError, ValueError):  # The stream may be None or closed.
+        if sys.stderr.isatty():
+            line = f"sktucker is compiling its inner loops, which takes some seconds. {later}."
+            print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _signals_between_passes() -> Iterator[None]:
+    """Hold Ctrl-C and other signals back until the compiler's next pass, or the block's end.
+
+    A signal that comes while LLVM runs would be handled in a ctypes callback, which drops the
+    handler's exception. Elsewhere, the exception could leave numba half set up.
     """
+    is_main = threading.current_thread() is threading.main_thread()  # No other runs handlers.
+    handlers: dict[int, Any] = {n: signal.getsignal(n) for n in signal.valid_signals() if is_main}
+    pending: dict[int, Any] = {}
 
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._pattern = Path(folder), f"*.{name}-*"
+    def deliver() -> None:
+        while pending:
+            number, frame = pending.popitem()
+            handlers[number](number, frame)
 
-    def _find(self, suffix: str) -> list[Path]:
-        return list(self._folder.glob(self._pattern + suffix))
-
-    @staticmethod
-    def _checksum(path: Path) -> bytes:
-        return hashlib.sha256(path.read_bytes()).hexdigest().encode()
-
-    def record_checksums(self) -> None:
-        with suppress(OSError):
-            for data in self._find(".nbc"):
-                data.with_suffix(".sha256").write_bytes(self._checksum(data))
-
-    def match_checksums(self) -> bool:
-        try:
-            return all(
-                record.read_bytes() == self._checksum(record.with_suffix(".nbc"))
-                for record in self._find(".sha256")
-            )
-        except OSError:
-            return False
-
-    def discard(self) -> None:
-        """Remove the files. Data goes first, as a new index would take old data for its own."""
-        with suppress(OSError):
-            for suffix in (".nbc", ".nbi", ".sha256"):
-                for path in self._find(suffix):
-                    path.unlink(missing_ok=True)
-
-
-class CachedKernel:
-    """A kernel is compiled by `jit(cache=...)`, with the cache for as long as that works."""
-
-    def __init__(self, function: Callable[..., Any], jit: Callable[..., Any]) -> None:
-        self._uncached = jit(cache=False)(function)
-        self._n_signatures, self._verified = 0, False
-        try:
-            self.dispatcher = jit(cache=True)(function)
-        except (RuntimeError, OSError):  # No folder is writable.
-            self.dispatcher = self._uncached
-        else:
-            name = function.__qualname__.rpartition(".")[2]
-            self._files = CacheFiles(self.dispatcher.stats.cache_path, name)
-
-    def __call__(self, *arguments: Any) -> Any:
-        if not self._verified:
-            self._verify()
-        for _ in range(_TRIES):
-            if (dispatcher := self.dispatcher) is self._uncached:
-                break
-            try:
-                result = dispatcher(*arguments)
-            except Exception as error:
-                if not _may_come_from_cache(error):
-                    raise
-                self._files.discard()
-            else:
-                if len(dispatcher.overloads) != self._n_signatures:
-                    self._n_signatures = len(dispatcher.overloads)
-                    if dispatcher.stats.cache_misses:
-                        self._files.record_checksums()
-                return result
-        self.dispatcher = self._uncached
-        return self._uncached(*arguments)
-
-    def _verify(self) -> None:
-        if self.dispatcher is not self._uncached and not self._files.match_checksums():
-            self._files.discard()
-            if not self._files.match_checksums():  # The files are not ours to remove.
-                self.dispatcher = self._uncached
-        self._verified = True
-
-
-def _may_come_from_cache(error: Exception) -> bool:
-    """Judge an error by where it arose, since a damaged pickle can raise anything.
-
-    Only compiling and loading run numba's Python code. A kernel that has run must not run again.
-    """
-    callee = error.__traceback__.tb_next if error.__traceback__ else None
-    module = callee.tb_frame.f_globals.get("__name__", "") if callee else ""
-    return module.startswith("numba.") and not isinstance(error, TypingError)
+    with ExitStack() as stack:
+        stack.callback(deliver)
+        for number, handler in handlers.items():
+            if callable(handler):
+                stack.callback(signal.signal, number, handler)
+                signal.signal(number, pending.__setitem__)
+        stack.enter_context(event.install_listener("numba:run_pass", _Listener(deliver)))
+        yield

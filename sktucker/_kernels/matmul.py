@@ -1,9 +1,11 @@
 """Multiply small matrices, for which BLAS would spend longer packing than multiplying."""
 
 import numpy as np
+from numpy import float64, int64
 
-from sktucker._kernels.jit import helper, inlined, kernel
+from sktucker._kernels.jit import helper, inlined, kernel, spliced, takes
 from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
+from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
 from sktucker._kernels.simd import (
     Pointer,
     advance,
@@ -29,7 +31,7 @@ def count_vectors(columns: int, like: Pointer) -> int:
     return (columns + lanes(like) - 1) // lanes(like)
 
 
-@inlined
+@spliced
 def multiply_inline(
     out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool, index: Pointer
 ) -> None:
@@ -80,7 +82,7 @@ def _multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: int) -> 
         )
 
 
-@inlined
+@spliced
 def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> None:
     """Do `multiply_inline` without an index, in one shared copy of the code. `out` is padded."""
     # The conversions hide literals, for each of which numba would compile a copy.
@@ -88,6 +90,7 @@ def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> 
     _multiply(out, left, right, (int(sizes[0]), sizes[1], sizes[2]), int(add))
 
 
+@takes(COUNTER, int, (int, int, int), reads(FLOAT, 3))
 @kernel
 def combine_rows(
     counter: Array, rows: int, addresses: tuple[int, int, int], weights: Array
@@ -124,6 +127,7 @@ def combine_rows(
     restore_float_mode(mode)
 
 
+@takes(reads(float64, 2), reads(int64), reads(float64, 3), writes(float64, 2))
 @kernel
 def multiply_by_owner(rows: Array, owners: Array, matrices: Array, out: Array) -> None:
     """Overwrite each `out[r]` with `rows[r] @ matrices[owners[r]]`.

@@ -1,13 +1,16 @@
 """Solve non-negative least squares by coordinate descent. No step can raise the error."""
 
 import numpy as np
+from numpy import float64, int64
 
-from sktucker._kernels.jit import kernel
+from sktucker._kernels.jit import kernel, takes
+from sktucker._kernels.signatures import FLOAT, reads, writes
 from sktucker._runtime.typing import Array
 
 _BLOCK_ROWS = 64
 
 
+@takes(reads(FLOAT, 2), reads(FLOAT, 2), reads(float64, 2), int, writes(FLOAT, 2))
 @kernel
 def descend_rows(old: Array, products: Array, gram: Array, n_rounds: int, new: Array) -> float:
     """Lower u.T @ gram @ u - 2 u.T @ p for each row u of `old` and p of `products`.
@@ -46,6 +49,7 @@ def descend_rows(old: Array, products: Array, gram: Array, n_rounds: int, new: A
     return squares
 
 
+@takes(writes(float64), reads(float64), reads(float64, 3), reads(int64), int)
 @kernel
 def descend_core(core: Array, target: Array, grams: Array, ranks: Array, n_rounds: int) -> None:
     """Do as `descend_rows` for a flat `core`, whose Gram matrix is a Kronecker product.

@@ -8,11 +8,13 @@ padding is 0. An entry's weight is the square of the product of its ids' `roots`
 from typing import Any
 
 import numpy as np
+from numpy import float64, int64
 
 from sktucker._kernels.buffers import record
-from sktucker._kernels.jit import inlined, kernel
+from sktucker._kernels.jit import inlined, kernel, takes
 from sktucker._kernels.matmul import multiply, multiply_inline
 from sktucker._kernels.registers import dot_rows, scale_row, subtract_product
+from sktucker._kernels.signatures import COUNTER, reads, writes
 from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
 
@@ -51,6 +53,14 @@ def _multiply_by_roots(mode: Any, first: int, count: int, out: Pointer) -> None:
         out[slot] *= roots[ids[slot]]
 
 
+@takes(
+    reads(int64),
+    reads(float64),
+    reads(MODE),
+    reads(float64, 2),
+    writes(float64, 3),
+    writes(float64),
+)
 @kernel
 def sum_row_grams(
     starts: Array, values: Array, modes: Array, table: Array, grams: Array, scratch: Array
@@ -132,6 +142,19 @@ def _random_sign(seed: int, entry: int) -> float:
     return 1.0 - 2.0 * np.int64(digest >> np.uint64(63))
 
 
+@takes(
+    COUNTER,
+    reads(int64),
+    reads(int64),
+    reads(float64),
+    reads(MODE),
+    reads(MODE),
+    reads(float64, 3),
+    int,
+    writes(float64),
+    writes(float64),
+    writes(float64),
+)
 @kernel
 def apply_core(
     counter: Array,
@@ -249,6 +272,15 @@ def _solve_transposed(matrix: Pointer, vector: Pointer, rank: int) -> None:
         _scale(_at(vector, j), _at(matrix, j * rank + j))
 
 
+@takes(
+    reads(float64, 3),
+    reads(float64),
+    reads(float64, 2),
+    writes(float64, 2),
+    writes(float64, 2),
+    writes(float64),
+    writes(float64),
+)
 @kernel
 def draw_rows(
     grams: Array,

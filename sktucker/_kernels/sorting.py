@@ -7,17 +7,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy import float64, int32, int64
 
-from sktucker._kernels.buffers import frozen
-from sktucker._kernels.jit import kernel
+from sktucker._kernels.jit import kernel, takes
+from sktucker._kernels.signatures import FLOAT, POSITION, reads, writes
 from sktucker._kernels.simd import advance, pointer
 from sktucker._runtime.typing import Array, Shape
 
 LAST_OF_FIBRE = -(2**31)
+_GATHERED = int32, *FLOAT
 _HASHED_AT_ONCE = 512  # So that the loops over them can fill vector registers.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
+@takes(reads(int32), writes(POSITION), reads(POSITION), writes(POSITION))
 @kernel
 def _sort_by(keys: Array, cursors: Array, order: Array, out: Array) -> None:
     """Rearrange `order` by `keys[order]` into `out`, in one stable counting sort.
@@ -49,11 +52,12 @@ def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
     order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
     for mode in reversed(modes):
         previous, order = order, np.empty(nnz, dtype)
-        keys = frozen(np.ascontiguousarray(columns[mode], np.int32))
+        keys = np.ascontiguousarray(columns[mode], np.int32)
         _sort_by(keys, np.zeros(shape[mode], dtype), previous, order)
     return order
 
 
+@takes(reads(int32, 2), reads(int64), int, writes(np.bool_))
 @kernel
 def mark_tuples(columns: Array, modes: Array, shift: int, seen: Array) -> None:
     """Set `seen[hash >> shift]` for each index tuple whose hash lands in `seen`."""
@@ -72,6 +76,7 @@ def mark_tuples(columns: Array, modes: Array, shift: int, seen: Array) -> None:
             seen[min((digests[slot] * _GOLDEN) >> np.uint64(shift), last)] = True
 
 
+@takes(reads(int32), int, writes(np.uint8))
 @kernel
 def mark_changes(column: Array, height: int, heights: Array) -> None:
     """Raise `heights` to `height` wherever the sorted `column` changes."""
@@ -80,6 +85,7 @@ def mark_changes(column: Array, height: int, heights: Array) -> None:
         heights[position + 1] = max(heights[position + 1], height * changed)
 
 
+@takes(reads(np.uint8), writes(int32), reads(int64), reads(float64), float, writes(int64, 2))
 @kernel
 def link_nodes(
     heights: Array, leaves: Array, sizes: Array, costs: Array, budget: float, cuts: Array
@@ -121,6 +127,7 @@ def link_nodes(
     return n_cuts + 1
 
 
+@takes(reads(_GATHERED), reads(POSITION), writes(_GATHERED))
 @kernel
 def gather(source: Array, order: Array, out: Array) -> None:
     """Do `np.take` without its int64 copy of `order`."""
@@ -128,6 +135,7 @@ def gather(source: Array, order: Array, out: Array) -> None:
         out[position] = source[order[position]]
 
 
+@takes(reads(int32), reads(np.uint8), int, writes(int32))
 @kernel
 def select(column: Array, heights: Array, level: int, out: Array) -> None:
     """Copy `column[heights >= level]` to `out`, without a branch to mispredict."""
@@ -138,6 +146,7 @@ def select(column: Array, heights: Array, level: int, out: Array) -> None:
         position += np.uint64(1)
 
 
+@takes(reads(int64), writes(np.bool_))
 @kernel
 def mark_used(indices: Array, used: Array) -> None:
     for position in range(len(indices)):

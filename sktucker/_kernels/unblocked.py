@@ -6,8 +6,10 @@ and as wide as the widest: mode m has rank `ranks[m]` and starts at row `starts[
 """
 
 import numpy as np
+from numpy import float64, int32, int64
 
-from sktucker._kernels.jit import inlined, kernel
+from sktucker._kernels.jit import inlined, kernel, takes
+from sktucker._kernels.signatures import FLOAT, reads, writes
 from sktucker._runtime.typing import Array
 
 Factors = tuple[Array, Array, Array]  # stacked, starts, ranks
@@ -31,6 +33,17 @@ def _kronecker_row(
         size *= ranks[mode]
 
 
+@takes(
+    reads(int32, 2),
+    reads(FLOAT),
+    (reads(float64, 2), reads(int64), reads(int64)),
+    reads(int64),
+    reads(int32),
+    writes(float64, 2),
+    writes(float64, 2),
+    bool,
+    writes(float64),
+)
 @kernel
 def elementwise(
     columns: Array,
@@ -57,6 +70,15 @@ def elementwise(
                     basis[j, k] += weight * product[row, k]
 
 
+@takes(
+    reads(int32, 2),
+    reads(FLOAT),
+    reads(float64),
+    reads(int64),
+    reads(int64),
+    reads(int32),
+    writes(float64),
+)
 @kernel
 def add_column(
     columns: Array,

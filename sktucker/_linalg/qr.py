@@ -93,13 +93,6 @@ def combine(team: Team, *terms: tuple[Array, Array], keep: bool = False) -> Arra
     return out
 
 
-@cache
-def load_kernel(dtype: np.dtype[Any]) -> None:
-    """Compile `combine` now, for this type and for float64, in which matrices are solved."""
-    for kind in {dtype, buffers.FLOAT64}:
-        combine(Team(), (np.zeros((_COMPILED_ROWS, 1), kind), np.ones((1, 1))))
-
-
 def inner(team: Team, left: Array, right: Array) -> Array:
     """Return left.T @ right, summed in float64 by tasks that do not depend on the threads."""
     length, work = len(left), left.size * right.shape[1]

@@ -132,6 +132,7 @@ def test_threads_do_not_change_the_result(shape, skew, rank):
 
 
 @pytest.mark.parametrize("rank", [(None, 50, 1), (None, 30, 3)])
+@pytest.mark.slow
 def test_an_uncompressed_mode_needs_one_copy_of_the_core(rank):
     X = make_random_tensor((100_000, 500, 6), 300_000, random_state=0)
     model = fixed_sweeps(rank, 4).fit(X)

@@ -39,6 +39,7 @@ def test_kernels_equal_their_definitions(shape, ranks, n_entries, small_tasks, m
 
 
 @pytest.mark.parametrize(("tolerance", "slack"), [(1e-9, 0.15), (_sampler._CORE_TOLERANCE, 0.2)])
+@pytest.mark.slow
 def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
     monkeypatch.setattr(_sampler, "_CORE_TOLERANCE", tolerance)
     rng, shape = np.random.default_rng(0), (9, 8, 7)

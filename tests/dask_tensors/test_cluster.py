@@ -19,9 +19,12 @@ from tests.helpers import StopAtSweep, fixed_sweeps, in_chunks, needs_callbacks,
 from tests.reference import assert_close, assert_identical, assert_same_subspaces, random_dense
 
 # Dask leaves sockets of killed workers to the garbage collector.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+]
 
 ARRAY = random_dense((40, 30, 20))
 ARRAY[10:20] = ARRAY[:, 25:] = 0
@@ -78,7 +81,6 @@ def test_a_fault_in_one_chunk_reaches_the_caller(client):
         TuckerHOQRI(2).fit(in_chunks(array))
 
 
-@pytest.mark.slow
 @needs_callbacks
 def test_a_worker_killed_in_mid_fit(client):
     class KillWorker(StopAtSweep):

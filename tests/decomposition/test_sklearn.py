@@ -47,6 +47,7 @@ def test_feature_name_and_output_checks(estimator, name):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+@pytest.mark.slow
 def test_a_search_finds_the_planted_ranks(seed):
     X = make_planted_tensor((90, 30, 40), (4, 3, 5), noise=0.5, random_state=seed)
     grid = list(itertools.product((2, 4, 7), (2, 3, 6), (3, 5, 8)))

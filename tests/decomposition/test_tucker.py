@@ -90,6 +90,7 @@ def test_score_does_not_depend_on_how_ids_are_numbered(backend, ranks):
     assert other.score(backend(renumbered)) == pytest.approx(model.score(array), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_an_uncompressed_sample_mode_of_a_million(solver):
     X = make_random_tensor((10**6, 30, 20), 200_000, random_state=0)
     model = fixed_sweeps((None, 3, 2), 2, solver=solver)

@@ -173,6 +173,7 @@ def test_metrics_match_their_definitions():
 
 
 @pytest.mark.parametrize("cv", [KFold(4, shuffle=True, random_state=0), GroupKFold(5)], ids=repr)
+@pytest.mark.slow
 def test_a_search_works_unaided(frame, cv):
     events = taste_events()
     groups = events["user"] if isinstance(cv, GroupKFold) else None

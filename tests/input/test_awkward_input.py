@@ -41,6 +41,7 @@ def long_mode_cases():
     list(long_mode_cases()),
     indirect=["sparse_backend"],
 )
+@pytest.mark.slow
 def test_memory_follows_the_non_zeros_and_factors(sparse_backend, solver, init, rank):
     shape = (3, 10**5, 10**5)
     X = sparse_backend(make_random_tensor(shape, 100, random_state=0))

@@ -185,6 +185,7 @@ PIECES = [
         ),
     )
 )
+@pytest.mark.slow
 def test_any_bytes_give_a_tensor_or_a_value_error(read, content):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Only modes|Line . is read as an entry")

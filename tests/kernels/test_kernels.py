@@ -13,6 +13,7 @@ needs_mprotect = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX 
 
 
 @needs_mprotect
+@pytest.mark.slow
 def test_the_cached_kernels_are_right_and_stay_in_bounds():
     assert "30 problems" in run_python("-m", "tests.kernels.guarded", 30).stdout
 
@@ -29,7 +30,6 @@ def test_the_cached_kernels_are_right_and_stay_in_bounds():
     ids=["this CPU, indexing checked too", "generic CPU", "64-byte vectors"],
 )
 def test_kernels_are_right_and_stay_in_bounds(tmp_path, n_problems, environment):
-    # numba's cache would hand back code compiled without the index checks.
     result = run_python(
         "-m", "tests.kernels.guarded", n_problems, NUMBA_CACHE_DIR=tmp_path, **environment
     )
@@ -39,6 +39,7 @@ def test_kernels_are_right_and_stay_in_bounds(tmp_path, n_problems, environment)
 
 
 @needs_mprotect
+@pytest.mark.slow
 def test_the_guard_pages_catch_one_index_too_many():
     result = run_python("-m", "tests.kernels.guarded", 2, "--overrun", check=False)
     assert -result.returncode in (signal.SIGSEGV, signal.SIGBUS)
@@ -68,6 +69,7 @@ def test_a_new_rank_compiles_nothing_for_dense_input():
     assert recorder.buffer == []
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing():
     script = """
 from numba.core import event

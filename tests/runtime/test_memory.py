@@ -79,6 +79,7 @@ def test_an_override_that_is_no_size(monkeypatch, stated):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_fit_under_a_memory_cap():
     script = """
 import resource, psutil, sktucker

@@ -74,6 +74,7 @@ def test_results_do_not_depend_on_threads(kind, solver, monkeypatch):
 @linux_only
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", INPUTS)
+@pytest.mark.slow
 def test_forks_loky_and_threads_agree(kind, solver):
     expected = fit(kind, solver)
     models = []
@@ -131,6 +132,7 @@ def test_a_fit_makes_do_with_the_threads_that_start(kind, n_spare, monkeypatch):
     assert helper_threads() == []
 
 
+@pytest.mark.slow
 def test_fits_after_the_main_thread_has_ended():
     script = """
 import atexit, threading, dask.array, joblib, numpy as np, sktucker

@@ -56,6 +56,7 @@ def test_iterates_are_the_papers(backend, solver, shape, ranks):
     ("dtype", "nudge", "size"),
     [(np.float64, 1e-9, 1), (np.float32, 1e-4, 1), (np.float32, 1e-4, 1e9)],
 )
+@pytest.mark.slow
 def test_the_gradient_keeps_its_digits_near_convergence(dtype, nudge, size):
     array = size * random_dense((2000, 12, 9), 0.1)
     found = fixed_sweeps((5, 3, 4), 400).fit(array).factors_
@@ -211,6 +212,7 @@ def test_an_ill_conditioned_spectrum_keeps_its_small_values(backend, solver, dec
     np.testing.assert_allclose(model.singular_values_[0], values, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_matrix_gives_truncated_svd(backend, solver):
     array = random_dense((60, 40))
     expected = TruncatedSVD(5, algorithm="arpack", random_state=0).fit(array)

@@ -162,7 +162,7 @@ class _Pass:
     core: Array  # Where the kernel reads G, as a view with the modes in rising order.
 
     def __init__(self, tree: Tree, ranks: Shape, job: _Job, team: Team, scratch: Scratch) -> None:
-        self._tree, self._team, self._values = tree, team, buffers.frozen(tree.values)
+        self._tree, self._team, self._values = tree, team, tree.values
         self._dtype = dtype = tree.values.dtype
         self._width, self._tree_ranks = math.prod(ranks), ranks
         self._rising = (0, *(1 + np.argsort(tree.modes)).tolist())

@@ -144,7 +144,7 @@ class Descent:
         for tree, first, stop in parts:
             levels["index"][:-1] = [*map(address, tree.indices)]
             levels["sizes"][2:] = [*map(address, tree.sizes)]
-            levels["next"], values = first, buffers.frozen(tree.values)
+            levels["next"], values = first, tree.values
             for start in range(first[-1], stop[-1], step):
                 rows, source = tree.rows[:, start : min(start + step, stop[-1])], _NO_SOURCE
                 if self._row_factor is None:

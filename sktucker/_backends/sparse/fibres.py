@@ -25,7 +25,7 @@ class Fibres(NamedTuple):
         length, width = len(block), buffers.padded_width(block.shape[1], FLOAT64)
         padded = buffers.as_padded(block, FLOAT64)
         out = buffers.zeros(length * width, FLOAT64).reshape(length, width)
-        add_gram_times(*map(buffers.frozen, self), buffers.address(padded), out)
+        add_gram_times(*self, buffers.address(padded), out)
         return out[:, : block.shape[1]]
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._kernels import sorting
-from sktucker._kernels.buffers import frozen
 from sktucker._runtime.typing import Array, Ranks, Shape
 
 TYPICAL_RANK = 10.0
@@ -65,7 +64,7 @@ def _count_tuples(columns: Array, modes: frozenset[int]) -> float:
     bits = columns.shape[1].bit_length()
     size = 1 << min(bits, _SKETCH_BITS)
     seen = np.zeros(size + 1, np.bool_)
-    sorting.mark_tuples(frozen(columns), np.array(sorted(modes), np.int64), 64 - bits, seen)
+    sorting.mark_tuples(columns, np.array(sorted(modes), np.int64), 64 - bits, seen)
     unseen = max(size - int(np.count_nonzero(seen[:-1])), 1)
     return -math.log(unseen / size) * 2.0**bits
 

@@ -15,7 +15,6 @@ from sktucker._backends.protocol import Tensor
 from sktucker._backends.sparse.layouts import whole_modes
 from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._kernels import unblocked
-from sktucker._kernels.buffers import frozen
 from sktucker._linalg.multilinear import compressed, core_shape, fold, replaced, unfold
 from sktucker._runtime.typing import Array, Factors, Ranks
 
@@ -75,7 +74,7 @@ class _PaperTensor(SparseTensor):
 
     def _y_columns(self, others: dict[int, Array], mode: int) -> Iterator[Array]:
         starts, modes = self._starts(), np.array(list(others))
-        vectors, values = np.zeros(starts[-1]), frozen(self.values)
+        vectors, values = np.zeros(starts[-1]), self.values
         for chosen in itertools.product(*(factor.T for factor in others.values())):
             for other, vector in zip(others, chosen, strict=True):
                 vectors[starts[other] : starts[other + 1]] = vector
@@ -98,7 +97,7 @@ class ElementwiseTensor(_PaperTensor):
             stacked[starts[other] : starts[other + 1], : ranks[other]] = factor
         unblocked.elementwise(
             self._columns,
-            frozen(self.values),
+            self.values,
             (stacked, starts, ranks),
             np.array(list(others)),
             self._columns[mode],

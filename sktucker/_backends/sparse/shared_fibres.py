@@ -53,7 +53,7 @@ class SharedFibres:
 
     def _write_vectors(self, factor: Array, out: Array) -> None:
         tree, counter = self._source, np.zeros(1, np.int64)
-        values, stride = buffers.frozen(tree.values), out.strides[0] // out.itemsize
+        values, stride = tree.values, out.strides[0] // out.itemsize
 
         def work(_member: int) -> None:
             addresses = tuple(map(buffers.address, (tree.indices[0], factor, out)))

@@ -15,9 +15,8 @@ from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
 from sktucker._backends.sparse.layouts import Order, Planner, layout_for, natural_order, whole_modes
 from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import build_tree
-from sktucker._kernels import sorting
-from sktucker._kernels.buffers import frozen
-from sktucker._linalg import qr
+from sktucker._kernels import blocked, descending, fibre_gram, matmul, sorting
+from sktucker._kernels.jit import Kernel
 from sktucker._linalg.floats import rescaled, scale_for_nonzeros, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced
 from sktucker._runtime.threads import Team
@@ -63,12 +62,13 @@ class SparseTensor(Tensor):
         self.release()
 
     def _load_kernels(self) -> None:
+        """Load the kernels of every route, so that no later rank has to compile."""
         _load_kernels(self.dtype)
 
     def _find_support(self, mode_and_rank: tuple[int, int | None]) -> Array | None:
         mode, rank = mode_and_rank
         used = np.zeros(self.full_shape[mode], np.bool_)
-        sorting.mark_used(frozen(self._coords[mode]), used)
+        sorting.mark_used(np.ascontiguousarray(self._coords[mode]), used)
         filled = np.flatnonzero(used)
         # Putting an uncompressed mode's empty slices back would copy the core.
         if len(filled) >= len(used) * (1 if rank else 0.5):
@@ -195,14 +195,8 @@ def tree_ttmctc(
 
 @cache
 def _load_kernels(dtype: np.dtype[Any]) -> None:
-    """Run the kernels of every route on toy data, so that no later rank has to compile."""
-    entries = Entries(np.indices((2, 2, 2)).reshape(3, -1), np.ones(8, dtype), (2, 2, 2))
-    tensor, column = SparseTensor(entries, Team()), np.ones((2, 1), dtype)
-    for ranks in (1, 1, 1), (None, 1, 1):
-        tensor.prepare(ranks)
-        factors = [column if rank else None for rank in ranks]
-        tensor.ttmctc(factors, 1, tensor.core(factors))
-    tree = next(iter(tensor.ascents.values())).tree
-    SharedFibres(tree, tensor.shape, Team()).with_vectors([column] * 3)
-    tensor.unfolding_gram(0)(np.zeros((2, 1)))
-    qr.load_kernel(dtype)
+    matmul.combine_rows.load(dtype, np.float64)  # Matrices are solved in float64.
+    for module in sorting, blocked, descending, fibre_gram:
+        for kernel in vars(module).values():
+            if isinstance(kernel, Kernel):
+                kernel.load(dtype, np.int32, np.uint32)

@@ -8,7 +8,6 @@ import numpy as np
 from sktucker._backends.sparse.layouts import TYPICAL_RANK, Order
 from sktucker._kernels import buffers, sorting
 from sktucker._kernels.blocked import SINGLE_TERMS
-from sktucker._kernels.buffers import frozen
 from sktucker._kernels.registers import LOOKAHEAD
 from sktucker._kernels.sorting import index_type, stable_order
 from sktucker._runtime.typing import Array, Shape
@@ -65,7 +64,7 @@ def _take(source: Array, order: Array | None, spare: int = 0) -> Array:
     if order is None:
         out[:size] = source
     else:
-        sorting.gather(frozen(source), order, out)
+        sorting.gather(source, order, out)
     out[size:] = 0
     return out
 
@@ -74,7 +73,7 @@ def _sorted_values(values: Array, order: Array) -> Array:
     """Permute the values. This may overwrite `order`, to spare a copy at the peak of memory."""
     if order.itemsize != values.itemsize:
         return _take(values, order)
-    sorting.gather(frozen(values), order, out := order.view(values.dtype))
+    sorting.gather(values, order, out := order.view(values.dtype))
     return out
 
 
@@ -96,7 +95,7 @@ def _row_heights(columns: Array, order: Array | None, layout: Order) -> tuple[Ar
 
 def _marked(column: Array, order: Array | None, height: int, heights: Array) -> Array:
     column = column if order is None else _take(column, order)
-    sorting.mark_changes(frozen(column), height, heights)
+    sorting.mark_changes(column, height, heights)
     return column
 
 
@@ -104,7 +103,7 @@ def _nodes(column: Array | None, heights: Array, level: int, spare: int = 0) -> 
     count = int(np.count_nonzero(heights >= level))
     out = buffers.zeros(count + spare, np.int32)
     if column is not None:
-        sorting.select(frozen(column), heights, level, out[:count])
+        sorting.select(column, heights, level, out[:count])
     return out
 
 

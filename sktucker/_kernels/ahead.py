@@ -1,0 +1,52 @@
+"""Compile all the kernels ahead of any fit."""
+
+import warnings
+from pathlib import Path
+
+# Importing a module declares its kernels.
+from sktucker._kernels import (  # noqa: F401
+    blocked,
+    descending,
+    fibre_gram,
+    matmul,
+    non_negative,
+    observed,
+    sorting,
+    unblocked,
+)
+from sktucker._kernels.jit import IS_ENABLED, KERNELS
+
+
+def precompile() -> Path | None:
+    """Compile all of sktucker's inner loops now, so that no later fit has to wait for that.
+
+    Call it when you build an image. It covers every estimator, rank and number of modes, in both
+    float64 and float32. The code is stored on disk, where later processes find it if their CPU is
+    of the same kind. The manual's section on the compile cache says how to compile for other CPUs.
+
+    Returns
+    -------
+    folder : pathlib.Path or None
+        The folder that holds the code. If it could not be stored, there is a `RuntimeWarning`,
+        the result is None, and only this process gains.
+
+    Examples
+    --------
+    In a Dockerfile::
+
+        RUN python -c "import sktucker; sktucker.precompile()"
+    """
+    if not IS_ENABLED:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set, so nothing can be compiled. Unset it.")
+    for kernel in KERNELS:
+        kernel.load()
+    stored = [k.files for k in KERNELS if k.files and k.files.count_signatures() >= len(k.declared)]
+    if len(stored) < len(KERNELS):
+        warnings.warn(
+            "sktucker could not store its compiled code, so other processes will compile again. "
+            "Set NUMBA_CACHE_DIR to a writable folder with some room, before Python starts.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    return stored[0].folder
