@@ -89,8 +89,8 @@ def process_rows(
     top, job = len(levels) - 1, jobs[0]
     data = pointer(values.ctypes.data, values)
     while True:
-        task = claim(pointer(counter.ctypes.data, counter))
-        if task >= len(tasks) - 1:
+        task = claim(counter)
+        if task < 0:
             break
         for height in range(top + 1):
             level = levels[height]
@@ -277,9 +277,10 @@ def write_fibre_vectors(
     n_vectors, n_parts = stride // lanes(values), len(cuts) - 1
     n_strips = -(-n_vectors // STRIP_WIDTH)
     while True:
-        strip, part = divmod(claim(pointer(counter.ctypes.data, counter)), n_parts)
-        if strip >= n_strips:
+        task = claim(counter)
+        if task < 0:
             break
+        strip, part = divmod(task, n_parts)
         first, stop = strip * n_vectors // n_strips, (strip + 1) * n_vectors // n_strips
         leaf, fibre, column = cuts[part, 0], cuts[part, 1], first * lanes(values)
         sum_fibre_strip(

@@ -108,8 +108,8 @@ def combine_rows(
                 strip = rank if weights[term, i, j] else strip
     total = pointer(block.ctypes.data, block)
     while True:
-        start = claim(pointer(counter.ctypes.data, counter)) * COMBINE_TASK
-        if start >= rows:
+        start = claim(counter) * COMBINE_TASK
+        if start < 0:
             break
         for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
             count = min(COMBINE_BLOCK, rows - row)

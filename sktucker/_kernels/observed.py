@@ -193,8 +193,8 @@ def apply_core(
         partial, partial_stride, left_stride, left[0] = matrix, 0, 0, 1.0
     last_factor = pointer(modes[last]["factor"], np.float64)
     while True:
-        task = claim(_start(counter))
-        if task >= len(cuts) - 1:
+        task = claim(counter)
+        if task < 0:
             break
         row, begin = np.searchsorted(starts, cuts[task], "right") - 1, cuts[task]
         while begin < cuts[task + 1]:

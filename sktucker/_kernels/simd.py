@@ -91,12 +91,15 @@ def lanes(_typing: Any, like: Any) -> Any:
 
 @intrinsic
 def claim(_typing: Any, counter: Any) -> Any:
-    """Add one to an int64 that threads share, and return its old value."""
-    return emit(
-        types.int64,
-        (counter,),
-        lambda builder, target: builder.atomic_rmw("add", target, I64(1), "seq_cst"),
-    )
+    """Take the next task from the counter of `Team.share`. Return its number, or -1 at the end."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        following = context.make_array(counter)(context, builder, values[0]).data
+        task = builder.atomic_rmw("add", following, I64(1), "seq_cst")
+        is_left = builder.icmp_signed("<", task, builder.load(builder.gep(following, [I64(1)])))
+        return builder.select(is_left, task, I64(-1))
+
+    return types.int64(counter), codegen
 
 
 def _swap_float_mode(builder: Any, change: Callable[[Any], Any]) -> Any:

@@ -83,13 +83,12 @@ def combine(team: Team, *terms: tuple[Array, Array], keep: bool = False) -> Arra
     padded = np.zeros((len(terms), rank, buffers.padded_width(rank, dtype)), dtype)
     for number, (_, weights) in enumerate(terms):
         padded[number, :, :rank] = weights
-    counter = np.zeros(1, np.int64)
 
-    def work(_member: int, _alive: object = (out, matrices)) -> None:
+    def work(_member: int, counter: Array, _alive: object = (out, matrices)) -> None:
         matmul.combine_rows(counter, rows, addresses, padded)
 
     is_threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION
-    team.run(work, -(-rows // matmul.COMBINE_TASK) if is_threaded else 1)
+    team.share(work, -(-rows // matmul.COMBINE_TASK), None if is_threaded else 1)
     return out
 
 

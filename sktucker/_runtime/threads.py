@@ -12,8 +12,10 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 
 from sktucker._runtime.blas import openmp_limit, serial_blas, serial_in_this_thread
+from sktucker._runtime.typing import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -90,6 +92,17 @@ class Team:
         for call in calls:
             if call.error is not None:
                 raise call.error
+
+    def share(
+        self, work: Callable[[int, Array], None], n_tasks: int, at_once: int | None = None
+    ) -> None:
+        """Call `work(member, counter)`, which runs a kernel that claims tasks from the counter.
+
+        The counter holds the next task's number, and the number at which to stop. Unlike those
+        of `map`, these tasks need no GIL, so they may be very short.
+        """
+        counter = np.array([0, n_tasks], np.int64)
+        self.run(lambda member: work(member, counter), min(n_tasks, at_once or n_tasks))
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], at_once: int | None = None

@@ -184,16 +184,16 @@ class SortedEntries:
         n_tasks = power_of_two(n_tasks, n_entries)
         cuts = np.arange(n_tasks + 1) * n_entries // n_tasks
         sums = buffers.allocate(0 if len(predictions) else n_tasks * stack.size, FLOAT64)
-        records, counter = self._records(factors, roots), np.zeros(1, np.int64)
+        records = self._records(factors, roots)
         left_stride = buffers.padded_width(depth + 1, FLOAT64) + buffers.padded_width(1, FLOAT64)
         room = 2 * (depth + observed.BATCH) * stride + (observed.BATCH + 1) * (left_stride + 2)
         entries = self.starts, values, records[1:], records[:1]
 
-        def run(_member: int, _alive: object = (factors, roots)) -> None:
+        def run(_member: int, counter: Array, _alive: object = (factors, roots)) -> None:
             scratch = buffers.allocate(room, FLOAT64)
             observed.apply_core(counter, cuts, *entries, stack, seed, predictions, sums, scratch)
 
-        self.team.run(run, n_tasks)
+        self.team.share(run, n_tasks)
         if len(predictions):
             return _NOTHING
         total = sums.reshape(-1, *padded.shape).sum(axis=0)[..., : core.shape[axes[-1]]]

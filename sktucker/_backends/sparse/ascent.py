@@ -193,18 +193,18 @@ class _Pass:
     def run(self, factors: Factors, **arrays: Array | None) -> None:
         """Make the pass. `arrays` are the fields of `blocked.JOB` that change from call to call."""
         padded = [padded_with_address(factors[m], self._dtype) for m in self._tree.modes[::-1]]  # type: ignore[arg-type]
-        addresses, counter = [start for _, start in padded], np.zeros(1, np.int64)
+        addresses = [start for _, start in padded]
         for field, array in arrays.items():
             self._job[field] = 0 if array is None else address(array)
 
-        def work(member: int, _alive: object = (padded, arrays)) -> None:
+        def work(member: int, counter: Array, _alive: object = (padded, arrays)) -> None:
             # The default keeps the memory alive if Ctrl-C unwinds the caller first.
             levels = self._tables[member][0]
             levels["factor"][: len(addresses)] = addresses
             total = buffers.zeros(self._n_carried, np.float64) if self._n_carried else _NO_TOTAL
             blocked.process_rows(counter, self._tasks, self._values, levels, self._job, total)
 
-        self._team.run(work, len(self._tables))
+        self._team.share(work, len(self._tasks) - 1, len(self._tables))
 
     def total(self) -> Array:
         """Add up the tasks' sums of the last run, in float64."""

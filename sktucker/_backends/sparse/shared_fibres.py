@@ -10,8 +10,9 @@ import numpy as np
 from sktucker._backends.sparse.layouts import Order
 from sktucker._backends.sparse.tree import Tree, build_tree
 from sktucker._kernels import blocked, buffers
-from sktucker._kernels.registers import LOOKAHEAD
+from sktucker._kernels.registers import LOOKAHEAD, STRIP_WIDTH
 from sktucker._kernels.sorting import stable_order
+from sktucker._kernels.target import VECTOR_BYTES
 from sktucker._linalg.multilinear import compressed, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Shape
@@ -52,11 +53,12 @@ class SharedFibres:
         return replaced(factors, self.leaf, self._vectors)
 
     def _write_vectors(self, factor: Array, out: Array) -> None:
-        tree, counter = self._source, np.zeros(1, np.int64)
+        tree = self._source
         values, stride = tree.values, out.strides[0] // out.itemsize
 
-        def work(_member: int) -> None:
+        def work(_member: int, counter: Array) -> None:
             addresses = tuple(map(buffers.address, (tree.indices[0], factor, out)))
             blocked.write_fibre_vectors(counter, tree.cuts, values, addresses, stride)
 
-        self._team.run(work, len(tree.cuts) - 1)
+        n_strips = -(-stride * out.itemsize // (STRIP_WIDTH * VECTOR_BYTES))
+        self._team.share(work, n_strips * (len(tree.cuts) - 1))
