@@ -6,6 +6,7 @@ there ever reaches a result.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -69,7 +70,13 @@ def as_padded(matrix: Array, dtype: np.dtype[Any]) -> Array:
     return padded_with_address(matrix, dtype)[0]
 
 
-def padded_with_address(matrix: Array, dtype: np.dtype[Any]) -> tuple[Array, int]:
+def _copy(out: Array, source: Any) -> None:
+    out[...] = source
+
+
+def padded_with_address(
+    matrix: Array, dtype: np.dtype[Any], copy: Callable[[Array, Any], object] = _copy
+) -> tuple[Array, int]:
     """Do `as_padded`, and return the address too, which is slow to look up a second time."""
     rows, columns = matrix.shape
     width = padded_width(columns, dtype)
@@ -80,8 +87,8 @@ def padded_with_address(matrix: Array, dtype: np.dtype[Any]) -> tuple[Array, int
     ):
         return matrix, start
     buffer = allocate(rows * width, dtype).reshape(rows, width)
-    buffer[:, :columns] = matrix
-    buffer[:, columns:] = 0
+    copy(buffer[:, :columns], matrix)
+    copy(buffer[:, columns:], 0)
     return buffer[:, :columns], address(buffer)
 
 

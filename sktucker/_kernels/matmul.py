@@ -23,7 +23,6 @@ Sizes = tuple[int, int, int]  # Rows, columns, and a depth of at least 1.
 
 _DEPTH_BLOCK = 512  # A running sum of more terms loses accuracy in float32.
 COMBINE_BLOCK = 48
-COMBINE_TASK = 16 * COMBINE_BLOCK
 
 
 @inlined
@@ -90,13 +89,14 @@ def multiply(out: Rows, left: Strided, right: Rows, sizes: Sizes, add: bool) -> 
     _multiply(out, left, right, (int(sizes[0]), sizes[1], sizes[2]), int(add))
 
 
-@takes(COUNTER, int, (int, int, int), reads(FLOAT, 3))
+@takes(COUNTER, (int, int), (int, int, int), reads(FLOAT, 3))
 @kernel
 def combine_rows(
-    counter: Array, rows: int, addresses: tuple[int, int, int], weights: Array
+    counter: Array, sizes: tuple[int, int], addresses: tuple[int, int, int], weights: Array
 ) -> None:
     """Overwrite `out` with first @ weights[0] + second @ weights[1]. It may be either term.
 
+    `sizes` counts all the rows, and those of a task.
     `addresses` holds the padded `out`, `first` and `second`. `weights` includes its padding,
     and has one matrix if there is no second term. The zeros of an upper triangle are skipped.
     """
@@ -106,12 +106,12 @@ def combine_rows(
         for i in range(strip, rank):
             for j in range(i):
                 strip = rank if weights[term, i, j] else strip
-    total = pointer(block.ctypes.data, block)
+    (rows, task_rows), total = sizes, pointer(block.ctypes.data, block)
     while True:
-        start = claim(counter) * COMBINE_TASK
+        start = claim(counter) * task_rows
         if start < 0:
             break
-        for row in range(start, min(start + COMBINE_TASK, rows), COMBINE_BLOCK):
+        for row in range(start, min(start + task_rows, rows), COMBINE_BLOCK):
             count = min(COMBINE_BLOCK, rows - row)
             for term in range(n_terms):
                 source = advance(pointer(addresses[term + 1], block), row * stride)

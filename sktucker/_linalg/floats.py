@@ -8,7 +8,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
 _FLOAT32_DEPTH = 1024
-_TASK_TERMS = 1 << 19
+_TASK_TERMS = 1 << 17
 
 
 def matmul(left: Array, right: Array, out: Array | None = None) -> Array:

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sktucker._kernels import buffers, matmul
-from sktucker._kernels.buffers import address, padded_with_address
-from sktucker._runtime.threads import Team, power_of_two
+from sktucker._kernels.buffers import address
+from sktucker._linalg import blockwise
+from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 
-_THREADED_WORK, _THREADED_COMBINATION = 3_000_000, 800_000  # Multiply-adds.
+_THREADED_COMBINATION = 800_000  # Multiply-adds.
 _COMPILED_ROWS = 512  # Small dense fits stay under this, and so need no compiler.
-_BLOCK_ROWS = 1 << 14
-_MAX_TASKS = 8
+_MOST_TASK_BLOCKS = 16
 
 
 def thin_qr(team: Team, matrix: Array, keep: bool = False) -> tuple[Array, Array]:
@@ -24,12 +24,14 @@ def thin_qr(team: Team, matrix: Array, keep: bool = False) -> tuple[Array, Array
     Cholesky QR is used where it is accurate. Householder QR takes the rest, and its Q is
     orthonormal even if `matrix` lacks full rank.
     """
-    pair = cholesky_pair(gram(team, matrix), matrix.dtype)
+    pair = cholesky_pair(blockwise.gram(team, matrix), matrix.dtype)
     if pair is None:
         basis, upper = np.linalg.qr(matrix)
         return basis, upper.astype(np.float64)
     if keep:
-        return (pair[1].T @ matrix.T).T.astype(matrix.dtype, copy=False), pair[0]
+        return blockwise.times(team, (pair[1].T, matrix.T)).T.astype(
+            matrix.dtype, copy=False
+        ), pair[0]
     return combine(team, (matrix, pair[1])), pair[0]
 
 
@@ -77,40 +79,20 @@ def combine(team: Team, *terms: tuple[Array, Array], keep: bool = False) -> Arra
     if rows < _COMPILED_ROWS:
         total: Array = reduce(operator.iadd, [matrix @ weights for matrix, weights in terms])
         return total.astype(dtype, copy=False)
-    matrices, starts = zip(*[padded_with_address(term[0], dtype) for term in terms], strict=True)
+    matrices, starts = zip(
+        *[blockwise.as_padded(team, term[0], dtype) for term in terms], strict=True
+    )
     out: Array = buffers.empty_padded(rows, rank, dtype) if keep else matrices[0]
     addresses = address(out) if keep else starts[0], starts[0], starts[-1]
     padded = np.zeros((len(terms), rank, buffers.padded_width(rank, dtype)), dtype)
     for number, (_, weights) in enumerate(terms):
         padded[number, :, :rank] = weights
+    n_blocks = min(rows // (8 * team.size * matmul.COMBINE_BLOCK) + 1, _MOST_TASK_BLOCKS)
+    task_rows = n_blocks * matmul.COMBINE_BLOCK  # No row's result depends on this.
 
     def work(_member: int, counter: Array, _alive: object = (out, matrices)) -> None:
-        matmul.combine_rows(counter, rows, addresses, padded)
+        matmul.combine_rows(counter, (rows, task_rows), addresses, padded)
 
     is_threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION
-    team.share(work, -(-rows // matmul.COMBINE_TASK), None if is_threaded else 1)
+    team.share(work, -(-rows // task_rows), None if is_threaded else 1)
     return out
-
-
-def inner(team: Team, left: Array, right: Array) -> Array:
-    """Return left.T @ right, summed in float64 by tasks that do not depend on the threads."""
-    length, work = len(left), left.size * right.shape[1]
-    if length <= _BLOCK_ROWS and work < 2 * _THREADED_WORK:
-        return _inner_of_block(left, right)
-    count = power_of_two(work / _THREADED_WORK, length / 256, _MAX_TASKS)
-
-    def task(number: int) -> Array:
-        start, stop = length * number // count, length * (number + 1) // count
-        blocks = (slice(at, min(at + _BLOCK_ROWS, stop)) for at in range(start, stop, _BLOCK_ROWS))
-        return reduce(operator.iadd, (_inner_of_block(left, right, rows) for rows in blocks))
-
-    return reduce(operator.iadd, team.map(task, range(count)))
-
-
-def _inner_of_block(left: Array, right: Array, rows: slice = slice(None)) -> Array:
-    block = left[rows].astype(np.float64, copy=False)
-    return block.T @ (block if right is left else right[rows].astype(np.float64, copy=False))
-
-
-def gram(team: Team, matrix: Array) -> Array:
-    return inner(team, matrix, matrix)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
-from sktucker._linalg import qr
+from sktucker._linalg import blockwise, qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Result
 from sktucker._runtime.typing import Array, Factors, Ranks
@@ -140,7 +140,7 @@ class _Subspace:
 
     def _find_ritz_pairs(self) -> None:
         team = self._tensor.team
-        pair = qr.cholesky_pair(qr.gram(team, self._vectors), FLOAT64, slack=1e3)
+        pair = qr.cholesky_pair(blockwise.gram(team, self._vectors), FLOAT64, slack=1e3)
         if pair is None:
             self._vectors = qr.thin_qr(team, self._vectors)[0]
         vectors = self._vectors

@@ -10,7 +10,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded
-from sktucker._linalg import qr
+from sktucker._linalg import blockwise, qr
 from sktucker._linalg.eigen import gram_times, leading_eigenvectors, leading_of_operator
 from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, fold, replaced, unfold
@@ -85,7 +85,7 @@ def _update_from_stored_y(
 def _left_singular_vectors(team: Team, wide: Array, guess: Array) -> tuple[Array, Array]:
     """Return as many leading ones as `guess` has columns, and wide @ wide.T @ guess."""
     if len(wide) <= _longest_side(guess.shape[1]):
-        gram = qr.gram(team, wide.T)
+        gram = blockwise.gram(team, wide.T)
         return leading_eigenvectors(gram, guess.shape[1]), gram @ guess
     operator = partial(gram_times, team, wide)
     return leading_of_operator(operator, guess, wide.dtype), operator(guess)

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg import qr
-from sktucker._linalg.floats import matmul, sum_of_squares
-from sktucker._linalg.multilinear import Tucker, compressed, core_shape, fold, replaced, unfold
+from sktucker._linalg import blockwise, qr
+from sktucker._linalg.floats import sum_of_squares
+from sktucker._linalg.multilinear import Tucker, compressed, core_shape, fold, replaced
 from sktucker._runtime.typing import Array
 from sktucker._solvers import filtered_sweeps, repeated_steps
 from sktucker._solvers.iteration import Run, Slope, Step, least_gain, measure_slope, slope_of_ttmctc
@@ -86,7 +86,8 @@ def ttmctc(tensor: Tensor, model: Tucker, mode: int, step: Step) -> tuple[Produc
     if _has_large_core(tensor, model, mode):
         return _ttmctc_of_large_core(tensor, model, mode, step)
     old = compressed(model.factors)[mode]
-    basis, triangle = qr.thin_qr(tensor.team, unfold(model.core, mode).T, keep=True)
+    slices = blockwise.unfold(tensor.team, model.core, mode)
+    basis, triangle = qr.thin_qr(tensor.team, slices.T, keep=True)
     product = multiply_by_basis(tensor, model, mode, basis, overlap=triangle.T)
     squared = float(np.vdot(triangle, product.gram @ triangle))
     core_gram, pair = triangle.T @ triangle, (product.matrix, triangle)
@@ -101,10 +102,10 @@ def multiply_by_basis(
     basis_as_core = fold(basis.T, mode, model.core.shape)
     matrix, projection = tensor.ttmctc_and_projection(model.factors, mode, basis_as_core)
     if projection is None:
-        gram = qr.gram(tensor.team, matrix)
+        gram = blockwise.gram(tensor.team, matrix)
     else:
-        gram = np.asarray(matmul(projection, basis), np.float64)
-    objective = sum_of_squares(model.core)
+        gram = blockwise.inner(tensor.team, projection.T, basis)
+    objective = sum_of_squares(model.core, tensor.team)
     gain = sum(gram.diagonal().tolist()) - objective
     return Product(matrix, gram, overlap, projection, objective, gain)
 
@@ -125,7 +126,7 @@ def qr_step(
     if pair is None or len(gram) < old.shape[1]:
         # A is ill-conditioned or too narrow, so begin again from a Q found by a safer QR.
         matrix = qr.completed_basis(tensor.team, product.matrix, old.shape[1])
-        gram, overlap = np.eye(old.shape[1]), qr.inner(tensor.team, old, matrix)
+        gram, overlap = np.eye(old.shape[1]), blockwise.inner(tensor.team, old, matrix)
         basis = product._replace(matrix=matrix, gram=gram, overlap=overlap, projection=None)
         return qr_step(tensor, model, mode, basis, momentum)
     if not momentum:
@@ -160,10 +161,10 @@ class Candidate:
             self._form_factor(keep_product=old_weights is not None)  # A plain step may follow.
             self.core = tensor.core(self._factors, out=model.core)
         else:
-            slices = weights.T @ product.projection
+            terms = [(weights.T, product.projection)]
             if old_weights is not None:
-                slices += old_weights.T @ unfold(model.core, mode)
-            self.core = fold(slices, mode, model.core.shape)
+                terms.append((old_weights.T, blockwise.unfold(tensor.team, model.core, mode)))
+            self.core = fold(blockwise.times(tensor.team, *terms), mode, model.core.shape)
 
     def _form_factor(self, keep_product: bool) -> None:
         factor = qr.combine(self._team, *self._terms, keep=keep_product)
@@ -193,7 +194,7 @@ def _ttmctc_of_large_core(
     """Return A = Y @ G.T itself, which reads the core where it lies."""
     old = compressed(model.factors)[mode]
     matrix = tensor.ttmctc(model.factors, mode, model.core)
-    gram, core_gram = qr.gram(tensor.team, matrix), qr.inner(tensor.team, old, matrix)
+    gram, core_gram = blockwise.gram(tensor.team, matrix), blockwise.inner(tensor.team, old, matrix)
     slope = slope_of_ttmctc(tensor.team, old, core_gram, matrix, step)
     residual_gram = gram - core_gram.T @ core_gram
     gain = least_gain(core_gram, residual_gram, tensor.dtype) if step.momentum else 0.0

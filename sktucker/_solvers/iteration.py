@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._linalg import qr
+from sktucker._linalg import blockwise, qr
 from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
@@ -192,7 +192,7 @@ def measure_slope(
         rows = slice(start, start + _RESIDUAL_ROWS)
         terms = (matrix[rows], unit * weights), (factor[rows], -unit * core_gram)
         block = qr.combine(Team(), *terms, keep=True)
-        return qr.gram(Team(), block) if bound_gain else np.einsum("ij,ij->", block, block)
+        return blockwise.gram(Team(), block) if bound_gain else np.einsum("ij,ij->", block, block)
 
     blocks = team.map(squares, range(0, len(factor), _RESIDUAL_ROWS))
     total = size * sum(blocks, np.zeros(()))

@@ -12,7 +12,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.non_negative import descend_core, descend_rows
-from sktucker._linalg import qr
+from sktucker._linalg import blockwise
 from sktucker._linalg.multilinear import Tucker, along, compressed, slice_gram, unfold
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.hoqri import hoqri
@@ -131,7 +131,7 @@ class _Sweeps:
         core = _beyond(now.core, before.core, momentum)
         pairs = zip(now.factors, before.factors, strict=True)
         factors = [_beyond(*pair, momentum) for pair in pairs]
-        grams, squares = [qr.gram(tensor.team, factor) for factor in factors], 0.0
+        grams, squares = [blockwise.gram(tensor.team, factor) for factor in factors], 0.0
         for mode in range(core.ndim):
             products = tensor.ttmctc(factors, mode, core)
             gram = slice_gram(core, grams, mode)
@@ -154,11 +154,11 @@ class _Sweeps:
 
         A column of zeros could never come back. It takes that of `spare`, which the core may use.
         """
-        gram = qr.gram(self._tensor.team, factor)
+        gram = blockwise.gram(self._tensor.team, factor)
         lengths = sizes = np.sqrt(gram.diagonal())
         if (is_lost := lengths < np.finfo(factor.dtype).eps ** 2).any():
             factor[:, is_lost], lengths = spare[:, is_lost], np.where(is_lost, 0, lengths)
-            gram = qr.gram(self._tensor.team, factor)
+            gram = blockwise.gram(self._tensor.team, factor)
             sizes = np.sqrt(gram.diagonal())
         factor *= (1 / sizes).astype(factor.dtype)
         return lengths, gram / sizes / sizes[:, None]

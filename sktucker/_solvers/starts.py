@@ -8,7 +8,7 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels.buffers import as_padded, zeros_padded
-from sktucker._linalg import qr
+from sktucker._linalg import blockwise, qr
 from sktucker._linalg.eigen import leading_of_operator
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array, Factors, Ranks
@@ -42,7 +42,7 @@ def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
     kept = factor[support]
     if len(support) < len(factor):
         factor[support[:-rank]] = 0
-        sizes, axes = np.linalg.eigh(qr.gram(tensor.team, factor))
+        sizes, axes = np.linalg.eigh(blockwise.gram(tensor.team, factor))
         kept[-rank:] = np.sqrt(sizes.clip(0))[:, None] * axes.T
     return kept
 
