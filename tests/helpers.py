@@ -18,6 +18,10 @@ ROOT = Path(__file__).parent.parent
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
 HAS_CALLBACKS = find_spec("sklearn.callback") is not None
 needs_callbacks = pytest.mark.skipif(not HAS_CALLBACKS, reason="needs scikit-learn 1.9")
+if HAS_CALLBACKS:
+    from sklearn.callback import FitCallback
+else:
+    FitCallback = object
 
 
 def raw_coo(coords, values, shape, **options):
@@ -59,7 +63,7 @@ def run_python(*arguments, check=True, cwd=ROOT, **environment):
     return result
 
 
-class StopAtSweep:
+class StopAtSweep(FitCallback):
     def __init__(self, last):
         self.last, self.events, self.snapshots = last, [], []
 

@@ -14,11 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._callbacks import CallbackSupportMixin
 from sktucker._input import entries, parameters
+from sktucker._progress import CallbackSupportMixin, Progress
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.pickling import VersionedPickleMixin
-from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion._observations import Observations, Units, learn_units, warn_of_outliers

@@ -11,12 +11,12 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from sktucker._callbacks import with_callbacks
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import comes_from
 from sktucker._input.observed import Observed, check_observed
 from sktucker._linalg.floats import in_callers_units
+from sktucker._progress import with_callbacks
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array

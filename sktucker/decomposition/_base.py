@@ -13,13 +13,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from sktucker._backends.protocol import Tensor
-from sktucker._callbacks import CallbackSupportMixin
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import check_as_entries, without_labels
 from sktucker._linalg.multilinear import around
+from sktucker._progress import CallbackSupportMixin, Progress
 from sktucker._runtime.pickling import VersionedPickleMixin
-from sktucker._runtime.progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run

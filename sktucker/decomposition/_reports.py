@@ -9,7 +9,7 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.floats import in_callers_units
 from sktucker._linalg.multilinear import slice_norms
-from sktucker._runtime.progress import Progress
+from sktucker._progress import Progress
 from sktucker._runtime.typing import Array
 from sktucker._solvers.canonical import canonical_form, non_negative_form
 from sktucker._solvers.iteration import Monitor, Run, Settings

@@ -12,10 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor
-from sktucker._callbacks import with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.multilinear import compressed, slice_sums
-from sktucker._runtime.progress import Progress
+from sktucker._progress import Progress, with_callbacks
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, solve

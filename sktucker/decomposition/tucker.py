@@ -10,10 +10,9 @@ from typing import Any, Self
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
-from sktucker._callbacks import with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.floats import in_callers_units
-from sktucker._runtime.progress import Progress
+from sktucker._progress import Progress, with_callbacks
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.hooi import hooi

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 
 from sktucker._input import parameters
-from sktucker._runtime.progress import Progress
+from sktucker._progress import Progress
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import UNKNOWN, select_rows, to_entries
 from sktucker.completion._fitting import Settings, sample

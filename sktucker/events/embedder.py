@@ -17,11 +17,10 @@ from sklearn.utils.metadata_routing import (
 )
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._callbacks import CallbackSupportMixin, with_callbacks
 from sktucker._input import parameters
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
+from sktucker._progress import CallbackSupportMixin, Progress, with_callbacks
 from sktucker._runtime.memory import require_memory
-from sktucker._runtime.progress import Progress
 from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import (
     UNKNOWN,

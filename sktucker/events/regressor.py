@@ -9,9 +9,9 @@ import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._callbacks import with_callbacks
 from sktucker._input import arrow
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
+from sktucker._progress import with_callbacks
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import (
     IdMapping,

@@ -222,7 +222,7 @@ def test_a_progress_bar_follows_the_folds(embedder, within, capsys, monkeypatch)
         assert_close(embedder.set_callbacks(bar).fit_transform(SMALL), expected, 0)
     else:
         outer = pipeline if within == "pipeline" else GridSearchCV(pipeline, {}, cv=2)
-        with pytest.warns(UserWarning, match="Ridge does not support callbacks"):
+        with pytest.warns(UserWarning, match="Ridge .*does not support callbacks"):
             outer.set_callbacks(bar).fit(SMALL, SMALL["v"])
     lines = capsys.readouterr().out.splitlines()
     assert any("TuckerEmbedder - fold #2" in line for line in lines)

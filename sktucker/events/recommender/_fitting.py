@@ -17,7 +17,7 @@ from sktucker._backends.protocol import Entries
 from sktucker._input import parameters
 from sktucker._input.entries import make_entries
 from sktucker._linalg.multilinear import along, compressed
-from sktucker._runtime.progress import Progress
+from sktucker._progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks
 from sktucker._tables import Mode, to_entries

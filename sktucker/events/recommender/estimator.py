@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._callbacks import CallbackSupportMixin, with_callbacks
 from sktucker._input import parameters
-from sktucker._runtime.progress import Progress
+from sktucker._progress import CallbackSupportMixin, Progress, with_callbacks
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Ranks
 from sktucker._tables import Labels, TableEstimator, as_names, check_handle_unknown
