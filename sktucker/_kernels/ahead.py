@@ -1,6 +1,8 @@
 """Compile all the kernels ahead of any fit."""
 
+import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 # Importing a module declares its kernels.
@@ -38,10 +40,16 @@ def precompile() -> Path | None:
     """
     if not IS_ENABLED:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, so nothing can be compiled. Unset it.")
+    if not any(kernel.loaded for kernel in KERNELS):
+        _round_file_times()
     for kernel in KERNELS:
         kernel.load()
-    stored = [k.files for k in KERNELS if k.files and k.files.count_signatures() >= len(k.declared)]
-    if len(stored) < len(KERNELS):
+    folders = [
+        k.files.lasting.folder
+        for k in KERNELS
+        if k.files and k.files.lasting.count_signatures() >= len(k.declared)
+    ]
+    if len(folders) < len(KERNELS):
         warnings.warn(
             "sktucker could not store its compiled code, so other processes will compile again. "
             "Set NUMBA_CACHE_DIR to a writable folder with some room, before Python starts.",
@@ -49,4 +57,15 @@ def precompile() -> Path | None:
             stacklevel=2,
         )
         return None
-    return stored[0].folder
+    return folders[0]
+
+
+def _round_file_times() -> None:
+    """Drop the fractions of seconds from the sources' times, as saving an image would.
+
+    Before 0.68, numba discards stored code if the time of its source has changed at all.
+    """
+    with suppress(OSError):
+        for source in Path(__file__).parent.glob("*.py"):
+            status = source.stat()
+            os.utime(source, (status.st_atime, int(status.st_mtime)))

@@ -1,15 +1,17 @@
 """Keep machine code in numba's cache on disk, so that no fault there costs more than compiling."""
 
+import atexit
 import hashlib
 import inspect
 import shutil
 import sys
+import tempfile
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numba
@@ -41,6 +43,7 @@ class CacheFiles:
 
     def __init__(self, folder: Path, pattern: str) -> None:
         self.folder, self._pattern = folder, pattern
+        self.lasting = self  # The files that later processes will find.
 
     def _find(self, suffix: str) -> list[Path]:
         return list(self.folder.glob(self._pattern + suffix))
@@ -52,7 +55,7 @@ class CacheFiles:
     def record_checksums(self) -> None:
         with suppress(OSError):
             for data in self._find(".nbc"):
-                data.with_suffix(".sha256").write_bytes(self._checksum(data))
+                _write_whole(data.with_suffix(".sha256"), self._checksum(data))
 
     def match_checksums(self) -> bool:
         try:
@@ -69,8 +72,9 @@ class CacheFiles:
     def copy_if_absent(self, paths: list[Path]) -> None:
         with suppress(OSError):
             if not self._find(".nbi"):
-                for path in sorted(paths, key=lambda path: path.suffix == ".nbi"):  # Index last.
-                    shutil.copyfile(path, self.folder / path.name)
+                for suffix in ".nbc", ".sha256", ".nbi":  # Each refers to those before it.
+                    for path in (path for path in paths if path.suffix == suffix):
+                        _write_whole(self.folder / path.name, path.read_bytes())
 
     def discard(self) -> None:
         """Remove the files. Data goes first, as a new index would take old data for its own."""
@@ -78,6 +82,16 @@ class CacheFiles:
             for suffix in (".nbc", ".nbi", ".sha256"):
                 for path in self._find(suffix):
                     path.unlink(missing_ok=True)
+
+
+def _write_whole(path: Path, contents: bytes) -> None:
+    """Write a file so that no other process sees a part of it, and takes that for damage."""
+    draft = path.with_name(uuid.uuid4().hex)
+    try:
+        draft.write_bytes(contents)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def with_cache(
@@ -97,13 +111,15 @@ def with_cache(
     with suppress(OSError):
         stored += preferred.glob(subfolder + pattern)
     dispatcher = _caching(function, jit)
-    if dispatcher is None and stored:
+    if is_temporary := dispatcher is None and bool(stored):
         dispatcher = _caching_in_temporary_folder(function, jit)
     if dispatcher is None:
         return jit(cache=False)(function), None
     files = CacheFiles(Path(dispatcher.stats.cache_path), pattern)
     if not files.folder.is_relative_to(preferred):
         files.copy_if_absent(stored)
+    if is_temporary:
+        files.lasting = CacheFiles(stored[0].parent, pattern)
     return dispatcher, files
 
 
@@ -117,7 +133,7 @@ def _caching(function: Callable[..., Any], jit: Callable[..., Any]) -> Any:
 def _caching_in_temporary_folder(function: Callable[..., Any], jit: Callable[..., Any]) -> Any:
     earlier = _config.CACHE_DIR
     try:
-        _config.CACHE_DIR = _temporary_folder().name
+        _config.CACHE_DIR = _temporary_folder()
         return _caching(function, jit)
     except OSError:
         return None
@@ -126,6 +142,8 @@ def _caching_in_temporary_folder(function: Callable[..., Any], jit: Callable[...
 
 
 @cache
-def _temporary_folder() -> TemporaryDirectory[str]:
+def _temporary_folder() -> str:
     """Make a folder that lasts as long as the process."""
-    return TemporaryDirectory(prefix="sktucker-", ignore_cleanup_errors=True)
+    folder = tempfile.mkdtemp(prefix="sktucker-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

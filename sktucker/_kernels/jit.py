@@ -57,10 +57,9 @@ class Kernel:
         if self.loaded:
             try:
                 return self._dispatcher(*arguments)
-            except TypeError:  # No loaded signature fits. Kernels raise no such error.
-                pass
-        self._load(self._signature_for(arguments))
-        return self._dispatcher(*arguments)
+            except (TypeError, RuntimeError):  # Kernels raise neither.
+                pass  # No loaded signature fits, and another thread may be loading one.
+        return self._load(self._signature_for(arguments))(*arguments)
 
     def load(self, *dtypes: Any) -> None:
         """Load the declared signatures that are for these element types, or else all of them."""
@@ -74,17 +73,19 @@ class Kernel:
         given = tuple(map(numba.typeof, arguments))
         return next((known for known in self.declared if fits(given, known)), given)
 
-    def _load(self, signature: Signature) -> None:
+    def _load(self, signature: Signature) -> Compiled:
+        """Return the code for a signature, which is safe to call while others are being loaded."""
         with global_compiler_lock, _signals_between_passes():
-            if signature in self.loaded:  # Another thread was first.
-                return
-            jit = partial(_njit, nogil=True)
-            if self._dispatcher is None:
-                self._dispatcher, self.files = with_cache(self._function, jit)
-            if self.files and not self._load_through(self.files, signature):
-                self.loaded, self.files, self._dispatcher = [], None, jit()(self._function)
-            self._compile(signature)
-            self.loaded.append(signature)
+            if signature not in self.loaded:
+                jit = partial(_njit, nogil=True)
+                if self._dispatcher is None:
+                    self._dispatcher, self.files = with_cache(self._function, jit)
+                if self.files and not self._load_through(self.files, signature):
+                    self.loaded, self.files, self._dispatcher = [], None, jit()(self._function)
+                self._compile(signature)
+                self.loaded.append(signature)
+            code: Compiled = self._dispatcher.get_overload(signature)
+            return code
 
     def _load_through(self, files: CacheFiles, signature: Signature) -> bool:
         """Load a signature, or compile and save it. Return False if the cache is of no use."""
@@ -188,11 +189,15 @@ class _Listener(event.Listener):
 @cache
 def _say_why(is_cached: bool) -> None:
     """Tell someone who waits at a terminal, once, that the wait is for the compiler."""
-    later = "Later runs reuse them" if is_cached else "To keep them, set NUMBA_CACHE_DIR"
+    later = "Later runs reuse them" if is_cached else "No cache folder can keep them"
     with suppress(AttributeError, OSError, ValueError):  # The stream may be None or closed.
         if sys.stderr.isatty():
             line = f"sktucker is compiling its inner loops, which takes some seconds. {later}."
             print(line, file=sys.stderr, flush=True)
+
+
+class _Interrupted(BaseException):
+    """This carries a signal handler's exception past the code that recovers from others."""
 
 
 @contextmanager
@@ -211,11 +216,20 @@ def _signals_between_passes() -> Iterator[None]:
             number, frame = pending.popitem()
             handlers[number](number, frame)
 
+    def interrupt() -> None:
+        try:
+            deliver()
+        except Exception as error:
+            raise _Interrupted(error) from None
+
     with ExitStack() as stack:
         stack.callback(deliver)
         for number, handler in handlers.items():
             if callable(handler):
                 stack.callback(signal.signal, number, handler)
                 signal.signal(number, pending.__setitem__)
-        stack.enter_context(event.install_listener("numba:run_pass", _Listener(deliver)))
-        yield
+        stack.enter_context(event.install_listener("numba:run_pass", _Listener(interrupt)))
+        try:
+            yield
+        except _Interrupted as interrupted:
+            raise interrupted.args[0] from None

@@ -133,6 +133,7 @@ def test_a_read_only_cache_is_used(folder, tmp_path_factory, monkeypatch, has_ho
     assert [compilations(count_up), compilations(count_up, np.float32)] == [0, 1]
     assert len([*folder.rglob("*.nbc")]) == 1
     assert str(folder) == numba.config.CACHE_DIR
+    assert count_up.files.lasting.folder.is_relative_to(home if has_home else folder)
 
 
 def declared_kernel(monkeypatch):
@@ -179,12 +180,14 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(monkeypatch, is_term
         assert stream.getvalue().count("\n") == stream.getvalue().count("compiling") == is_terminal
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, TimeoutError)]
+)
 @pytest.mark.parametrize(
     ("function", "is_cached"),
     [("_object_compiled_hook", False), ("_object_getbuffer_hook", True), ("run_pass", False)],
 )
-def test_a_signal_stops_compiling_and_loading_and_does_no_harm(number, function, is_cached):
+def test_a_signal_stops_compiling_and_loading_and_does_no_harm(number, error, function, is_cached):
     """LLVM calls the two hooks through ctypes, which drops their exceptions."""
 
     def send(frame, what, _):
@@ -192,20 +195,41 @@ def test_a_signal_stops_compiling_and_loading_and_does_no_harm(number, function,
             sys.setprofile(None)
             signal.raise_signal(number)
 
+    def handler(*_):
+        raise error
+
     if is_cached:
         compilations()
     count_up, counter = new_kernel(), np.zeros(1, np.int64)
-    earlier = signal.signal(number, signal.default_int_handler)
+    earlier = signal.signal(number, handler)
     sys.setprofile(send)
     try:
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(error):
             count_up(counter)
     finally:
         sys.setprofile(None)
-        assert signal.signal(number, earlier) is signal.default_int_handler
+        assert signal.signal(number, earlier) is handler
     assert counter[0] == 0
     count_up(counter)
     assert counter[0] == 1
+
+
+def test_a_call_waits_while_another_thread_loads_its_types():
+    count_up, callers = new_kernel(), []
+    compilations(count_up)
+    counters = [np.zeros(1, dtype) for dtype in (np.float32, np.float64)]
+
+    def call_meanwhile():
+        if not callers:
+            callers.extend(threading.Thread(target=count_up, args=[c]) for c in counters)
+            for caller in callers:
+                caller.start()
+
+    with event.install_listener("numba:compile", jit._Listener(call_meanwhile)):
+        count_up(np.zeros(1, np.float32))
+    for caller in callers:
+        caller.join()
+    assert [counter[0] for counter in counters] == [1, 1]
 
 
 def test_a_kernels_own_errors_pass_and_leave_the_cache():
@@ -301,6 +325,19 @@ def test_a_new_release_in_an_archive_does_not_run_the_old_code(tmp_path, suffix)
         script = "from sktucker._kernels.outer import outer; print(outer())"
         result = run_python("-c", script, cwd=tmp_path, PYTHONPATH=archive, XDG_CACHE_HOME=tmp_path)
         assert result.stdout == f"{answer}\n"
+
+
+@pytest.mark.slow
+def test_precompiled_code_outlasts_an_archive_that_rounds_file_times(tmp_path):
+    kernels = kernels_alone(tmp_path)
+    os.utime(kernels / "sorting.py", (1e9, 1e9 + 0.5))
+    script = """
+from sktucker._kernels import ahead, sorting
+ahead.KERNELS[:] = [sorting.mark_used]
+ahead.precompile()
+"""
+    run_python("-c", script, cwd=tmp_path, PYTHONPATH=tmp_path)
+    assert (kernels / "sorting.py").stat().st_mtime == 1e9
 
 
 @pytest.mark.skipif(not target.IS_X86_64, reason="names x86 processors")
