@@ -7,6 +7,7 @@ Ranks are chosen on validation, and the pipeline is then refitted with it.
 import argparse
 
 import real_data
+import sklearn
 from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.metrics import root_mean_squared_error
@@ -33,9 +34,12 @@ def embedder(modes, absent):
 
 
 folds = KFold(5, shuffle=True, random_state=0)
+# The same folds either way. TargetEncoder takes a splitter from scikit-learn 1.9 on.
+takes_splitter = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
+shuffled = {"cv": folds} if takes_splitter else {"random_state": 0}
 ranks = [2] if quick else [2, 5, 10, 20]
 FEATURES = {  # With absent="zero", a Tucker model of two modes is the truncated SVD.
-    "target": (TargetEncoder(target_type="continuous", cv=folds), list(X)),
+    "target": (TargetEncoder(target_type="continuous", **shuffled), list(X)),
     "svd": embedder(["user", "item"], "zero"),
     "tucker": embedder(["user", "item", "year"], "zero"),
     "missing, 2 modes": embedder(["user", "item"], "missing"),

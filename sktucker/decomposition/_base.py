@@ -143,7 +143,8 @@ class TuckerTransformer(
 
     def get_metadata_routing(self) -> Any:
         """Return the metadata that scikit-learn may route to this model."""
-        routing = super().get_metadata_routing()
+        # Not super(): from scikit-learn 1.10 it adds routes to callbacks, which get nothing here.
+        routing = BaseEstimator.get_metadata_routing(self)
         # scikit-learn takes any argument that is not named X or y for metadata. Declaring Z
         # unused would remove `set_inverse_transform_request`, and break overrides that rename Z.
         routing.inverse_transform.requests.pop("Z", None)
