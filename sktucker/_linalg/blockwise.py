@@ -72,7 +72,7 @@ def times(team: Team, *terms: tuple[Array, Array]) -> Array:
         for small, wide in terms[1:]:
             out[:, columns] += small @ wide[:, columns]
 
-    team.map(multiply_block, slices(width, work / _TASK_WORK, width / 128))
+    team.map(multiply_block, slices(width, work / _TASK_WORK, width / 32))
     return out
 
 

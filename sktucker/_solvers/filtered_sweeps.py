@@ -6,13 +6,14 @@ That is momentum with the best weights, over several passes. A few spare columns
 wanted eigenvalue apart from those that the polynomial damps.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import FLOAT64, as_padded, zeros_padded
+from sktucker._kernels.buffers import FLOAT64, empty_padded, padded_width
 from sktucker._linalg import blockwise, qr
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Result
@@ -22,6 +23,7 @@ from sktucker._solvers.starts import starting_factors
 
 LEAST_RANK = 32  # This and the degree were chosen on the Beauty matrix.
 _MAX_DEGREE = 8
+_TASK_ELEMENTS = 1 << 16  # A judgement, which affects only time.
 _MAX_GROWTH = 1e13  # Of the first eigenvector against the last. More would lift rounding errors.
 _LEAST_SHARE = 1e-7  # Of the first eigenvalue. Below it, squaring X loses too many digits.
 
@@ -60,6 +62,18 @@ def solve_matrix(tensor: Tensor, run: Run) -> Tucker:
     return subspace.model(is_last=True)
 
 
+def _random_columns(tensor: Tensor, mode: int, width: int, rng: np.random.Generator) -> Array:
+    """Draw uniform columns around 0, and return their rows on the support as a padded matrix."""
+    drawn, support = rng.random((tensor.full_shape[mode], width)), tensor.support.get(mode)
+    columns = empty_padded(tensor.shape[mode], width, FLOAT64)
+
+    def centre(rows: slice) -> None:
+        np.subtract(drawn[rows if support is None else support[rows]], 0.5, out=columns[rows])
+
+    tensor.team.map(centre, blockwise.slices(len(columns), columns.size / _TASK_ELEMENTS))
+    return columns
+
+
 class _Subspace:
     """The span of the shorter factor V is kept as Ritz vectors and values, largest first."""
 
@@ -69,11 +83,7 @@ class _Subspace:
         mode = min((1, 0), key=tensor.full_shape.__getitem__)
         self._tensor, self._ranks, self._mode = tensor, ranks, mode
         self._rank = ranks[0] or ranks[1] or 0
-        columns = rng.random((tensor.full_shape[mode], _width(self._rank)))
-        columns -= 0.5
-        columns = columns[tensor.support.get(mode, slice(None))]
-        self._vectors = as_padded(columns, FLOAT64)
-        del columns
+        self._vectors = _random_columns(tensor, mode, _width(self._rank), rng)
         if init not in ("auto", "random"):
             self._vectors[:, : self._rank] = self._start_from(init, rng)
         self._operator = tensor.unfolding_gram(mode)
@@ -119,44 +129,72 @@ class _Subspace:
             vectors[:, panel] = current
             return squares
 
-        squares = np.hstack(self._map_panels(filter_panel))
+        # No column's result depends on its panel, so these panels may depend on the threads.
+        squares = np.hstack(self._map_panels(filter_panel, self._panels(self._tensor.team.size)))
         self._total_degree += degree
         self._find_ritz_pairs()
         return squares
 
-    def _map_panels(self, function: Callable[[slice], Result]) -> list[Result]:
+    def _panels(self, n_threads: int = 1) -> list[slice]:
+        """Cut V's columns into panels, of which the last are narrower if threads would be idle.
+
+        At low ranks all are narrow, to save memory.
+        """
+        width, most = self._vectors.shape[1], self._tensor.panel_width
+        if most is None:
+            return [slice(0, width)]
+        size = min(most, 8 * max(width // 48, 1))
+        rest = width % (size * n_threads)
+        narrower = 8 * max(math.ceil(rest / n_threads / 8), 1)
+        edges = [*range(0, width - rest, size), *range(width - rest, width, narrower), width]
+        return [*itertools.starmap(slice, itertools.pairwise(edges))]
+
+    def _map_panels(self, function: Callable[[slice], Result], panels: list[slice]) -> list[Result]:
         """Apply `function` to panels of V's columns, on several threads.
 
-        A panel at work needs two more of its size, so at low ranks they are narrow.
-        However many threads there are, V and these copies get about twice the factors' memory.
+        A panel at work needs two more of its size.
+        However many threads there are, V and those copies get about twice the factors' memory.
         """
         tensor, (length, width) = self._tensor, self._vectors.shape
-        most = tensor.panel_width
-        size = width if most is None else min(most, 8 * max(width // 48, 1))
-        panels = [slice(start, min(start + size, width)) for start in range(0, width, size)]
         room = 2 * self._rank * sum(tensor.shape) * tensor.dtype.itemsize // (8 * length) - width
-        # The last ones cost the most to project.
-        return tensor.team.map(function, panels[::-1], max(room // (2 * size), 2))[::-1]
+        return tensor.team.map(function, panels, max(room // (2 * panels[0].stop), 2))
 
     def _find_ritz_pairs(self) -> None:
         team = self._tensor.team
         pair = qr.cholesky_pair(blockwise.gram(team, self._vectors), FLOAT64, slack=1e3)
         if pair is None:
             self._vectors = qr.thin_qr(team, self._vectors)[0]
-        vectors = self._vectors
-        inverse = np.eye(vectors.shape[1]) if pair is None else pair[1]
-        lower = np.zeros(inverse.shape)
+        inverse = np.eye(self._vectors.shape[1]) if pair is None else pair[1]
+        projected = blockwise.times(team, (self._projected(), inverse))
+        values, axes = np.linalg.eigh(blockwise.times(team, (inverse.T, projected)))
+        self._values = values[::-1]
+        weights = blockwise.times(team, (inverse, axes))[:, ::-1]
+        self._vectors = qr.combine(team, (self._vectors, weights))
+        self.objective = float(self._values[: self._rank].sum())
+
+    def _projected(self) -> Array:
+        """Return V.T @ M @ V.
+
+        It is symmetric, so each panel's image meets only half of V. That half starts at the panel
+        and wraps around, which gives all panels the same work.
+        """
+        vectors, panels = self._vectors, self._panels()
+        count, width = len(panels), vectors.shape[1]
+        projected = np.empty((width, width))
 
         def project_panel(panel: slice) -> None:
-            image = self._operator(vectors[:, panel])
-            lower[panel, : panel.stop] = image.T @ vectors[:, : panel.stop]
+            image, number = self._operator(vectors[:, panel]), panels.index(panel)
+            # Of two panels that lie opposite each other, the first takes their product.
+            last = number + (count - (2 * number >= count)) // 2
+            spans = [slice(panel.start, panels[min(last, count - 1)].stop)]
+            if last >= count:
+                spans.append(slice(0, panels[last - count].stop))
+            for span in spans:
+                projected[panel, span] = product = image.T @ vectors[:, span]
+                projected[span, panel] = product.T
 
-        self._map_panels(project_panel)
-        projected = np.tril(lower) + np.tril(lower, -1).T
-        values, axes = np.linalg.eigh(inverse.T @ projected @ inverse)
-        self._values = values[::-1]
-        self._vectors = qr.combine(team, (vectors, inverse @ axes[:, ::-1]))
-        self.objective = float(self._values[: self._rank].sum())
+        self._map_panels(project_panel, panels)
+        return projected
 
     def is_resolved(self) -> bool:
         """Tell whether the last wanted eigenvalue stands clear of the rounding errors of M."""
@@ -165,8 +203,12 @@ class _Subspace:
     def model(self, is_last: bool = False) -> Tucker:
         """Return the subspace as a core and factors. The last call frees the subspace."""
         tensor, mode, team = self._tensor, self._mode, self._tensor.team
-        found = zeros_padded(len(self._vectors), self._rank, tensor.dtype)
-        found[...] = self._vectors[:, : self._rank]
+        padded = empty_padded(
+            len(self._vectors), padded_width(self._rank, tensor.dtype), tensor.dtype
+        )
+        found = blockwise.copy(team, padded[:, : self._rank], self._vectors[:, : self._rank])
+        padded[:, self._rank :] = 0
+        del padded
         if is_last:
             del self._vectors, self._operator
         found = qr.thin_qr(team, found)[0]
