@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from sktucker._linalg.blockwise import slices
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
@@ -21,8 +22,11 @@ from sktucker.events.recommender._state import TIE_BREAK, UNMODELLED, State, uni
 
 ANY_CONTEXT = -2
 _NO_EVIDENCE = 1e-9  # A total weight below this is rounding noise.
-# These two are judgements, and affect only time and memory.
+# These are judgements, and affect only time and memory.
 _SCORES_PER_BLOCK = 1 << 22
+# Threads want this many blocks. But each block reads the whole item factors, and takes the GIL.
+_WANTED_BLOCKS, _FEWEST_LISTS, _FEWEST_SCORES = 16, 96, 1 << 19
+_SCORES_PER_ADDITION = 1 << 17
 _FEWEST_GROUPS = 512
 
 
@@ -101,7 +105,9 @@ class Scorer:
                 following = unit_rows(self._next_item_coordinates(events, liking, ages, n_lists))
                 following = following * ~is_cold[:, None] * float(settings.sequence_weight)
                 scores = unit_rows(coordinates) @ state.item_basis.T
-                scores += following @ state.targets.T
+                # By parts, which spares a second array as large as the scores.
+                for items in slices(scores.shape[1], scores.size / _SCORES_PER_ADDITION):
+                    scores[:, items] += following @ state.targets[items].T
             if settings.item_boost:
                 scores *= state.boosts(settings.item_boost)
             if not state.is_one_island and settings.shrinkage:
@@ -259,7 +265,8 @@ def top_lists(
     require_memory(
         64 * n_lists * min(n, widest), f"Making {n_lists} lists of {n}", "Ask for fewer at a time."
     )
-    step = max(1, _SCORES_PER_BLOCK // widest)
+    step = max(-(-n_lists // _WANTED_BLOCKS), _FEWEST_LISTS, _FEWEST_SCORES // widest)
+    step = max(1, min(step, _SCORES_PER_BLOCK // widest))
 
     def best(start: int) -> Lists:
         scores = score_block(slice(start, start + step))
