@@ -1,52 +1,157 @@
-"""Solve non-negative least squares by coordinate descent. No step can raise the error."""
+"""Solve non-negative least squares by coordinate descent. No step can raise the error.
+
+Factors come with their padding, so that their rows are whole vectors long. Threads claim tasks
+of `task_rows` rows each, and a task overwrites its own entry of `sums`, a padded square matrix.
+"""
 
 import numpy as np
 from numpy import float64, int64
 
-from sktucker._kernels.jit import kernel, takes
-from sktucker._kernels.signatures import FLOAT, reads, writes
+from sktucker._kernels.jit import helper, kernel, takes
+from sktucker._kernels.matmul import multiply
+from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
+from sktucker._kernels.simd import claim, pointer
 from sktucker._runtime.typing import Array
 
-_BLOCK_ROWS = 64
+BLOCK_ROWS = 64
+_TASKS = COUNTER, int, writes(float64, 3)
 
 
-@takes(reads(FLOAT, 2), reads(FLOAT, 2), reads(float64, 2), int, writes(FLOAT, 2))
+@helper
+def _add_inner(total: Array, left: Array, right: Array, count: int) -> None:
+    """Add left.T @ right over the first `count` rows to `total`. All are float64 and padded."""
+    rank, stride = total.shape
+    out, rows = pointer(total.ctypes.data, total), pointer(right.ctypes.data, total)
+    columns = pointer(left.ctypes.data, total), 1, stride
+    multiply((out, stride), columns, (rows, stride), (rank, rank, count), True)
+
+
+@takes(*_TASKS, reads(FLOAT, 2), reads(FLOAT, 2), float, writes(FLOAT, 2))
 @kernel
-def descend_rows(old: Array, products: Array, gram: Array, n_rounds: int, new: Array) -> float:
+def extrapolate_rows(
+    counter: Array,
+    task_rows: int,
+    sums: Array,
+    now: Array,
+    before: Array,
+    weight: float,
+    new: Array,
+) -> None:
+    """Write the positive part of now + weight * (now - before) to `new`. Sum its Gram matrix."""
+    length, stride = new.shape
+    block = np.empty((BLOCK_ROWS, stride))
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        sums[task] = 0
+        for start in range(task * task_rows, min((task + 1) * task_rows, length), BLOCK_ROWS):
+            count = min(BLOCK_ROWS, length - start)
+            here, there = now[start:].reshape(-1), before[start:].reshape(-1)
+            out, copy = new[start:].reshape(-1), block.reshape(-1)
+            for i in range(count * stride):
+                out[i] = max(here[i] + weight * (here[i] - there[i]), 0.0)
+                copy[i] = out[i]
+            _add_inner(sums[task], block, block, count)
+
+
+@takes(COUNTER, int, writes(FLOAT, 2), reads(float64))
+@kernel
+def scale_columns(counter: Array, task_rows: int, factor: Array, scales: Array) -> None:
+    """Multiply each column by its scale, in place."""
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        rows = factor[task * task_rows : (task + 1) * task_rows]
+        for i in range(len(rows)):
+            for k in range(len(scales)):
+                rows[i, k] *= scales[k]
+
+
+@takes(*_TASKS, reads(float64, 2), reads(float64, 2))
+@kernel
+def sum_cubes(counter: Array, task_rows: int, sums: Array, factor: Array, rotation: Array) -> None:
+    """Sum factor.T @ (factor @ rotation) ** 3, the quartimax gradient. `rotation` is padded."""
+    (length, stride), rank = factor.shape, len(rotation)
+    block = np.zeros((BLOCK_ROWS, stride))
+    cubes, right = block.reshape(-1), (pointer(rotation.ctypes.data, block), stride)
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        sums[task] = 0
+        for start in range(task * task_rows, min((task + 1) * task_rows, length), BLOCK_ROWS):
+            count, rows = min(BLOCK_ROWS, length - start), factor[start:]
+            out, left = pointer(block.ctypes.data, block), pointer(rows.ctypes.data, block)
+            multiply((out, stride), (left, stride, 1), right, (count, rank, rank), False)
+            for i in range(count * stride):
+                cubes[i] *= cubes[i] * cubes[i]
+            _add_inner(sums[task], rows, block, count)
+
+
+@takes(
+    *_TASKS,
+    reads(FLOAT, 2),
+    reads(FLOAT, 2),
+    reads(float64, 2),
+    int,
+    writes(FLOAT, 2),
+    writes(float64),
+)
+@kernel
+def descend_rows(
+    counter: Array,
+    task_rows: int,
+    sums: Array,
+    old: Array,
+    products: Array,
+    gram: Array,
+    n_rounds: int,
+    new: Array,
+    squares: Array,
+) -> None:
     """Lower u.T @ gram @ u - 2 u.T @ p for each row u of `old` and p of `products`.
 
-    Rows are taken in transposed blocks, so that the arithmetic fills vector registers.
-    Returns the squared norm of half the projected gradient at `old`.
+    Rows are taken in transposed blocks, so that the arithmetic fills vector registers. Each task
+    sums the Gram matrix of `new`, and in `squares` those of half the projected gradient at `old`.
     """
-    length, rank = old.shape
-    rows, slack = np.zeros((rank, _BLOCK_ROWS)), np.zeros((rank, _BLOCK_ROWS))
-    step, squares = np.zeros(_BLOCK_ROWS), 0.0
-    for start in range(0, length, _BLOCK_ROWS):
-        count = min(_BLOCK_ROWS, length - start)
-        for i in range(count):
-            for k in range(rank):
-                rows[k, i], slack[k, i] = old[start + i, k], products[start + i, k]
-        for k in range(rank):
-            for j in range(rank):
-                weight = gram[k, j]
-                for i in range(count):
-                    slack[k, i] -= weight * rows[j, i]
+    (length, stride), rank = new.shape, len(gram)
+    rows, slack = np.zeros((rank, BLOCK_ROWS)), np.zeros((rank, BLOCK_ROWS))
+    step, block = np.zeros(BLOCK_ROWS), np.zeros((BLOCK_ROWS, stride))
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        sums[task], total = 0, 0.0
+        for start in range(task * task_rows, min((task + 1) * task_rows, length), BLOCK_ROWS):
+            count = min(BLOCK_ROWS, length - start)
             for i in range(count):
-                squares += slack[k, i] ** 2 * ((rows[k, i] > 0) | (slack[k, i] > 0))
-        for _ in range(n_rounds):
+                for k in range(rank):
+                    rows[k, i], slack[k, i] = old[start + i, k], products[start + i, k]
             for k in range(rank):
-                reach = 1 / gram[k, k] if gram[k, k] > 0 else 0.0
-                for i in range(count):
-                    step[i] = max(reach * slack[k, i], -rows[k, i])
-                    rows[k, i] += step[i]
                 for j in range(rank):
-                    weight = gram[j, k]
+                    weight = gram[k, j]
                     for i in range(count):
-                        slack[j, i] -= weight * step[i]
-        for i in range(count):
-            for k in range(rank):
-                new[start + i, k] = rows[k, i]
-    return squares
+                        slack[k, i] -= weight * rows[j, i]
+                for i in range(count):
+                    total += slack[k, i] ** 2 * ((rows[k, i] > 0) | (slack[k, i] > 0))
+            for _ in range(n_rounds):
+                for k in range(rank):
+                    reach = 1 / gram[k, k] if gram[k, k] > 0 else 0.0
+                    for i in range(count):
+                        step[i] = max(reach * slack[k, i], -rows[k, i])
+                        rows[k, i] += step[i]
+                    for j in range(rank):
+                        weight = gram[j, k]
+                        for i in range(count):
+                            slack[j, i] -= weight * step[i]
+            for i in range(count):
+                for k in range(stride):
+                    new[start + i, k] = rows[k, i] if k < rank else 0.0
+                    block[i, k] = new[start + i, k]
+            _add_inner(sums[task], block, block, count)
+        squares[task] = total
 
 
 @takes(writes(float64), reads(float64), reads(float64, 3), reads(int64), int)
@@ -61,27 +166,29 @@ def descend_core(core: Array, target: Array, grams: Array, ranks: Array, n_round
     sizes = np.ones(order + 1, np.int64)
     for mode in range(order - 1, -1, -1):
         sizes[mode] = sizes[mode + 1] * ranks[mode]
-    partial, places = np.zeros((order + 1, sizes[1])), np.zeros(order + 1, np.int64)
+    partial, places = np.zeros((order, sizes[1])), np.zeros(order + 1, np.int64)
+    last = order - 1
+    fibre = partial[last] if last else core
     for _ in range(n_rounds):
         changed = 0  # The first mode whose index differs from the last entry's.
         for entry in range(len(core)):
-            for mode in range(changed, order):
-                source, out, size = (
-                    partial[mode] if mode else core,
-                    partial[mode + 1],
-                    sizes[mode + 1],
-                )
-                out[:size] = 0
+            for mode in range(changed, last):
+                source, size = partial[mode] if mode else core, sizes[mode + 1]
+                out = partial[mode + 1, :size]
+                out[:] = 0
                 for j in range(ranks[mode]):
                     weight, part = grams[mode, places[mode], j], source[j * size : (j + 1) * size]
                     for i in range(size):
                         out[i] += weight * part[i]
-            step, offset = max(target[entry] - partial[order, 0], -core[entry]), 0
+            fitted = 0.0  # The last mode changes at every entry, so it does without views.
+            for j in range(ranks[last]):
+                fitted += grams[last, places[last], j] * fibre[j]
+            step, offset = max(target[entry] - fitted, -core[entry]), 0
             core[entry] += step
-            for mode in range(order - 1, 0, -1):
+            for mode in range(last, 0, -1):
                 offset += places[mode] * sizes[mode + 1]
                 partial[mode, offset] += step
-            changed = order - 1
+            changed = last
             while changed and places[changed] == ranks[changed] - 1:
                 places[changed], changed = 0, changed - 1
             places[changed] = (places[changed] + 1) % ranks[changed]
