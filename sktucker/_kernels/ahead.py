@@ -8,6 +8,7 @@ from pathlib import Path
 # Importing a module declares its kernels.
 from sktucker._kernels import (  # noqa: F401
     blocked,
+    by_id,
     descending,
     fibre_gram,
     matmul,

@@ -1,8 +1,9 @@
 """The sampler's kernels pass over the observed entries, and draw a factor's rows.
 
 The entries are sorted into the rows of one mode, and all floats are float64.
-`modes` has a `MODE` record for each of the other modes. Column 0 of every factor is 1, and its
-padding is 0. An entry's weight is the square of the product of its ids' `roots`.
+`records` has a `MODE` record for that mode, and then those of the other `modes`. Column 0 of every
+factor is 1, and its padding is 0. An entry's weight is the square of the product of its ids'
+`roots`.
 """
 
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 from numpy import float64, int64
 
 from sktucker._kernels.buffers import record
-from sktucker._kernels.jit import inlined, kernel, takes
+from sktucker._kernels.by_id import MATRIX, Matrix, draw_normals, rows_from
+from sktucker._kernels.jit import inlined, kernel, spliced, takes
 from sktucker._kernels.matmul import multiply, multiply_inline
-from sktucker._kernels.registers import dot_rows, scale_row, subtract_product
+from sktucker._kernels.registers import add_scaled_row, dot_rows, scale_row, subtract_product
 from sktucker._kernels.signatures import COUNTER, reads, writes
 from sktucker._kernels.simd import Pointer, advance, claim, lanes, pointer
 from sktucker._runtime.typing import Array
@@ -53,16 +55,8 @@ def _multiply_by_roots(mode: Any, first: int, count: int, out: Pointer) -> None:
         out[slot] *= roots[ids[slot]]
 
 
-@takes(
-    reads(int64),
-    reads(float64),
-    reads(MODE),
-    reads(float64, 2),
-    writes(float64, 3),
-    writes(float64),
-)
-@kernel
-def sum_row_grams(
+@spliced
+def _sum_row_grams(
     starts: Array, values: Array, modes: Array, table: Array, grams: Array, scratch: Array
 ) -> None:
     """Overwrite `grams[r]` with the weighted sum of d d.T over the entries from `starts[r]` on.
@@ -73,14 +67,17 @@ def sum_row_grams(
 
     `table` has one row for each combination of ids of the first modes: the core times
     those factors. `scratch` has room for a batch of d, two numbers for each of its entries,
-    and two rows of the table.
+    and twice a row of the table times the next mode's factor row.
     """
-    _, width, stride = grams.shape
-    size, batch = table.shape[1], _start(scratch)
+    (_, width, stride), size = grams.shape, table.shape[1]
+    batch = _start(scratch)
     roots = advance(batch, BATCH * stride)
     offsets = pointer(scratch.ctypes.data + 8 * BATCH * (stride + 1), np.int64)
     temporary, targets, products = advance(roots, 2 * BATCH), _start(values), _start(table)
-    n_in_table = np.count_nonzero(modes["step"])
+    n_in_table = 0
+    while n_in_table < len(modes) and modes[n_in_table]["step"]:
+        n_in_table += 1
+    reduced = size // modes[min(n_in_table, len(modes) - 1)]["width"]
     for row in range(len(grams)):
         gram = advance(_start(grams), row * width * stride)
         for position in range(width * stride * (starts[row] == starts[row + 1])):
@@ -97,7 +94,7 @@ def sum_row_grams(
             for slot in range(count):
                 source, length = advance(products, offsets[slot]), size
                 for other in range(n_in_table, len(modes)):
-                    mode, out = modes[other], advance(temporary, (other & 1) * size)
+                    mode, out = modes[other], advance(temporary, (other & 1) * reduced)
                     length = np.int64(np.uint32(length) // np.uint32(mode["width"]))
                     left = _factor_row(mode, _ids(mode, first)[slot]), 0, 1
                     sizes = 1, length, mode["width"]
@@ -148,7 +145,6 @@ def _random_sign(seed: int, entry: int) -> float:
     reads(int64),
     reads(float64),
     reads(MODE),
-    reads(MODE),
     reads(float64, 3),
     int,
     writes(float64),
@@ -161,27 +157,26 @@ def apply_core(
     cuts: Array,
     starts: Array,
     values: Array,
-    modes: Array,
-    row_mode: Array,
+    records: Array,
     core: Array,
     seed: int,
-    predictions: Array,
+    residuals: Array,
     gradients: Array,
     scratch: Array,
 ) -> None:
     """Claim tasks, and work out the model's value p at each of their entries.
 
-    Task t has the entries from `cuts[t]` to `cuts[t + 1]`. `row_mode` is the record of the
-    rows' mode, which is the first axis of `core`; the last axis is padded with zeros.
-    Either `predictions` gets p, or, if that is empty, `gradients[t]` gets the sum
-    of weight x (value - p) x the Kronecker product of the entry's factor rows. Empty `values`
-    count as zeros. A `seed` above 0 adds noise of variance 1 / weight to each value.
+    Task t has the entries from `cuts[t]` to `cuts[t + 1]`. The axes of `core` are in the order
+    of `records`, and the last is padded with zeros. Either `residuals` gets value - p, or, if
+    that is empty, `gradients[t]` gets the sum of weight x (value - p) x the Kronecker product
+    of the entry's factor rows. Empty `values` count as zeros. A `seed` above 0 adds noise of
+    variance 1 / weight to each value in the gradient.
 
     `scratch` has room for two slices of the core, two batches of the last mode's rows, and
     a batch plus one of rows that are a vector longer than the core's middle axis, after two
     batches of numbers.
     """
-    width, depth, stride = core.shape
+    (width, depth, stride), row_mode, modes = core.shape, records[0], records[1:]
     size, last = depth * stride, len(modes) - 1
     left_stride = (depth // lanes(core) + 2) * lanes(core)
     roots = _start(scratch)
@@ -200,8 +195,8 @@ def apply_core(
         while begin < cuts[task + 1]:
             while starts[row + 1] <= begin:
                 row += 1
-            end, factor = min(starts[row + 1], cuts[task + 1]), _factor_row(row_mode[0], row)
-            row_root = pointer(row_mode[0]["roots"], np.float64)[row]
+            end, factor = min(starts[row + 1], cuts[task + 1]), _factor_row(row_mode, row)
+            row_root = pointer(row_mode["roots"], np.float64)[row]
             multiply((matrix, size), (factor, 0, 1), (_start(core), size), (1, size, width), False)
             for first in range(begin, end, BATCH):
                 count = min(BATCH, end - first)
@@ -212,20 +207,20 @@ def apply_core(
                     sizes, rows = (count, stride, depth), (left, left_stride, 1)
                     multiply((partial, stride), rows, (matrix, stride), sizes, False)
                 ids = _ids(modes[last], first)
-                out = advance(_start(predictions), first) if len(predictions) else pulls
+                out = advance(_start(residuals), first) if len(residuals) else pulls
                 for slot in range(count):
                     source = advance(last_factor, ids[slot] * stride)
-                    out[slot] = dot_rows(advance(partial, slot * partial_stride), source, stride)
-                    roots[slot] = row_root
-                if len(predictions):
+                    fitted = dot_rows(advance(partial, slot * partial_stride), source, stride)
+                    value = values[np.uint64(first + slot)] if len(values) else 0.0
+                    out[slot], roots[slot] = value - fitted, row_root
+                if len(residuals):
                     continue
                 for other in range(last + 1):
                     _multiply_by_roots(modes[other], first, count, roots)
                 for slot in range(count):
-                    pull = -roots[slot] * pulls[slot]
-                    if len(values):
-                        pull += roots[slot] * values[np.uint64(first + slot)]
-                        pull += _random_sign(seed, first + slot) if seed else 0.0
+                    pull = roots[slot] * pulls[slot]
+                    if seed:
+                        pull += _random_sign(seed, first + slot)
                     source = advance(last_factor, ids[slot] * stride)
                     scale_row(advance(right, slot * stride), source, roots[slot] * pull, stride)
                 sizes, add = (depth, stride, count), first > begin
@@ -246,6 +241,19 @@ def _at(start: Pointer, position: int) -> Pointer:
 def _scale(out: Pointer, factors: Pointer) -> None:
     for lane in range(LANES):
         out[lane] *= factors[lane]
+
+
+@inlined
+def _add_prior(matrix: Pointer, precision: Pointer, means: Pointer, rank: int) -> None:
+    """Add the precision to the lower triangle, and precision @ means to row `rank`."""
+    for i in range(rank):
+        for j in range(rank):
+            out, mean = _at(matrix, rank * rank + i), _at(means, j)
+            add_scaled_row(out, mean, precision[i * rank + j], LANES, mean)
+        for j in range(i + 1):
+            out, term = _at(matrix, i * rank + j), precision[i * rank + j]
+            for lane in range(LANES):
+                out[lane] += term
 
 
 @inlined
@@ -272,56 +280,105 @@ def _solve_transposed(matrix: Pointer, vector: Pointer, rank: int) -> None:
         _scale(_at(vector, j), _at(matrix, j * rank + j))
 
 
+@inlined
+def _squared_error(gram: Pointer, stride: int, row: Pointer, width: int) -> float:
+    """Return the sum of squared errors of a factor's row, given its Gram matrix."""
+    error = gram[0]
+    for i in range(1, width):
+        cross = 0.5 * gram[i * stride + i] * row[i] - gram[i * stride]
+        for j in range(1, i):
+            cross += gram[i * stride + j] * row[j]
+        error += 2 * row[i] * cross
+    return float(max(error, 0.0))
+
+
 @takes(
-    reads(float64, 3),
+    COUNTER,
+    reads(int64),
+    reads(int64),
     reads(float64),
+    reads(MODE),
     reads(float64, 2),
-    writes(float64, 2),
+    reads(float64, 2),
+    MATRIX,
+    reads(float64, 2),
+    reads(float64, 2),
+    int,
+    reads(float64),
     writes(float64, 2),
     writes(float64),
     writes(float64),
 )
 @kernel
 def draw_rows(
-    grams: Array,
-    weights: Array,
+    counter: Array,
+    cuts: Array,
+    starts: Array,
+    values: Array,
+    records: Array,
+    table: Array,
     precision: Array,
+    features: Matrix,
+    coefficients: Array,
+    offsets: Array,
+    seed: int,
+    normal: Array,
     means: Array,
-    jitter: Array,
     errors: Array,
     scratch: Array,
 ) -> None:
-    """Turn each row's prior and its matrix from `sum_row_grams`, times its weight, into a draw.
+    """Claim tasks, and overwrite their rows of the factor with draws from the posterior.
 
-    `means` comes as `precision` times the prior means, and gets the posterior means.
-    `jitter` comes as standard normal numbers, and gets the draws minus those means.
+    Task t has the rows from `cuts[t]` to `cuts[t + 1]`. No row's result depends on the cuts.
+    The prior has the given `precision`, and the means features @ coefficients + offsets, where
+    `coefficients` is padded and empty `offsets` are zeros. All rows share the standard `normal`
+    numbers, or if there are none, each draws its own from the `seed`.
+    `means`, unless it is empty, gets the posterior means.
     `errors` gets each draw's sum of squared errors, without the row's own weight.
-    `scratch` has room for `LANES` times (rank + 2) x rank numbers.
+    `scratch` has room for `LANES` padded Gram matrices, and then for the larger of what
+    `_sum_row_grams` needs and `LANES` times as many numbers as a Gram matrix and a row have.
     """
-    rank = len(precision)
-    matrix = pointer(scratch.ctypes.data, scratch)
+    row_mode, rank = records[0], len(precision)
+    width, stride, roots = rank + 1, row_mode["stride"], pointer(row_mode["roots"], np.float64)
+    size = width * stride
+    grams, rest = scratch[: LANES * size].reshape(LANES, width, stride), scratch[LANES * size :]
+    matrix = _start(rest)
     mean, noise = _at(matrix, rank * rank), _at(matrix, (rank + 1) * rank)
-    for first in range(0, len(grams), LANES):
-        for lane in range(LANES):
-            row = np.uint64(min(first + lane, len(grams) - 1))
-            weight, gram = weights[row], grams[row]
-            for i in range(rank):
-                for j in range(i + 1):
-                    term = weight * gram[i + 1, j + 1]
-                    matrix[(i * rank + j) * LANES + lane] = precision[i, j] + term
-                mean[i * LANES + lane] = means[row, i] + weight * gram[i + 1, 0]
-                noise[i * LANES + lane] = jitter[row, i]
-        _factorise(matrix, rank)
-        _solve_transposed(matrix, mean, rank)
-        _solve_transposed(matrix, noise, rank)
-        for lane in range(min(LANES, len(grams) - first)):
-            row = np.uint64(first + lane)
-            error = grams[row, 0, 0]
-            for i in range(rank):
-                means[row, i], jitter[row, i] = mean[i * LANES + lane], noise[i * LANES + lane]
-                draw = mean[i * LANES + lane] = means[row, i] + jitter[row, i]
-                cross = 0.5 * grams[row, i + 1, i + 1] * draw - grams[row, i + 1, 0]
-                for j in range(i):
-                    cross += grams[row, i + 1, j + 1] * mean[j * LANES + lane]
-                error += 2 * draw * cross
-            errors[row] = max(error, 0.0)
+    prior_means, prior_stride = _at(noise, rank), coefficients.shape[1]
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        for first in range(cuts[task], cuts[task + 1], LANES):
+            count = min(LANES, cuts[task + 1] - first)
+            _sum_row_grams(starts[first:], values, records[1:], table, grams[:count], rest)
+            described, step = rows_from(features, first)
+            right, sizes = (_start(coefficients), prior_stride), (count, rank, features[2])
+            multiply((prior_means, prior_stride), (described, step, 1), right, sizes, False)
+            for lane in range(LANES):
+                slot = min(lane, count - 1)
+                weight, gram = roots[first + slot] ** 2, advance(_start(grams), slot * size)
+                for i in range(rank):
+                    terms = advance(gram, (i + 1) * stride)
+                    for j in range(i + 1):
+                        matrix[(i * rank + j) * LANES + lane] = weight * terms[j + 1]
+                    mean[i * LANES + lane] = weight * terms[0]
+                    offset = offsets[first + slot, i] if len(offsets) else 0.0
+                    noise[i * LANES + lane] = prior_means[slot * prior_stride + i] + offset
+            _add_prior(matrix, _start(precision), noise, rank)
+            for lane in range(count):
+                for i in range(len(normal)):
+                    noise[i * LANES + lane] = normal[i]
+                if not len(normal):
+                    draw_normals(seed, first + lane, advance(noise, lane), rank, LANES)
+            _factorise(matrix, rank)
+            _solve_transposed(matrix, mean, rank)
+            _solve_transposed(matrix, noise, rank)
+            for lane in range(count):
+                row, gram = first + lane, advance(_start(grams), lane * size)
+                draw = _factor_row(row_mode, row)
+                for i in range(rank):
+                    draw[i + 1] = mean[i * LANES + lane] + noise[i * LANES + lane]
+                    if len(means):
+                        means[row, i] = mean[i * LANES + lane]
+                errors[row] = _squared_error(gram, stride, draw, width)

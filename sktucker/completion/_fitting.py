@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._input import entries, parameters
+from sktucker._linalg import blockwise
 from sktucker._progress import CallbackSupportMixin, Progress
 from sktucker._runtime.memory import require_memory
 from sktucker._runtime.pickling import VersionedPickleMixin
@@ -22,6 +23,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion._observations import Observations, Units, learn_units, warn_of_outliers
 from sktucker.completion._posterior import ModeDraws, Posterior, mean_embeddings, with_samples
+from sktucker.completion._priors import draw_errors
 from sktucker.completion._sampler import Sampler
 
 # These constants are judgements.
@@ -135,7 +137,7 @@ def sample(
                 posterior = replace(posterior, sample_pattern=sampler.patterns[0])
                 posterior = with_samples(posterior, data.coords, data.values, data.shape[0], team)
             history = _history(errors, times, len(data.values))
-            return Sampled(posterior, mean_embeddings(posterior), history)
+            return Sampled(posterior, mean_embeddings(posterior, team), history)
 
         fitted = None if attributes is None else lambda: attributes(result())
         for sweep in range(1, settings.n_sweeps + 1):
@@ -202,10 +204,17 @@ class _Recorder:
         self._sums: dict[Any, Any] = {}
         self._capacity = capacity
 
-    def _store(self, key: Any, value: Array, dtype: Any = np.float64) -> None:
+    def _place(self, key: Any, shape: Shape, dtype: Any) -> Array:
+        """Return the memory for this draw of one quantity."""
         if key not in self._stacks:
-            self._stacks[key] = np.empty((self._capacity, *value.shape), dtype)
-        self._stacks[key][self.n_draws] = value
+            # Fresh pages are slow to touch, so the team does that for all draws at once.
+            stack = np.empty((self._capacity, *shape), dtype)
+            self._stacks[key] = blockwise.copy(self._sampler.team, stack, 0)
+        place: Array = self._stacks[key][self.n_draws]
+        return place
+
+    def _store(self, key: Any, value: Array, dtype: Any = np.float64) -> None:
+        self._place(key, value.shape, dtype)[...] = value
 
     def _add(self, key: Any, value: Any) -> None:
         self._sums[key] = self._sums.get(key, 0) + value
@@ -220,12 +229,9 @@ class _Recorder:
         for mode, factor in enumerate(sampler.factors):
             prior, noise = sampler.row_priors[mode], sampler.noise_priors[mode]
             coefficients, unseen = prior.regression.coefficients, sampler.patterns[mode].unseen
-            rows = np.vstack([factor[:, 1:], unseen @ coefficients[: len(unseen)]])
-            spread = np.linalg.inv(np.linalg.cholesky(prior.precision))
-            self._store(("rows", mode), rows, np.float32)
-            self._store(
-                ("jitter", mode), rng.standard_normal((1, len(spread))) @ spread, np.float32
-            )
+            rows = self._place(("rows", mode), (len(factor) + 1, len(prior.precision)), np.float32)
+            rows[:-1], rows[-1] = factor[:, 1:], unseen @ coefficients[: len(unseen)]
+            self._store(("jitter", mode), draw_errors(rng, 1, prior.precision), np.float32)
             self._store(("precisions", mode), prior.precision)
             self._store(("coefficients", mode), coefficients)
             self._add(("variances", mode), noise.variances())

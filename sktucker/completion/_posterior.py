@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import orthogonal_procrustes
 
+from sktucker._kernels import buffers
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker._tables import Labels
 from sktucker._tables.inspectable import CONSTANT, Components, Core
+from sktucker.completion import _tasks
 from sktucker.completion._observations import Units, product_at
 from sktucker.completion._priors import PatternFeatures
-from sktucker.completion._sorted_entries import SortedEntries, cheapest_row_mode, with_ones
+from sktucker.completion._sorted_entries import (
+    GaussianRows,
+    SortedEntries,
+    cheapest_row_mode,
+    with_ones,
+)
 
 # These constants are judgements.
 _BLOCK_ENTRIES = 1 << 17
@@ -100,16 +106,18 @@ class Posterior:
         used = [_UsedRows(m, cells[n], side.get(n)) for n, m in enumerate(self.modes)]
         shape, n_draws = tuple(len(rows.ids) for rows in used), len(self.cores)
         row_mode = cheapest_row_mode(shape, self.cores.shape[1:], cells.shape[1])
-        entries = SortedEntries(np.array([rows.codes for rows in used]), shape, row_mode, team)
+        codes, factors = np.array([rows.codes for rows in used]), [rows.factor for rows in used]
+        entries = SortedEntries(codes, factors, [*map(np.ones, shape)], row_mode, team)
         jittered = with_std and any(rows.uncertain.any() for rows in used)
         total, squares = np.zeros((2, cells.shape[1]))
         for draw, core in enumerate(self.cores):
-            factors = [rows.factor(draw) for rows in used]
-            values = entries.predictions(Tucker(core, factors))
+            for rows in used:
+                rows.load(draw)
+            values = entries.predictions(core)
             if jittered:
-                for rows, factor in zip(used, factors, strict=True):
-                    rows.add_jitter(factor, draw)
-                squares += (entries.predictions(Tucker(core, factors)) - values) ** 2
+                for rows in used:
+                    rows.add_jitter(draw)
+                squares += (entries.predictions(core) - values) ** 2
             if linear is not None:
                 values += linear @ self.linear[draw]
             total += values
@@ -131,16 +139,19 @@ class _UsedRows:
         first_mean = draws.rows.shape[1] - draws.jitter.shape[1]
         self.uncertain = self.ids >= first_mean
         self._jitter_ids = self.ids[self.uncertain] - first_mean
+        self.factor = with_ones(np.zeros((len(self.ids), draws.rows.shape[2])))
 
-    def factor(self, draw: int) -> Array:
-        factor = with_ones(self._draws.rows[draw].take(self.ids, axis=0))
+    def load(self, draw: int) -> None:
+        """Overwrite `factor` with a draw's rows."""
+        self.factor[:, 1:] = self._draws.rows[draw].take(self.ids, axis=0)
         if self._side is not None:
             n_unknown, n_features = self._side.shape
-            factor[-n_unknown:, 1:] += self._side @ self._draws.coefficients[draw, -n_features:]
-        return factor
+            self.factor[-n_unknown:, 1:] += (
+                self._side @ self._draws.coefficients[draw, -n_features:]
+            )
 
-    def add_jitter(self, factor: Array, draw: int) -> None:
-        factor[self.uncertain, 1:] += self._draws.jitter[draw, self._jitter_ids]
+    def add_jitter(self, draw: int) -> None:
+        self.factor[self.uncertain, 1:] += self._draws.jitter[draw, self._jitter_ids]
 
 
 def with_samples(
@@ -153,31 +164,31 @@ def with_samples(
     assert posterior.sample_pattern is not None
     old, *others = posterior.modes
     n_rows, (n_draws, _, rank) = n_samples + 1, old.rows.shape
-    features = posterior.sample_pattern.describe(coords, 0, n_rows)
-    entries = SortedEntries(coords, (n_rows, *posterior.shape[1:]), 0, team)
-    entries.set_values(posterior.units.standardised(values, coords))
-    normal = np.random.default_rng(0).standard_normal((n_draws, 1, rank))
-    rows, jitter = np.empty((2, n_draws, n_rows, rank), np.float32)
+    features = np.ascontiguousarray(posterior.sample_pattern.describe(coords, 0, n_rows))
+    factors = [*map(with_ones, [np.zeros((n_rows, rank)), *(m.rows[0, :-1] for m in others)])]
     roots = [np.ones(n_rows), *((1 / mode.variances) ** 0.5 for mode in others)]
     roots[1] /= posterior.variance**0.5
+    entries = SortedEntries(coords, factors, roots, 0, team)
+    entries.set_values(posterior.units.standardised(values, coords))
+    normal = np.random.default_rng(0).standard_normal((n_draws, rank))
+    rows, jitter = np.empty((2, n_draws, n_rows, rank), np.float32)
     total_errors, degrees = np.zeros(n_rows), old.freedom + entries.counts
     for step, draw in enumerate([0] * _SETTLING_ROUNDS + [*range(n_draws)]):
-        factors = [with_ones(np.empty((0, rank))), *(with_ones(m.rows[draw, :-1]) for m in others)]
-        prior = old.precisions[draw], features @ old.coefficients[draw]
-        noise = normal[draw].repeat(n_rows, axis=0)
-        rows[draw], jitter[draw], errors = entries.row_posteriors(
-            posterior.cores[draw], factors, roots, *prior, noise
-        )
+        for factor, mode in zip(factors[1:], others, strict=True):
+            factor[:, 1:] = mode.rows[draw, :-1]
+        prior = GaussianRows(old.precisions[draw], features, old.coefficients[draw])
+        means, errors = entries.fold_in(posterior.cores[draw], prior, normal[draw])
+        rows[draw], jitter[draw] = means, factors[0][:, 1:] - means
         n_terms = max(step - _SETTLING_ROUNDS, 0) + 1
         total_errors = errors + (total_errors if n_terms > 1 else 0)
         squares = old.freedom + total_errors / n_terms
-        roots[0] = np.sqrt(degrees / squares)
+        roots[0][:] = np.sqrt(degrees / squares)
     variances, counts = squares / (degrees - 2), entries.counts[:-1]
     samples = replace(old, rows=rows, jitter=jitter, variances=variances, counts=counts)
     return replace(posterior, modes=[samples, *others])
 
 
-def mean_embeddings(posterior: Posterior) -> list[Array]:
+def mean_embeddings(posterior: Posterior, team: Team) -> list[Array]:
     """Return for each mode a vector for each id.
 
     Distances between ids are the root mean square difference of their predictions.
@@ -185,10 +196,20 @@ def mean_embeddings(posterior: Posterior) -> list[Array]:
     The columns are then the principal axes, strongest first.
     """
     draws = _some_draws(posterior)
-    totals = _embeddings_of_draw(posterior, draws[0])
-    for draw in draws[1:]:
-        for total, embedding in zip(totals, _embeddings_of_draw(posterior, draw), strict=True):
-            total += embedding @ orthogonal_procrustes(embedding, total)[0]
+    factors = [with_ones(mode.rows[0, :-1]) for mode in posterior.modes]
+    shares = [mode.counts / mode.counts.sum() for mode in posterior.modes]
+    totals: list[Array] = [np.zeros(mode.rows[0, :-1].shape) for mode in posterior.modes]
+    for draw in draws:
+        for factor, mode in zip(factors, posterior.modes, strict=True):
+            factor[:, 1:] = mode.rows[draw, :-1]
+        maps = _embedding_maps(posterior.cores[draw], factors, shares, team)
+        for total, factor, matrix in zip(totals, factors, maps, strict=True):
+            if draw:  # The rotation of orthogonal Procrustes.
+                overlap = _tasks.Moments(team, factor, total)()[len(matrix) :] @ matrix
+                left, _, right = np.linalg.svd(overlap.T)
+                matrix = matrix @ left @ right
+            padded = buffers.copy_with_padding(matrix[None], buffers.FLOAT64)
+            total += _tasks.product(team, factor, padded)[:, : total.shape[1]]
     unit, result = posterior.units.spreads[-1] / len(draws), []
     for total, mode in zip(totals, posterior.modes, strict=True):
         axes = np.linalg.eigh((total.T * mode.counts) @ total)[1][:, ::-1]
@@ -241,19 +262,17 @@ def _some_draws(posterior: Posterior) -> range:
     return range(0, len(posterior.cores), -(-len(posterior.cores) // _SUMMARISED_DRAWS))
 
 
-def _embeddings_of_draw(posterior: Posterior, draw: int) -> list[Array]:
-    rows, roots = [], []
-    for ids in posterior.modes:
-        factor, shares = ids.rows[draw, :-1].astype(np.float64), ids.counts / ids.counts.sum()
-        rows.append(factor - shares @ factor)
-        factor = np.insert(factor, 0, 1, axis=1)
-        roots.append(_root((factor.T * shares) @ factor).T)
-    embeddings = []
-    for mode, centred in enumerate(rows):
-        core = Tucker(posterior.cores[draw], replaced(roots, mode, None)).dense()
-        slices = unfold(core, mode)[1:]
-        embeddings.append(centred @ _root(slices @ slices.T))
-    return embeddings
+def _embedding_maps(
+    core: Array, factors: list[Array], shares: list[Array], team: Team
+) -> list[Array]:
+    """Return for each factor of a draw the matrix that turns it into centred embeddings."""
+    moments = [_tasks.Moments(team, f)(s) for f, s in zip(factors, shares, strict=True)]
+    roots, maps = [_root(matrix).T for matrix in moments], []
+    for mode, matrix in enumerate(moments):
+        slices = unfold(Tucker(core, replaced(roots, mode, None)).dense(), mode)[1:]
+        root = _root(slices @ slices.T)
+        maps.append(np.vstack([-matrix[0, 1:] @ root, root]))
+    return maps
 
 
 def _root(matrix: Array) -> Array:

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from scipy.linalg import blas, lapack
 from scipy.special import gammaln
 
 from sktucker._backends.protocol import Entries
@@ -24,6 +24,8 @@ from sktucker._runtime.typing import Array, Shape
 from sktucker._solvers.canonical import canonical_form
 from sktucker._solvers.hoqri import hoqri
 from sktucker._solvers.iteration import Settings, solve
+from sktucker.completion import _tasks
+from sktucker.completion._sorted_entries import GaussianRows
 
 _EVEN_NOISE, _UNEVEN_NOISE = 1000.0, 4.0  # The range of `NoisePrior.freedom`.
 _PATTERN_SWEEPS = 6
@@ -31,12 +33,39 @@ _FEATURES_OF_A_PAIR, _FEATURES_OF_A_MODE = 20, 40
 _DAMPING = 0.35  # Busy ids would otherwise take all the components of the patterns.
 
 
-def draw_precisions(rng: np.random.Generator, counts: Any, squares: Any, floor: float) -> Any:
+def draw_precisions(rng: np.random.Generator, counts: Array, squares: Any, floor: float) -> Array:
     """Draw the precision of each group of numbers about zero, from its sum of squares.
 
     `floor` is a sum of squares that is always assumed.
     """
-    return rng.gamma((1 + counts) / 2, 2 / (floor + squares))
+    precisions: Array = _chi_squares(rng, 1 + counts) / (floor + squares)
+    return precisions
+
+
+def draw_errors(rng: np.random.Generator, count: int, precision: Array) -> Array:
+    """Draw `count` Gaussian rows about zero."""
+    return _solve(_cholesky(precision), rng.standard_normal((len(precision), count)), True).T
+
+
+# On arrays as small as a prior's, the usual functions spend longer on checks than on their work,
+# and other threads wait meanwhile. These three do without the checks.
+
+
+def _chi_squares(rng: np.random.Generator, freedoms: Array) -> Array:
+    return np.array([*map(rng.chisquare, freedoms.tolist())])
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Return the lower triangular L for which L @ L.T is the matrix."""
+    lower, failure = lapack.dpotrf(matrix, lower=True)
+    if failure:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return np.asarray(lower)
+
+
+def _solve(lower: Array, right: Array, transposed: bool = False) -> Array:
+    """Return the inverse of a lower triangular matrix, or of its transpose, times `right`."""
+    return np.asarray(blas.dtrsm(1.0, lower, right, lower=True, trans_a=transposed))
 
 
 class CorePrior:
@@ -61,37 +90,38 @@ class NoisePrior:
     The fewer degrees of `freedom` that distribution has, the more the ids differ.
     """
 
-    def __init__(self, counts: Array) -> None:
+    def __init__(self, counts: Array, team: Team) -> None:
         self._all_counts, self.freedom, self.weights = counts, 50.0, np.ones(len(counts))
         self._errors = self._counts = counts
+        self._team = team
         self._distinct, self._repeats = np.unique(counts, return_counts=True)
 
-    def _log_likelihood(self, freedom: float, errors: Array, worth: float) -> float:
-        half = freedom / 2
-        gammas = gammaln(half + worth * self._distinct / 2) - gammaln(half) + half * np.log(half)
-        logs = (half + self._counts / 2) @ np.log(half + errors / 2)
-        return float(self._repeats @ gammas - logs)
+    def _log_likelihoods(self, freedoms: Array, worth: float) -> Array:
+        """Return the evidence for each of the freedoms, with the weights integrated out."""
+        half = freedoms / 2
+        gammas = gammaln(half[:, None] + worth / 2 * self._distinct) @ self._repeats
+        gammas += len(self.weights) * (half * np.log(half) - gammaln(half))
+        logs = _tasks.sum_logs(self._team, half, self._counts / 2, self._errors / 2)
+        return np.asarray(gammas - logs)
 
     def update(self, errors: Array, worth: float, rng: np.random.Generator) -> None:
         """Draw the weights, given each id's squared errors weighted by all but its own weight.
 
         An entry tells as much about its id's noise as `worth` Gaussian ones would.
         """
-        errors, self._counts = worth * errors, worth * self._all_counts
+        self._errors, self._counts = worth * errors, worth * self._all_counts
         proposal = self.freedom * np.exp(0.4 * rng.standard_normal())
         if _UNEVEN_NOISE < proposal < _EVEN_NOISE:
-            odds = self._log_likelihood(proposal, errors, worth)
-            if odds - self._log_likelihood(self.freedom, errors, worth) > -rng.exponential():
+            proposed, present = self._log_likelihoods(np.array([proposal, self.freedom]), worth)
+            if proposed - present > -rng.exponential():
                 self.freedom = proposal
-        self.weights = rng.standard_gamma((self.freedom + self._counts) / 2)
-        self.weights *= 2 / (self.freedom + errors)
-        self._errors = errors
+        self.weights = _tasks.standard_gamma(self._team, rng, (self.freedom + self._counts) / 2)
+        self.weights *= 2 / (self.freedom + self._errors)
 
     def variances(self) -> Array:
         """Return the expected inverse of each id's weight, and last that of a new id."""
-        errors, counts = np.append(self._errors, 0), np.append(self._counts, 0)
-        variances: Array = (self.freedom + errors) / (self.freedom + counts - 2)
-        return variances
+        seen = (self.freedom + self._errors) / (self.freedom - 2 + self._counts)
+        return np.concatenate([seen, [self.freedom / (self.freedom - 2)]])
 
 
 class Regression:
@@ -111,12 +141,10 @@ class Regression:
         """
         if not len(gram):
             return
-        lower = np.linalg.cholesky(gram + np.diag(self.ridges[self.groups]))
-        spread = np.linalg.inv(np.linalg.cholesky(precision))
-        half = scipy.linalg.solve_triangular(lower, moments, lower=True, check_finite=False)
-        half += rng.standard_normal(half.shape) @ spread
-        self.coefficients = scipy.linalg.solve_triangular(lower.T, half, check_finite=False)
-        squares = np.einsum("fk,fk->f", self.coefficients @ precision, self.coefficients)
+        lower = _cholesky(gram + np.diag(self.ridges[self.groups]))
+        half = _solve(lower, moments) + draw_errors(rng, len(gram), precision)
+        self.coefficients = _solve(lower, half, transposed=True)
+        squares = np.vecdot(self.coefficients @ precision, self.coefficients)
         self.ridges = draw_precisions(rng, self._sizes, np.bincount(self.groups, squares), 1e-2)
 
     def scatter(self) -> Array:
@@ -125,25 +153,46 @@ class Regression:
 
 
 class RowPrior:
-    """A factor's rows are Gaussian about a linear function of what describes their ids."""
+    """A factor's rows are Gaussian about a linear function of what describes their ids.
 
-    def __init__(self, descriptors: Any, groups: Array, rank: int) -> None:
-        self._descriptors, self.regression = descriptors, Regression(groups, rank)
-        gram = descriptors.T @ descriptors
-        self._gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
-        self.precision, self.means = np.eye(rank), np.zeros((descriptors.shape[0], rank))
+    That is the dense `features`, followed by any sparse `side` features. The `factor` comes from
+    `with_ones`, and is changed in place between updates.
+    """
 
-    def update(self, rows: Array, rng: np.random.Generator) -> None:
-        regression, rank = self.regression, rows.shape[1]
-        regression.update(self._gram, self._descriptors.T @ rows, self.precision, rng)
-        self.means = self._descriptors @ regression.coefficients
-        errors = rows - self.means
-        scatter = errors.T @ errors + regression.scatter() + np.eye(rank)
-        freedom = rank + 1 + len(rows) + len(self._gram)
+    def __init__(
+        self, factor: Array, features: Array, side: Any, groups: Array, team: Team
+    ) -> None:
+        self._rows, rank = factor[:, 1:], factor.shape[1] - 1
+        self._features, self._side = np.ascontiguousarray(features), side
+        self._moments = _tasks.Moments(team, factor, self._features)
+        self.regression, self.precision = Regression(groups, rank), np.eye(rank)
+        self._gram = features.T @ features
+        if side is not None:
+            mixed = side.T @ features
+            self._gram = np.block([[self._gram, mixed.T], [mixed, (side.T @ side).toarray()]])
+        self._below_diagonal = np.tri(rank, k=-1)
+
+    def distribution(self) -> GaussianRows:
+        """Return what the latest draw of the prior says about the rows."""
+        coefficients, n_dense = self.regression.coefficients, self._features.shape[1]
+        offsets = _tasks.NO_ROWS if self._side is None else self._side @ coefficients[n_dense:]
+        return GaussianRows(self.precision, self._features, coefficients[:n_dense], offsets)
+
+    def update(self, rng: np.random.Generator) -> None:
+        """Draw the coefficients and the precision, given the factor."""
+        regression, rank, products = self.regression, len(self.precision), self._moments()[1:, 1:]
+        squares, moments = products[:rank], products[rank:]
+        if self._side is not None:
+            moments = np.vstack([moments, self._side.T @ self._rows])
+        regression.update(self._gram, moments, self.precision, rng)
+        # The sums of products of the rows' errors follow from the moments, without another pass.
+        explained = regression.coefficients.T @ (moments - self._gram @ regression.coefficients / 2)
+        scatter = squares - explained - explained.T + regression.scatter() + np.eye(rank)
+        freedom = rank + 1 + len(self._rows) + len(self._gram)
         # Bartlett's construction of a Wishart draw.
-        triangle = np.tril(rng.standard_normal((rank, rank)), -1)
-        triangle[np.diag_indices(rank)] = np.sqrt(rng.chisquare(freedom - np.arange(rank)))
-        root = np.linalg.solve(np.linalg.cholesky(scatter).T, triangle)
+        triangle = rng.standard_normal((rank, rank)) * self._below_diagonal
+        triangle.flat[:: rank + 1] = np.sqrt(_chi_squares(rng, freedom - np.arange(rank)))
+        root = _solve(_cholesky(scatter), triangle, transposed=True)
         self.precision = root @ root.T
 
 

@@ -10,11 +10,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+from scipy.linalg import lapack
 
-from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
+from sktucker.completion import _tasks
 from sktucker.completion._observations import Observations, SideFeatures, product_at
 from sktucker.completion._priors import (
     CorePrior,
@@ -42,67 +42,73 @@ class Sampler:
         self, data: Observations, ranks: Shape, rng: np.random.Generator, team: Team
     ) -> None:
         coords, shape, widths = data.coords, data.shape, tuple(rank + 1 for rank in ranks)
-        self.data, self.rng, self.n_sweeps = data, rng, 0
+        self.data, self.rng, self.n_sweeps, self.team = data, rng, 0, team
         self.counts = [np.bincount(ids, minlength=n) for ids, n in zip(coords, shape, strict=True)]
         # HOQRI of the values would be a worse start: on sparse data it picks out single cells.
         rows = map(rng.standard_normal, zip(shape, ranks, strict=True))
         self.factors, self.core = [*map(with_ones, rows)], np.zeros(widths)
         self.patterns, self.row_priors = [], []
         for mode, (pattern, features) in enumerate(learn_patterns(coords, self.counts, rng, team)):
-            side = data.of_ids.get(mode)
+            side, factor = data.of_ids.get(mode), self.factors[mode]
             self.patterns.append(pattern)
-            self.row_priors.append(_row_prior(features, pattern.groups, side, ranks[mode]))
-        self.core_prior, self.noise_priors = CorePrior(widths), [*map(NoisePrior, self.counts)]
+            self.row_priors.append(_row_prior(factor, features, pattern.groups, side, team))
+        self._moments = [_tasks.Moments(team, factor) for factor in self.factors]
+        self.core_prior = CorePrior(widths)
+        self.noise_priors = [NoisePrior(counts, team) for counts in self.counts]
         self.shortfall = 0.0  # The mean residual, which the ids' weights can keep from zero.
         self._worth = 1.0
         self.precision = 2.0  # Of the noise, before the ids' weights.
         groups = np.empty(0, int) if data.of_entries is None else data.of_entries.groups
         self.linear = Regression(groups, 1)
-        self._sorted = team.map(lambda m: SortedEntries(coords, shape, m, team), range(len(shape)))
+        self._roots = [*map(np.ones, shape)]
+        self._update_roots(0)
+        self._sorted = team.map(
+            lambda mode: SortedEntries(coords, self.factors, self._roots, mode, team),
+            range(len(shape)),
+        )
         self._for_core = self._sorted[cheapest_row_mode(shape, widths, len(data.values))]
         self._set_values(data.values)
 
     def sweep(self) -> float:
         """Draw the whole model anew, and return its root mean squared error on the entries."""
         rng, learning = self.rng, self.n_sweeps >= _FIXED_SWEEPS
-        state = self.core, self.factors, self._roots(), self.counts, self.core_prior.precisions
-        self.core = draw_core(self._for_core, *state, rng)
-        if learning:
-            self.core_prior.update(self.core, rng)
+        ids = zip(self._moments, self.counts, self._roots, strict=True)
+        moments = [weighted_by(counts * roots**2) for weighted_by, counts, roots in ids]
+        self.core = draw_core(self._for_core, self.core, moments, self.core_prior.precisions, rng)
         for mode in sorted(range(len(self.factors)), key=self.data.shape.__getitem__):
             squares = self._draw_factor(mode, learning)
+        for prior in self.row_priors:
+            prior.update(rng)
+        if learning:
+            self.core_prior.update(self.core, rng)
         n_entries = len(self.data.values)
-        self.precision = draw_precisions(rng, n_entries, squares, _LEAST_NOISE * n_entries)
+        floor = _LEAST_NOISE * n_entries
+        self.precision = draw_precisions(rng, np.array([n_entries]), squares, floor).item()
+        self._update_roots(0)
         self.n_sweeps += 1
-        model = Tucker(self.core, self.factors)
         if self.data.of_entries is not None:
-            self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(model))
-        residuals = self._for_core.residuals(model)
-        self.shortfall, error = float(residuals.mean()), float(residuals @ residuals) / n_entries
+            self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(self.core))
+        residuals = self._for_core.residuals(self.core)
+        self.shortfall = float(residuals.sum()) / n_entries
         if self.n_sweeps % _TAIL_INTERVAL == _FIXED_SWEEPS:
             self._measure_tails(residuals)
-        return error**0.5
+        return math.sqrt(residuals @ residuals / n_entries)
 
     def _draw_factor(self, mode: int, learning: bool) -> float:
-        """Draw a factor and its priors, and return the weighted sum of squared errors."""
+        """Draw a factor and its ids' weights, and return the weighted sum of squared errors."""
         prior, noise = self.row_priors[mode], self.noise_priors[mode]
-        normal = self.rng.standard_normal(size=(len(prior.means), len(prior.precision)))
-        rows, jitter, errors = self._sorted[mode].row_posteriors(
-            self.core, self.factors, self._roots(), prior.precision, prior.means, normal
-        )
-        rows += jitter
-        self.factors[mode] = with_ones(rows)
-        prior.update(rows, self.rng)
+        errors = self._sorted[mode].draw_rows(self.core, prior.distribution(), self.rng)
         if not mode:  # Its own weights, which the errors leave out, carry the precision.
             errors *= self.precision
         if learning:
             noise.update(errors, self._worth, self.rng)
+            self._update_roots(mode)
         return float(errors @ noise.weights) / self.precision
 
     def _draw_linear(self, matrix: Any, predictions: Array) -> None:
         """Draw the effects of the entries' side features, and take them out of the values."""
         residuals = self.data.values - predictions
-        weighted = matrix.T * product_at(self._roots(), self.data.coords) ** 2
+        weighted = matrix.T * product_at(self._roots, self.data.coords) ** 2
         gram, moments = (weighted @ matrix).toarray(), weighted @ residuals[:, None]
         self.linear.update(gram, moments, np.ones((1, 1)), self.rng)
         effects = matrix @ self.linear.coefficients[:, 0]
@@ -114,9 +120,8 @@ class Sampler:
         With heavy tails, a large error says little about an id's other entries.
         Distrusting that id would lower the predictions of skewed values, such as delays.
         """
-        some = slice(None, None, 1 + len(residuals) // _TAIL_ENTRIES)
-        cells = self.data.coords[:, self._for_core.order[some]]
-        squares = (residuals[some] * product_at(self._roots(), cells)) ** 2
+        step = 1 + len(residuals) // _TAIL_ENTRIES
+        squares = (residuals[::step] * self._for_core.root_weights(step)) ** 2
         relative_variance = squares.var() / max(squares.mean() ** 2, 1e-300)
         self._worth = 2 / max(float(relative_variance), 2)
 
@@ -124,27 +129,27 @@ class Sampler:
         for entries in self._sorted:
             entries.set_values(values)
 
-    def _roots(self) -> list[Array]:
-        """Return the square roots of the ids' weights. Mode 0 also carries the precision."""
-        roots = [np.sqrt(prior.weights) for prior in self.noise_priors]
-        roots[0] *= self.precision**0.5
-        return roots
+    def _update_roots(self, mode: int) -> None:
+        """Store the square roots of a mode's weights. Mode 0 also carries the precision."""
+        roots = np.sqrt(self.noise_priors[mode].weights, out=self._roots[mode])
+        if not mode:
+            roots *= self.precision**0.5
 
 
-def _row_prior(pattern: Array, groups: Array, side: SideFeatures | None, rank: int) -> RowPrior:
+def _row_prior(
+    factor: Array, pattern: Array, groups: Array, side: SideFeatures | None, team: Team
+) -> RowPrior:
     """Return a prior whose mean depends on the pattern's features and any side features."""
     if side is None:
-        return RowPrior(pattern, groups, rank)
-    matrix = scipy.sparse.hstack([scipy.sparse.csr_array(pattern), side.matrix], format="csr")
-    return RowPrior(matrix, np.append(groups, groups[-1] + 1 + side.groups), rank)
+        return RowPrior(factor, pattern, None, groups, team)
+    groups = np.append(groups, groups[-1] + 1 + side.groups)
+    return RowPrior(factor, pattern, side.matrix, groups, team)
 
 
 def draw_core(
     entries: SortedEntries,
     core: Array,
-    factors: Sequence[Array],
-    roots: Sequence[Array],
-    counts: Sequence[Array],
+    moments: Sequence[Array],
     prior: Array,
     rng: np.random.Generator,
 ) -> Array:
@@ -153,19 +158,16 @@ def draw_core(
     The most probable core, after noise is added to the values and to the prior's mean, is a
     draw from the posterior. Conjugate gradients find it in a few passes over the entries,
     without the Gram matrix, whose side would be the size of the core. `prior` is the precision
-    of each entry of the core, and `counts` the number of observations of each id.
+    of each entry of the core. `moments` has F.T D F for each factor F, where D holds each id's
+    weight times its number of entries.
     """
-    masses = [count * root**2 for count, root in zip(counts, roots, strict=True)]
-    n_entries = len(entries.order)
-    total = n_entries * math.prod(float(mass.sum()) / n_entries for mass in masses)
-    precondition = _preconditioner(factors, masses, total, prior)
-
-    residual = entries.noisy_gradient(core, factors, roots, int(rng.integers(1, 2**62)))
+    precondition = _preconditioner(moments, len(entries.order), prior)
+    residual = entries.noisy_gradient(core, _tasks.draw_seed(rng))
     residual += np.sqrt(prior) * rng.standard_normal(core.shape) - prior * core
     direction = precondition(residual)
     size = np.vdot(residual, direction)
     for _ in range(_MAX_CORE_STEPS):
-        image = entries.gram_times(direction, factors, roots) + prior * direction
+        image = entries.gram_times(direction) + prior * direction
         length = size / np.vdot(direction, image)
         core, residual = core + length * direction, residual - length * image
         improved = precondition(residual)
@@ -177,28 +179,30 @@ def draw_core(
 
 
 def _preconditioner(
-    factors: Sequence[Array], masses: Sequence[Array], total: float, prior: Array
+    moments: Sequence[Array], n_entries: int, prior: Array
 ) -> Callable[[Array], Array]:
     """Return a function that inverts the core's precision, as if the ids were independent.
 
     The Gram matrix is then a Kronecker product. Centring and rotating each factor makes it
     diagonal, and leaves the prior nearly so.
     """
-    axes, spectra = [], []
-    for factor, mass in zip(factors, masses, strict=True):
-        moments = (factor.T * (mass / mass.sum())) @ factor
-        mean, basis = moments[0, 1:], np.eye(len(moments))
-        variances, basis[1:, 1:] = np.linalg.eigh(moments[1:, 1:] - np.outer(mean, mean))
+    axes, spectra, total = [], [], float(n_entries)
+    for sums in moments:
+        total, means = total * sums[0, 0] / n_entries, sums / sums[0, 0]
+        mean, basis = means[0, 1:], np.eye(len(means))
+        variances, basis[1:, 1:], failure = lapack.dsyevd(means[1:, 1:] - mean[:, None] * mean)
+        if failure:
+            raise np.linalg.LinAlgError("Eigenvalues did not converge")
         basis[0, 1:] = -mean @ basis[1:, 1:]
         axes.append(basis)
-        spectra.append(np.append(1, variances.clip(0)))
-    diagonal = total * reduce(np.multiply.outer, spectra)
-    diagonal += Tucker(prior, [basis.T**2 for basis in axes]).dense()
+        spectra.append(np.concatenate([[1], np.maximum(variances, 0)]))
 
     def times_each(core: Array, matrices: Sequence[Array]) -> Array:
         for matrix in matrices:  # Each product moves the first axis to the end.
             core = core.reshape(len(matrix), -1).T @ matrix
-        return core.reshape(diagonal.shape)
+        return core.reshape(prior.shape)
 
+    diagonal = total * reduce(np.multiply.outer, spectra)
+    diagonal += times_each(prior, [basis**2 for basis in axes])
     back = [basis.T for basis in axes]
     return lambda core: times_each(times_each(core, axes) / diagonal, back)

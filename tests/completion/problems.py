@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
-from sktucker.completion._sorted_entries import SortedEntries, with_ones
+from sktucker.completion import _tasks
+from sktucker.completion._sorted_entries import GaussianRows, SortedEntries, with_ones
 from tests.reference import assert_close, random_factors, rebuild
 
 
@@ -46,26 +46,39 @@ def check_kernels(shape, ranks, n_entries, seed):
     coords, values, core, factors, roots = random_state(shape, ranks, n_entries, rng)
     rows, weights = design(coords, factors), weights_of(coords, roots)
     for mode, rank in enumerate(ranks):
-        entries = SortedEntries(coords, shape, mode, Team())
+        entries = SortedEntries(coords, factors, roots, mode, Team())
         entries.set_values(values)
         predictions = rows @ core.ravel()
-        assert_close(entries.predictions(Tucker(core, factors)), predictions)
-        gram_times = entries.gram_times(core, factors, roots)
+        assert_close(entries.predictions(core), predictions)
+        assert_close(entries.residuals(core), (values - predictions)[entries.order])
+        gram_times = entries.gram_times(core)
         assert_close(gram_times.ravel(), (weights * predictions) @ rows)
-        gradient = entries.noisy_gradient(core, factors, roots, 0)
+        gradient = entries.noisy_gradient(core, 0)
         assert_close(gradient.ravel(), (weights * (values - predictions)) @ rows)
 
         others = design(np.delete(coords, mode, 0), factors[:mode] + factors[mode + 1 :])
         vectors = others @ np.moveaxis(core, mode, -1).reshape(-1, rank + 1)
-        prior, (means, normal) = np.eye(rank) + 0.3, rng.standard_normal((2, shape[mode], rank))
-        found = entries.row_posteriors(core, factors, roots, prior, means, normal.copy())
+        assert_close(entries.root_weights(3) ** 2, weights[entries.order][::3])
+        features, coefficients = (
+            rng.standard_normal((shape[mode], 3)),
+            rng.standard_normal((3, rank)),
+        )
+        prior, normal = np.eye(rank) + 0.3, rng.standard_normal(rank)
+        offsets = rng.standard_normal((shape[mode], rank))
+        means, before = features @ coefficients + offsets, factors[mode].copy()
+        gaussian = GaussianRows(prior, features, coefficients, offsets)
+        found, errors = entries.fold_in(core, gaussian, normal)
+        drawn, factors[mode][:] = factors[mode].copy(), before
+
+        moments = _tasks.Moments(Team(), factors[mode], features)(roots[mode])
+        assert_close(moments, (np.hstack([before, features]).T * roots[mode]) @ before)
         for row in {0, shape[mode] - 1, *coords[mode, :5]}:
             own = coords[mode] == row
             A, b, w = vectors[own, 1:], values[own] - vectors[own, 0], weights[own]
             precision = prior + (A.T * w) @ A
             mean = np.linalg.solve(precision, prior @ means[row] + (w * b) @ A)
-            jitter = np.linalg.solve(np.linalg.cholesky(precision).T, normal[row])
-            assert_close(found.means[row], mean, 1e-7)
-            assert_close(found.jitter[row], jitter, 1e-7)
+            jitter = np.linalg.solve(np.linalg.cholesky(precision).T, normal)
+            assert_close(found[row], mean, 1e-7)
+            assert_close(drawn[row, 1:] - found[row], jitter, 1e-7)
             error = w @ (b - A @ (mean + jitter)) ** 2 / roots[mode][row] ** 2
-            assert abs(found.errors[row] - error) < 1e-7 * (1 + w @ b**2)
+            assert abs(errors[row] - error) < 1e-7 * (1 + w @ b**2)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
+import scipy.stats
 
 from sktucker._runtime.threads import Team, thread_team
-from sktucker.completion import _sampler, _sorted_entries
+from sktucker.completion import _sampler, _tasks
 from sktucker.completion._priors import NoisePrior, Regression, RowPrior
-from sktucker.completion._sorted_entries import SortedEntries
+from sktucker.completion._sorted_entries import GaussianRows, SortedEntries, with_ones
 from tests.completion.problems import check_kernels, design, random_state, weights_of
 from tests.reference import assert_close
 
@@ -33,8 +35,8 @@ def serial_blas():
 )
 def test_kernels_equal_their_definitions(shape, ranks, n_entries, small_tasks, monkeypatch):
     if small_tasks:
-        monkeypatch.setattr(_sorted_entries, "_TASK_WORK", 500)
-        monkeypatch.setattr(_sorted_entries, "_GRAM_ELEMENTS", 1)
+        monkeypatch.setattr(_tasks, "_TASK_WORK", 500)
+        monkeypatch.setattr(_tasks, "_WORK_OF_A_SUM", 1)
     check_kernels(shape, ranks, n_entries, seed=0)
 
 
@@ -44,12 +46,14 @@ def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
     monkeypatch.setattr(_sampler, "_CORE_TOLERANCE", tolerance)
     rng, shape = np.random.default_rng(0), (9, 8, 7)
     coords, values, core, factors, roots = random_state(shape, (1, 2, 1), 150, rng)
-    entries, prior = SortedEntries(coords, shape, 1, Team()), 40 * rng.random(core.shape)
+    entries = SortedEntries(coords, factors, roots, 1, Team())
+    prior = 40 * rng.random(core.shape)
     entries.set_values(values)
     rows, weights, draws = design(coords, factors), weights_of(coords, roots), []
+    masses = [np.bincount(ids) * root**2 for ids, root in zip(coords, roots, strict=True)]
+    moments = [(factor.T * mass) @ factor for factor, mass in zip(factors, masses, strict=True)]
     for _ in range(800):
-        counts = [*map(np.bincount, coords)]
-        core = _sampler.draw_core(entries, core, factors, roots, counts, prior, rng)
+        core = _sampler.draw_core(entries, core, moments, prior, rng)
         draws.append(core.ravel())
     precision = (rows.T * weights) @ rows + np.diag(prior.ravel())
     mean = np.linalg.solve(precision, (weights * values) @ rows)
@@ -58,14 +62,55 @@ def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
     assert_close(np.cov(whitened.T), np.eye(core.size), slack)
 
 
-def test_the_prior_of_rows_finds_their_regression_and_spread():
+def assert_uniform_and_independent(levels):
+    """The rows of `levels` are from separate calls. Each bound allows for some 35 such checks."""
+    assert scipy.stats.kstest(levels.ravel(), "uniform").pvalue > 1e-4
+    for tail in (levels < 1e-3, levels > 1 - 1e-3):
+        assert scipy.stats.binomtest(int(tail.sum()), tail.size, 1e-3).pvalue > 1e-4
+    for first, second in [levels, *((levels[0, lag:], levels[0, :-lag]) for lag in (1, 2, 5))]:
+        table = np.histogram2d(first, second, 10, [(0, 1)] * 2)[0]
+        assert scipy.stats.chisquare(table.ravel()).pvalue > 1e-4
+
+
+def test_rows_are_independent_draws_from_their_posterior():
+    rng, shape, rank = np.random.default_rng(0), (40_000, 3), 5
+    coords, values, core, factors, roots = random_state(shape, (rank, 2), 50_000, rng)
+    entries = SortedEntries(coords, factors, roots, 0, Team())
+    entries.set_values(values)
+    prior = GaussianRows(np.eye(rank) + 0.3, rng.random((shape[0], 2)), rng.random((2, rank)))
+    means, _ = entries.fold_in(core, prior, np.zeros(rank))
+    vectors = factors[1][coords[1]] @ core[1:].T * weights_of(coords, roots)[:, None] ** 0.5
+    precisions = np.tile(prior.precision, (shape[0], 1, 1))
+    np.add.at(precisions, coords[0], vectors[:, :, None] * vectors[:, None])
+    whitened = []
+    for _ in range(2):
+        entries.draw_rows(core, prior, rng)
+        jitter = factors[0][:, 1:] - means
+        whitened.append(np.einsum("ri,rij->rj", jitter, np.linalg.cholesky(precisions)).ravel())
+    assert_uniform_and_independent(scipy.stats.norm.cdf(whitened))
+
+
+def test_gamma_numbers_follow_their_law():
+    rng = np.random.default_rng(0)
+    for shape in (0.2, 1.0, 2.5, 1e6):
+        numbers = [_tasks.standard_gamma(Team(), rng, np.full(100_000, shape)) for _ in range(2)]
+        assert_uniform_and_independent(scipy.stats.gamma.cdf(numbers, shape))
+    assert np.isnan(_tasks.standard_gamma(Team(), rng, np.array([np.nan]))).all()
+
+
+@pytest.mark.parametrize("n_dense", [3, 1])
+def test_the_prior_of_rows_finds_their_regression_and_spread(n_dense):
     rng = np.random.default_rng(0)
     descriptors, mixing = rng.standard_normal((5000, 3)), np.array([[1.0, 0.5], [0, 0.3]])
     coefficients = np.array([[1.0, -2], [0.5, 0], [0, 0]])
     rows = descriptors @ coefficients + rng.standard_normal((5000, 2)) @ mixing
-    prior = RowPrior(descriptors, np.array([0, 0, 1]), 2)
+    side = scipy.sparse.csr_array(descriptors[:, n_dense:]) if n_dense < 3 else None
+    prior = RowPrior(with_ones(rows), descriptors[:, :n_dense], side, np.array([0, 0, 1]), Team())
     for _ in range(5):
-        prior.update(rows, rng)
+        prior.update(rng)
+    _, features, slopes, offsets = prior.distribution()
+    means = features @ slopes + (0 if side is None else offsets)
+    assert_close(means, descriptors @ prior.regression.coefficients)
     assert_close(prior.regression.coefficients, coefficients, 0.04)
     assert_close(np.linalg.inv(prior.precision), mixing.T @ mixing, 0.08)
 
@@ -81,7 +126,7 @@ def test_coefficients_scatter_as_the_errors_do():
 
 @pytest.mark.parametrize("freedom", [6, 40])
 def test_the_prior_of_noise_finds_how_much_ids_differ(freedom):
-    rng, prior = np.random.default_rng(0), NoisePrior(np.full(3000, 50))
+    rng, prior = np.random.default_rng(0), NoisePrior(np.full(3000, 50), Team())
     errors = rng.chisquare(50, 3000) / rng.gamma(freedom / 2, 2 / freedom, 3000)
     for _ in range(100):
         prior.update(errors, 1.0, rng)
