@@ -154,7 +154,8 @@ class SortedEntries:
 
     def root_weights(self, step: int) -> Array:
         """Return the square root of every `step`-th entry's weight, sorted as `order` says."""
-        roots: Array = self.roots[self.mode].repeat(self.counts)[::step]
+        n_before = -(-self._starts // step)  # Of those entries, before each row.
+        roots: Array = self.roots[self.mode].repeat(np.diff(n_before))
         for other, ids in zip(self._others, self._indices, strict=True):
             roots *= self.roots[other].take(ids[::step])
         return roots
