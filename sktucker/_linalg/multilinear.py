@@ -79,8 +79,13 @@ def along(vector: Array, mode: int, order: int) -> Array:
 
 def slice_gram(core: Array, grams: Factors, mode: int) -> Array:
     """Return the Gram matrix of the slices along `mode`, for factors with these `grams`."""
-    weighted = Tucker(core, replaced(grams, mode, None)).dense()
-    gram: Array = unfold(weighted, mode) @ unfold(core, mode).T
+    slices = unfold(core, mode)
+    weighted = slices.T
+    for other, (rank, weights) in enumerate(zip(core.shape, grams, strict=True)):
+        if other != mode:  # Each step moves the first axis to the end.
+            weighted = weighted.reshape(rank, -1).T
+            weighted = weighted if weights is None else weighted @ weights.T
+    gram: Array = weighted.reshape(slices.shape) @ slices.T
     return gram
 
 

@@ -75,7 +75,8 @@ class _Factor(NamedTuple):
     @classmethod
     def empty(cls, shape: Shape, dtype: np.dtype[Any]) -> "_Factor":
         length, rank = shape
-        whole = buffers.empty_padded(length, buffers.padded_width(rank, dtype), dtype)
+        whole = buffers.allocate(length * buffers.padded_width(rank, dtype), dtype)
+        whole = whole.reshape(length, -1)
         return cls(whole[:, :rank], whole)
 
     @classmethod
@@ -109,7 +110,7 @@ class _RowTasks:
         """Run a kernel that sums a square matrix over the rows, and return that."""
         sums = np.empty(self._shape)
         self.run(kernel, sums, *arguments)
-        total: Array = sums.sum(axis=0)[:, : self._shape[1]]
+        total: Array = np.add.reduce(sums)[:, : self._shape[1]]
         return total
 
 
@@ -158,6 +159,7 @@ class _Sweeps:
         """Begin at these factors, none of which may have a column of zeros."""
         self._tensor, self._momentum, team = tensor, _FIRST_MOMENTUM, tensor.team
         factors = [_Factor.copied(team, matrix, tensor.dtype) for matrix in start]
+        self._least_length = float(np.finfo(tensor.dtype).eps) ** 2
         self._tasks = [_RowTasks(team, factor) for factor in factors]
         grams = [
             self._normalise(mode, factor, blockwise.gram(team, factor.columns), factor)[1]
@@ -214,8 +216,9 @@ class _Sweeps:
         """Return a better factor, its Gram matrix, and half the gradient's norm, squared."""
         dtype, tasks = self._tensor.dtype, self._tasks[mode]
         new, squares = _Factor.empty(old.columns.shape, dtype), np.empty(tasks.count)
-        products = blockwise.as_padded(self._tensor.team, products, dtype)[0]
-        products = as_strided(products, new.with_padding.shape, new.with_padding.strides)
+        if products.dtype != dtype or not products.flags.c_contiguous:
+            products = blockwise.as_padded(self._tensor.team, products, dtype)[0]
+            products = as_strided(products, new.with_padding.shape, new.with_padding.strides)
         arguments = old.with_padding, products, gram, _ROUNDS, new.with_padding, squares
         return new, tasks.total(kernels.descend_rows, *arguments), float(squares.sum())
 
@@ -228,7 +231,8 @@ class _Sweeps:
         """
         columns = factor.columns
         lengths = sizes = np.sqrt(gram.diagonal())
-        if (is_lost := lengths < np.finfo(columns.dtype).eps ** 2).any():
+        if min(lengths.tolist()) < self._least_length:
+            is_lost = lengths < self._least_length
             columns[:, is_lost], lengths = spare.columns[:, is_lost], np.where(is_lost, 0, lengths)
             gram = blockwise.gram(self._tensor.team, columns)
             sizes = np.sqrt(gram.diagonal())
@@ -244,5 +248,5 @@ class _Sweeps:
         for padded, gram in zip(stacked, grams, strict=True):
             padded[: len(gram), : len(gram)] = gram
         kernels.descend_core(core.reshape(-1), target.reshape(-1), stacked, ranks, n_rounds)
-        explained = np.vdot(core, 2 * target - Tucker(core, grams).dense())
+        explained = 2 * np.vdot(core, target) - np.vdot(slice_gram(core, grams, 0), grams[0])
         return _Point(core, factors, float(explained))
