@@ -9,10 +9,11 @@ import numpy as np
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries
-from sktucker._backends.sparse.ascent import Ascent, Scratch
+from sktucker._backends.sparse.ascent import Ascent
 from sktucker._backends.sparse.fibres import find_fibres
-from sktucker._backends.sparse.layouts import Layout, Planner, natural_order
-from sktucker._backends.sparse.tensor import SparseTensor, tree_ttmctc
+from sktucker._backends.sparse.layouts import Layout, natural_order
+from sktucker._backends.sparse.passes import Scratch
+from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._backends.sparse.tree import build_tree
 from sktucker._kernels.buffers import zeros_padded
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale, sum_of_squares
@@ -91,10 +92,8 @@ def sort(chunk: Held, layout: Layout, scale: float, reused: bool) -> Held:
     if not isinstance(chunk.data, Entries):
         return Held(np.ascontiguousarray(rescaled(chunk.data, scale)), chunk.window)
     tensor = SparseTensor(chunk.data, Team(), scale=scale)
-    columns, order = tensor.columns(), natural_order(layout, len(chunk.shape))
-    if reused:
-        order = Planner(columns, chunk.shape, {}).best_order(layout)
-    return Held(build_tree(columns, tensor.values, chunk.shape, order), chunk.window)
+    order = tensor.planner.best_order(layout) if reused else natural_order(layout, len(chunk.shape))
+    return Held(build_tree(tensor.team, tensor.cells(), order), chunk.window)
 
 
 def _for_parts(chunk: Held, scale: float, core: Array | None, factors: Factors) -> tuple[Any, ...]:
@@ -125,7 +124,7 @@ def ttmctc(chunk: Held, factors: Factors, mode: int, core: Array) -> Rows:
     tensor = _open(chunk)
     if isinstance(tensor, DenseTensor):
         return _touched(chunk, mode, tensor.ttmctc(factors, mode, core))
-    return _touched(chunk, mode, tree_ttmctc(tensor, factors, mode, core, project=False)[0])
+    return _touched(chunk, mode, tensor.ttmctc(factors, mode, core, project=False)[0])
 
 
 def project(chunk: Held, factors: Factors, mode: int, core: Array) -> tuple[list[Rows], list[Any]]:
@@ -134,7 +133,7 @@ def project(chunk: Held, factors: Factors, mode: int, core: Array) -> tuple[list
     product, projected = (
         tensor.ttmctc_and_projection(factors, mode, core)
         if isinstance(tensor, DenseTensor)
-        else tensor.ttmctc(factors, core, project=True)
+        else tensor.ttmctc(factors, mode, core, project=True)
     )
     return [_touched(chunk, mode, product)], [projected]
 

@@ -12,6 +12,7 @@ from sktucker._kernels import (  # noqa: F401
     descending,
     fibre_gram,
     matmul,
+    nodes,
     non_negative,
     observed,
     sorting,

@@ -1,28 +1,49 @@
-"""This kernel computes TTMcTC for a tree's leaf mode, from the rows down to the non-zeros.
+"""These kernels compute TTMcTC for a tree's leaf mode, from the rows down to the non-zeros.
 
-This is `blocked` in reverse. The rows' vectors are given. Any other node's vector is its
-factor row times its parent's vector, taken as a matrix. Each non-zero then adds its value
-times its fibre's vector to one row of the result.
+This is `blocked` in reverse. A node's vector is its factor row times its parent's vector, taken as
+a matrix; the core is the parent of the rows. Each non-zero then adds its value times its fibre's
+vector to one row of the result.
 """
 
 import numpy as np
-from numpy import int64
+from numpy import float64, int32, int64
 
 from sktucker._kernels.buffers import Record, record
 from sktucker._kernels.jit import kernel, spliced, takes
 from sktucker._kernels.matmul import multiply
 from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD, add_scaled_row
-from sktucker._kernels.signatures import FLOAT, reads, writes
-from sktucker._kernels.simd import Pointer, advance, flush_denormals, pointer, restore_float_mode
+from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
+from sktucker._kernels.simd import (
+    Pointer,
+    advance,
+    claim,
+    flush_denormals,
+    pointer,
+    restore_float_mode,
+)
 from sktucker._runtime.typing import Array
 
-# One record a level. Each task has its own table.
+_PICKED_AT_ONCE, _PICKED_AHEAD = 4096, 16
+_GOLDEN = 0x9E3779B1
+
+# Addresses. Those that are not needed are 0.
+JOB = record(
+    "core",  # A padded matrix with a row for each column of the rows' factor. Without that factor,
+    "row_offsets",  # the rows' vectors lie in the core, at the sum of two int64 offsets.
+    "column_offsets",
+    "total",  # The float64 result.
+    "sums",  # One more like it for each task but the first.
+    "stored",  # Gets the fibres' vectors, in place of any sum.
+    "length",  # The result's rows, which is not an address.
+)
+
+# One record a level. Each thread has its own table.
 LEVEL = record(
     "index",  # Address of each node's int32 row in `factor`.
     "sizes",  # Address of each node's int32 number of children, from level 2 up.
-    "factor",  # Address of a padded matrix. At level 0, of the float64 result.
+    "factor",  # Address of a padded matrix.
     "rank",
-    "factor_stride",
+    "factor_stride",  # At level 0, that of the result.
     "width",  # Length of a node's vector, with padding.
     "batch",  # Address of `capacity` vectors, whose nodes have one parent.
     "capacity",
@@ -33,74 +54,142 @@ LEVEL = record(
 )
 
 
+@takes(COUNTER, reads(int64, 3), reads(FLOAT), writes(LEVEL), reads(JOB), writes(FLOAT))
+@kernel
+def descend(
+    counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array, scratch: Array
+) -> None:
+    """Work out the vectors of each task's fibres. Store them, or add their non-zeros to its sum.
+
+    For each level, `tasks[t]` holds the first node, the one after the last, and how many of the
+    first node's siblings come before it. `scratch` has room for any batch of factor rows.
+    """
+    mode, job, top = flush_denormals(), jobs[0], len(levels) - 1
+    data, room = pointer(values.ctypes.data, values), pointer(scratch.ctypes.data, values)
+    size = job["length"] * levels[0]["factor_stride"]
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        total = pointer(job["sums"] + 8 * (task - 1) * size if task else job["total"], float64)
+        for position in range(size if task and not job["stored"] else 0):
+            total[position] = 0
+        for height in range(top + 1):
+            level = levels[height]
+            level["next"], level["filled"], level["seen"] = tasks[task, 0, height], 0, 0
+        height = top
+        levels[top]["left"] = tasks[task, 1, top] - tasks[task, 0, top]
+        while height <= top:
+            level = levels[height]
+            if level["seen"] < level["filled"]:
+                node = level["next"] - level["filled"] + level["seen"]
+                height -= 1
+                following = levels[height]["next"]
+                skipped = tasks[task, 2, height] * (following == tasks[task, 0, height])
+                n_children = pointer(level["sizes"], int32)[node] - skipped
+                levels[height]["left"] = min(n_children, tasks[task, 1, height] - following)
+            elif not level["left"]:
+                height += 1
+                levels[min(height, top)]["seen"] += 1
+            elif height == top and job["row_offsets"]:
+                _copy_row(level, job, data)
+            else:
+                above, out = levels[min(height + 1, top)], pointer(level["batch"], data)
+                parent = advance(pointer(above["batch"], data), above["seen"] * above["width"])
+                if height == 1 and job["stored"]:
+                    slot = level["next"] - tasks[0, 0, 1]
+                    out = advance(pointer(job["stored"], data), slot * level["width"])
+                _fill_batch(
+                    level, parent if height < top else pointer(job["core"], data), out, room
+                )
+                if height == 1:
+                    level["seen"] = level["filled"]
+                    if not job["stored"]:
+                        _add_batch(levels[0], level, data, total)
+    restore_float_mode(mode)
+
+
 @spliced
-def _fill_batch(level: Record, parent: Pointer, scratch: Pointer) -> None:
-    rank, width, batch = level["rank"], level["width"], pointer(level["batch"], parent)
-    index = advance(pointer(level["index"], np.int32), level["next"])
+def _copy_row(rows: Record, job: Record, like: Pointer) -> None:
+    row = advance(pointer(job["core"], like), pointer(job["row_offsets"], int64)[rows["next"]])
+    out, offsets = pointer(rows["batch"], like), pointer(job["column_offsets"], int64)
+    for column in range(rows["width"]):
+        out[column] = row[offsets[column]]
+    rows["next"] += 1
+    rows["left"] -= 1
+    rows["filled"], rows["seen"] = 1, 0
+
+
+@spliced
+def _fill_batch(level: Record, parent: Pointer, out: Pointer, scratch: Pointer) -> None:
+    rank, width = level["rank"], level["width"]
+    index = advance(pointer(level["index"], int32), level["next"])
     count = min(level["left"], level["capacity"])
     for node in range(count):
         row = advance(pointer(level["factor"], parent), index[node] * level["factor_stride"])
         for column in range(rank):
             scratch[node * rank + column] = row[column]
-    multiply((batch, width), (scratch, rank, 1), (parent, width), (count, width, rank), False)
+    multiply((out, width), (scratch, rank, 1), (parent, width), (count, width, rank), False)
     level["next"] += count
     level["left"] -= count
     level["filled"], level["seen"] = count, 0
 
 
 @spliced
-def _add_to_result(leaves: Record, fibres: Record, values: Pointer) -> None:
-    index, result = pointer(leaves["index"], np.int32), pointer(leaves["factor"], np.float64)
-    stride, width, batch = leaves["factor_stride"], fibres["width"], fibres["batch"]
+def _add_batch(leaves: Record, fibres: Record, values: Pointer, total: Pointer) -> None:
+    index, stride = pointer(leaves["index"], int32), leaves["factor_stride"]
+    width, batch = fibres["width"], fibres["batch"]
     position, fibre, n_fibres = leaves["next"], 0, fibres["filled"]
     while fibre < n_fibres:
         add_scaled_row(
-            advance(result, (index[position] & INDEX_BITS) * stride),
+            advance(total, (index[position] & INDEX_BITS) * stride),
             advance(pointer(batch, values), fibre * width),
             values[position],
             leaves["rank"],
-            advance(result, (index[position + LOOKAHEAD] & INDEX_BITS) * stride),
+            advance(total, (index[position + LOOKAHEAD] & INDEX_BITS) * stride),
         )
         fibre += index[position] < 0
         position += 1
-    leaves["next"], fibres["seen"] = position, n_fibres
+    leaves["next"] = position
 
 
-@takes(reads(FLOAT), writes(LEVEL), int, writes(FLOAT), (int, reads(int64), reads(int64)))
+@takes(COUNTER, int, reads(int32), reads(FLOAT), reads(FLOAT, 2), writes(float64, 2))
 @kernel
-def descend(
-    values: Array, levels: Array, n_rows: int, scratch: Array, source: tuple[int, Array, Array]
+def add_stored(
+    counter: Array, n_tasks: int, leaves: Array, values: Array, vectors: Array, total: Array
 ) -> None:
-    """Add the share of the next `n_rows` rows, whose vectors are in the top level's batch.
+    """Add the non-zeros of the fibres that have these `vectors`. Each task owns some of the rows.
 
-    `scratch` has room for any level's batch of factor rows. Unless the address in `source` is 0,
-    the vectors lie there instead, with an offset for each row and one for each column. The top
-    level's width is then 0, as all use the same slot.
+    Rows are dealt out in eights, so that no cache line has two owners, and by a hash, so that
+    runs of popular ones are shared.
     """
-    mode = flush_denormals()
-    data, room = pointer(values.ctypes.data, values), pointer(scratch.ctypes.data, values)
-    height = top = len(levels) - 1
-    address, row_offsets, column_offsets = source
-    levels[top]["next"] += n_rows
-    levels[top]["filled"], levels[top]["seen"] = n_rows, 0
-    while levels[top]["seen"] < n_rows:
-        level = levels[height]
-        if level["seen"] < level["filled"]:
-            node = level["next"] - level["filled"] + level["seen"]
-            if height == top and address:
-                row = advance(pointer(address, data), row_offsets[level["seen"]])
-                slot = pointer(level["batch"], data)
-                for column in range(len(column_offsets)):
-                    slot[column] = row[column_offsets[column]]
-            height -= 1
-            levels[height]["left"] = pointer(level["sizes"], np.int32)[node]
-        elif level["left"]:
-            above = levels[height + 1]
-            parent = advance(pointer(above["batch"], data), above["seen"] * above["width"])
-            _fill_batch(level, parent, room)
-            if height == 1:
-                _add_to_result(levels[0], level, data)
-        else:
-            height += 1
-            levels[height]["seen"] += 1
+    mode, stride, width = flush_denormals(), total.shape[1], vectors.shape[1]
+    out, share = pointer(total.ctypes.data, total), np.uint64(-(-(2**32) // n_tasks))
+    room = np.empty(_PICKED_AT_ONCE, int64)
+    picked = pointer(room.ctypes.data, room)  # A fibre in the high bits, a non-zero in the low.
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        lowest, stored = np.uint64(task) * share, pointer(vectors.ctypes.data, vectors)
+        for start in range(0, len(values), _PICKED_AT_ONCE):
+            index = advance(pointer(leaves.ctypes.data, leaves), start)
+            data = advance(pointer(values.ctypes.data, values), start)
+            count, fibre = 0, 0
+            for slot in range(min(_PICKED_AT_ONCE, len(values) - start)):
+                digest = np.uint64(np.uint32(((index[slot] & INDEX_BITS) >> 3) * _GOLDEN))
+                picked[count] = fibre << 32 | slot
+                count += int(digest - lowest < share)
+                fibre += index[slot] < 0
+            for number in range(count):
+                slot = picked[number] & INDEX_BITS
+                later = picked[min(number + _PICKED_AHEAD, count - 1)] & INDEX_BITS
+                add_scaled_row(
+                    advance(out, (index[slot] & INDEX_BITS) * stride),
+                    advance(stored, (picked[number] >> 32) * width),
+                    data[slot],
+                    stride,
+                    advance(out, (index[later] & INDEX_BITS) * stride),
+                )
+            stored = advance(stored, fibre * width)
     restore_float_mode(mode)

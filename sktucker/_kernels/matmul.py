@@ -4,7 +4,7 @@ import numpy as np
 from numpy import float64, int64
 
 from sktucker._kernels.jit import helper, inlined, kernel, spliced, takes
-from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile
+from sktucker._kernels.registers import TILE_HEIGHT, TILE_WIDTH, multiply_tile, scale_row
 from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
 from sktucker._kernels.simd import (
     Pointer,
@@ -124,6 +124,57 @@ def combine_rows(
             out = advance(pointer(addresses[0], block), row * stride)
             for position in range(count * stride):
                 out[position] = block[position]
+    restore_float_mode(mode)
+
+
+@takes(
+    COUNTER,
+    (int, int),
+    reads(FLOAT, 2),
+    (int, int, int),
+    (bool, bool),
+    writes(float64, 2),
+    writes(FLOAT),
+)
+@kernel
+def add_products(
+    counter: Array,
+    left: tuple[int, int],
+    right: Array,
+    sizes: Sizes,
+    options: tuple[bool, bool],
+    total: Array,
+    room: Array,
+) -> None:
+    """Add left.T @ right to `total`. Each task has a block of its columns.
+
+    `left` is an address and a stride, and `right` is padded. `sizes` counts their rows, the rows
+    that are summed before they are added, and the columns of a block. `options` says whether to
+    add, and not overwrite; and whether only the upper triangle is needed. `room` holds a block of
+    `total` and one of those rows.
+    """
+    mode, (n_rows, group, block), (adds, is_upper) = flush_denormals(), sizes, options
+    (height, width), stride = total.shape, right.shape[1]
+    rows, packed = pointer(right.ctypes.data, room), pointer(room.ctypes.data, room)
+    partial = advance(packed, group * block)
+    while True:
+        column = claim(counter) * block
+        if column < 0:
+            break
+        n_columns = min(block, width - column)
+        n_sums = column + n_columns if is_upper else height
+        for first in range(0, n_rows, group):
+            count = min(group, n_rows - first)
+            for row in range(count):  # Far apart, the rows would evict each other from the cache.
+                source = advance(rows, (first + row) * stride + column)
+                scale_row(advance(packed, row * block), source, room.dtype.type(1), n_columns)
+            weights = advance(pointer(left[0], room), first * left[1]), 1, left[1]
+            multiply((partial, block), weights, (packed, block), (n_sums, n_columns, count), False)
+            for row in range(n_sums):
+                out = advance(pointer(total.ctypes.data, total), row * width + column)
+                for slot in range(n_columns):
+                    earlier = out[slot] if adds or first else 0.0
+                    out[slot] = earlier + partial[row * block + slot]
     restore_float_mode(mode)
 
 

@@ -1,23 +1,125 @@
-"""Sort non-zeros and turn them into the tree that the blocked kernel walks.
+"""Sort non-zeros, and count their distinct indices.
 
-`columns` is always a C-ordered int32 array with one row a mode and one column a non-zero.
+A long list is sorted in two steps, so that threads can share the work and most of it stays in
+cache. `scatter` deals the non-zeros into *buckets* by the first bits of their keys, and
+`sort_buckets` orders each bucket by the other bits. Both are stable.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy import float64, int32, int64
+from numpy import int32, int64
 
-from sktucker._kernels.jit import kernel, takes
-from sktucker._kernels.signatures import FLOAT, POSITION, reads, writes
-from sktucker._kernels.simd import advance, pointer
+from sktucker._kernels.buffers import Record, record
+from sktucker._kernels.jit import inlined, kernel, takes
+from sktucker._kernels.signatures import COUNTER, POSITION, reads, writes
+from sktucker._kernels.simd import advance, claim, pointer
 from sktucker._runtime.typing import Array, Shape
 
-LAST_OF_FIBRE = -(2**31)
-_GATHERED = int32, *FLOAT
-_HASHED_AT_ONCE = 512  # So that the loops over them can fill vector registers.
+_AT_ONCE = 2048  # Non-zeros whose hashes or places are worked out together.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+DIGIT_BITS = 11
+
+# A column holds one number for each non-zero. Floats are moved as integers of their size.
+COLUMN = record("source", "source_bytes", "out", "out_bytes")
+# A digit is some bits of the number that two indices make, written one after the other.
+DIGIT = record("high", "low", "low_bits", "shift", "mask")  # The first two are addresses.
+
+
+@inlined
+def read(start: int, itemsize: int, position: int) -> int:
+    """Read from an array of int32 or int64. The compiler moves the test out of a loop."""
+    if itemsize == 4:
+        return int(int64(pointer(start, int32)[position]))
+    return int(pointer(start, int64)[position])
+
+
+@inlined
+def _write(start: int, itemsize: int, position: int, number: int) -> None:
+    if itemsize == 4:
+        pointer(start, int32)[position] = number
+    else:
+        pointer(start, int64)[position] = number
+
+
+@inlined
+def _find_digits(digit: Record, itemsize: int, start: int, count: int, out: Any) -> None:
+    high, low, low_bits = digit["high"], digit["low"], digit["low_bits"]
+    shift, mask = digit["shift"], digit["mask"]
+    for slot in range(count):
+        key = read(high, itemsize, start + slot) << low_bits | read(low, itemsize, start + slot)
+        out[slot] = key >> shift & mask
+
+
+@takes(COUNTER, reads(int64), reads(DIGIT), reads(COLUMN), writes(int64, 2))
+@kernel
+def scatter(counter: Array, edges: Array, digits: Array, columns: Array, cursors: Array) -> None:
+    """Copy each non-zero of task t to the place `cursors[t, its digit]`, and advance that cursor.
+
+    Task t has the non-zeros from `edges[t]` to `edges[t + 1]`. The one digit reads int64 indices.
+    Without `columns`, this only counts.
+    """
+    room = np.empty(_AT_ONCE, int64)
+    places = pointer(room.ctypes.data, room)
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        cursor = advance(pointer(cursors.ctypes.data, cursors), task * cursors.shape[1])
+        for start in range(edges[task], edges[task + 1], _AT_ONCE):
+            count = min(len(room), edges[task + 1] - start)
+            _find_digits(digits[0], 8, start, count, places)
+            for slot in range(count):
+                bucket = places[slot]
+                places[slot] = cursor[bucket]
+                cursor[bucket] += 1
+            for column in columns:
+                source, given = column["source"], column["source_bytes"]
+                out, size = column["out"], column["out_bytes"]
+                for slot in range(count):
+                    _write(out, size, places[slot], read(source, given, start + slot))
+
+
+@takes(reads(int64), reads(DIGIT), reads(COLUMN), writes(POSITION, 2), writes(int64))
+@kernel
+def sort_buckets(edges: Array, digits: Array, columns: Array, orders: Array, room: Array) -> None:
+    """Sort the columns' `out` between each two `edges`, by int32 digits from the least one up.
+
+    `orders` has two rows as long as the largest bucket. `room` is that long, and has a further
+    counter for each value of a digit.
+    """
+    cursors = pointer(room.ctypes.data, room)
+    numbers = advance(cursors, 1 << DIGIT_BITS)
+    keys = pointer(room.ctypes.data + (8 << DIGIT_BITS), np.uint16)
+    order = pointer(orders.ctypes.data, orders)
+    other = advance(order, orders.shape[1])
+    for bucket in range(len(edges) - 1):
+        start, count = edges[bucket], edges[bucket + 1] - edges[bucket]
+        if count < 2:
+            continue
+        for slot in range(count):
+            order[slot] = slot
+        for digit in digits:
+            _find_digits(digit, 4, start, count, keys)
+            for key in range(digit["mask"] + 1):
+                cursors[key] = 0
+            for slot in range(count):
+                cursors[keys[slot]] += 1
+            total = 0
+            for key in range(digit["mask"] + 1):
+                cursors[key], total = total, total + cursors[key]
+            for slot in range(count):
+                cursor = advance(cursors, keys[order[slot]])
+                other[cursor[0]] = order[slot]
+                cursor[0] += 1
+            order, other = other, order
+        for column in columns:
+            out, size = column["out"], column["out_bytes"]
+            for slot in range(count):
+                numbers[slot] = read(out, size, start + int64(order[slot]))
+            for slot in range(count):
+                _write(out, size, start + slot, numbers[slot])
 
 
 @takes(reads(int32), writes(POSITION), reads(POSITION), writes(POSITION))
@@ -46,7 +148,7 @@ def index_type(count: int) -> type[np.unsignedinteger[Any]]:
 
 
 def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
-    """Return the permutation that sorts the cells by their indices in `modes`."""
+    """Return the permutation that sorts the cells by their indices in `modes`, on one thread."""
     nnz = columns.shape[1]
     dtype = index_type(nnz)
     order: Array = np.empty(0, dtype) if modes else np.arange(nnz, dtype=dtype)
@@ -57,93 +159,23 @@ def stable_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array:
     return order
 
 
-@takes(reads(int32, 2), reads(int64), int, writes(np.bool_))
+@takes(reads(int64, 2), reads(int64), (int, int), int, writes(np.bool_))
 @kernel
-def mark_tuples(columns: Array, modes: Array, shift: int, seen: Array) -> None:
-    """Set `seen[hash >> shift]` for each index tuple whose hash lands in `seen`."""
-    last, digests = np.uint64(len(seen) - 1), np.empty(_HASHED_AT_ONCE, np.uint64)
-    for start in range(0, columns.shape[1], _HASHED_AT_ONCE):
-        count = min(_HASHED_AT_ONCE, columns.shape[1] - start)
+def mark_tuples(
+    coords: Array, modes: Array, span: tuple[int, int], shift: int, seen: Array
+) -> None:
+    """Set `seen[hash >> shift]` for each index tuple in `span` whose hash lands in `seen`."""
+    last, digests = np.uint64(len(seen) - 1), np.empty(_AT_ONCE, np.uint64)
+    for start in range(span[0], span[1], _AT_ONCE):
+        count = min(_AT_ONCE, span[1] - start)
         for level in range(len(modes)):
-            indices = advance(
-                pointer(columns.ctypes.data, columns), modes[level] * columns.shape[1]
-            )
+            indices = advance(pointer(coords.ctypes.data, coords), modes[level] * coords.shape[1])
             for slot in range(count):
                 earlier = digests[slot] if level else np.uint64(0)
                 digest = (earlier + np.uint64(indices[start + slot] + 1)) * _GOLDEN
                 digests[slot] = digest ^ (digest >> np.uint64(32))
         for slot in range(count):
             seen[min((digests[slot] * _GOLDEN) >> np.uint64(shift), last)] = True
-
-
-@takes(reads(int32), int, writes(np.uint8))
-@kernel
-def mark_changes(column: Array, height: int, heights: Array) -> None:
-    """Raise `heights` to `height` wherever the sorted `column` changes."""
-    for position in range(len(column) - 1):
-        changed = column[position + 1] != column[position]
-        heights[position + 1] = max(heights[position + 1], height * changed)
-
-
-@takes(reads(np.uint8), writes(int32), reads(int64), reads(float64), float, writes(int64, 2))
-@kernel
-def link_nodes(
-    heights: Array, leaves: Array, sizes: Array, costs: Array, budget: float, cuts: Array
-) -> int:
-    """Count each node's children, flag the ends of fibres, and cut the rows into tasks.
-
-    `heights[p]` is the highest level at which non-zero p starts a node.
-    `sizes` holds the address of a zeroed int32 array for
-    each level from 2 up. A task ends once its nodes' `costs` reach `budget`. `cuts`
-    comes zeroed and gets each task's first nodes, then the totals; returns its length.
-    """
-    top = len(costs) - 1
-    n_cuts, spent = 1, 0.0
-    counts = cuts[len(cuts) - 1]
-    for position in range(len(heights)):
-        height = int(heights[position])
-        if height >= 2:
-            if height == top and spent >= budget and n_cuts < len(cuts) - 1:
-                counts[0] = position
-                for level in range(top + 1):
-                    cuts[n_cuts, level] = counts[level]
-                n_cuts, spent = n_cuts + 1, 0.0
-            for level in range(2, height + 1):
-                counts[level] += 1
-                spent += costs[level]
-                if level < top:
-                    above = counts[level + 1] - (height == level)
-                    pointer(sizes[level + 1], np.int32)[above] += 1
-        starts_fibre = height >= 1
-        counts[1] += starts_fibre
-        pointer(sizes[2], np.int32)[counts[2] - 1] += starts_fibre
-        spent += costs[0] + costs[1] * starts_fibre
-        if position:
-            leaves[position - 1] |= LAST_OF_FIBRE * starts_fibre
-    leaves[len(heights) - 1] |= LAST_OF_FIBRE
-    counts[0] = len(heights)
-    for level in range(top + 1):
-        cuts[n_cuts, level] = counts[level]
-    return n_cuts + 1
-
-
-@takes(reads(_GATHERED), reads(POSITION), writes(_GATHERED))
-@kernel
-def gather(source: Array, order: Array, out: Array) -> None:
-    """Do `np.take` without its int64 copy of `order`."""
-    for position in range(len(order)):
-        out[position] = source[order[position]]
-
-
-@takes(reads(int32), reads(np.uint8), int, writes(int32))
-@kernel
-def select(column: Array, heights: Array, level: int, out: Array) -> None:
-    """Copy `column[heights >= level]` to `out`, without a branch to mispredict."""
-    position, found = np.uint64(0), np.uint64(0)
-    while found < np.uint64(len(out)):
-        out[found] = column[position]
-        found += np.uint64(heights[position] >= level)
-        position += np.uint64(1)
 
 
 @takes(reads(int64), writes(np.bool_))

@@ -4,8 +4,9 @@ The blocks of a product depend on the shapes alone, so its rounding does not dep
 """
 
 import itertools
+import math
 import operator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ import numpy as np
 from sktucker._kernels import buffers
 from sktucker._linalg import multilinear
 from sktucker._runtime.threads import Team, power_of_two
-from sktucker._runtime.typing import Array
+from sktucker._runtime.typing import Array, Shape
 
 # A task should last 100 microseconds or more, since each needs the GIL for a few.
-_TASK_ELEMENTS, _TASK_WORK = 1 << 16, 3_000_000
+TASK_ELEMENTS, _TASK_WORK = 1 << 16, 3_000_000
 _MAX_TASKS = 64
 _CONVERTED_ROWS = 1 << 14
 _SUM_BYTES = 4 << 20  # For all the tasks' sums, unless that would leave fewer than 16.
@@ -31,7 +32,7 @@ def slices(length: int, *limits: float) -> list[slice]:
 
 def copy(team: Team, out: Array, source: Array | float) -> Array:
     """Do `out[...] = source`, for a number or an array of the same shape, and return `out`."""
-    if out.size < 2 * _TASK_ELEMENTS or team.size == 1:
+    if out.size < 2 * TASK_ELEMENTS or team.size == 1:
         out[...] = source
         return out
     # Tasks should write to different pages, so they divide the outermost axis that is long enough.
@@ -41,13 +42,28 @@ def copy(team: Team, out: Array, source: Array | float) -> Array:
     def copy_block(block: slice) -> None:
         target[block] = given[block]
 
-    team.map(copy_block, slices(len(target), out.size / _TASK_ELEMENTS, 4 * team.size))
+    team.map(copy_block, slices(len(target), out.size / TASK_ELEMENTS, 4 * team.size))
+    return out
+
+
+def zeros(team: Team, shape: Shape, dtype: np.dtype[Any]) -> Array:
+    """Do `buffers.zeros`. Touching new pages takes most of its time, and threads can share that."""
+    return copy(team, buffers.allocate(math.prod(shape), dtype), 0).reshape(shape)
+
+
+def take(team: Team, out: Array, matrix: Array, rows: Array) -> Array:
+    """Do `out[...] = matrix[rows]` without a copy of that size, and return `out`."""
+
+    def take_block(block: slice) -> None:
+        out[block] = matrix[rows[block]]
+
+    team.map(take_block, slices(len(rows), out.size / TASK_ELEMENTS))
     return out
 
 
 def unfold(team: Team, tensor: Array, mode: int) -> Array:
     """Do `multilinear.unfold`, with the team's help if that takes a copy."""
-    if tensor.size >= 2 * _TASK_ELEMENTS:
+    if tensor.size >= 2 * TASK_ELEMENTS:
         moved = np.moveaxis(tensor, mode, 0)
         if not (moved.flags.c_contiguous or np.moveaxis(tensor, mode, -1).flags.c_contiguous):
             return copy(team, np.empty(moved.shape, moved.dtype), moved).reshape(len(moved), -1)
@@ -56,7 +72,7 @@ def unfold(team: Team, tensor: Array, mode: int) -> Array:
 
 def as_padded(team: Team, matrix: Array, dtype: np.dtype[Any]) -> tuple[Array, int]:
     """Do `buffers.padded_with_address`, with the team's help if that takes a copy."""
-    return buffers.padded_with_address(matrix, dtype, lambda out, source: copy(team, out, source))
+    return buffers.padded_with_address(matrix, dtype, partial(copy, team))
 
 
 def times(team: Team, *terms: tuple[Array, Array]) -> Array:
@@ -112,5 +128,5 @@ def add_up(team: Team, terms: list[Array]) -> Array:
             first[rows] += other[rows]
 
     # Each addition takes the GIL anew, so each must be large.
-    team.map(add_block, slices(len(first), 4 * first.size / _TASK_ELEMENTS) if others else [])
+    team.map(add_block, slices(len(first), 4 * first.size / TASK_ELEMENTS) if others else [])
     return first

@@ -79,6 +79,8 @@ class Team:
         `work` must claim tasks until none is left, so that any one call can finish
         the job. The caller then never waits for a helper that is slow to wake.
         """
+        if n_tasks <= 1:
+            return work(0)
         if min(n_tasks - 1, self._most_helpers) > len(self._helpers):
             self._start_helpers(n_tasks - 1)
         calls = [_Call(work, member) for member in range(1, min(len(self._helpers) + 1, n_tasks))]

@@ -7,7 +7,7 @@ so that one seed gives the same iterates on every back end.
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import as_padded, zeros_padded
+from sktucker._kernels.buffers import as_padded, empty_padded, zeros_padded
 from sktucker._linalg import blockwise, qr
 from sktucker._linalg.eigen import leading_of_operator
 from sktucker._linalg.multilinear import Tucker
@@ -39,10 +39,12 @@ def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
     if mode not in tensor.support:
         return factor
     support, rank = tensor.support[mode], factor.shape[1]
-    kept = factor[support]
+    kept = blockwise.take(
+        tensor.team, empty_padded(len(support), rank, factor.dtype), factor, support
+    )
     if len(support) < len(factor):
-        factor[support[:-rank]] = 0
-        sizes, axes = np.linalg.eigh(blockwise.gram(tensor.team, factor))
+        empty = np.delete(factor, support[:-rank], axis=0)
+        sizes, axes = np.linalg.eigh(blockwise.gram(tensor.team, empty))
         kept[-rank:] = np.sqrt(sizes.clip(0))[:, None] * axes.T
     return kept
 
@@ -55,17 +57,11 @@ def starting_factors(
     "auto" is uniform on [0, 1). On counts and ratings it reaches better optima than
     Gaussian columns or the HOSVD, and it needs no pass over the data.
     """
-    generators = rng.spawn(len(ranks))
+    generators, team = rng.spawn(len(ranks)), tensor.team
+    given_ranks = {mode: rank for mode, rank in enumerate(ranks) if rank is not None}
 
-    def start(mode: int) -> Array | None:
-        rank, generator = ranks[mode], generators[mode]
-        if rank is None:
-            return None
-        if init == "hosvd":
-            guess = generator.standard_normal((tensor.shape[mode], rank))
-            operator = tensor.unfolding_gram(mode)
-            vectors = leading_of_operator(operator, guess, tensor.dtype, _HOSVD_STEPS)
-            return as_padded(vectors, tensor.dtype)
+    def drawn(mode: int) -> Array:
+        rank, generator = given_ranks[mode], generators[mode]
         draw = generator.standard_normal if init == "random" else generator.random
         given = None if isinstance(init, str) else init[mode]
         columns = zeros_padded(tensor.full_shape[mode], rank, tensor.dtype)
@@ -74,7 +70,18 @@ def starting_factors(
                 block[...] = draw(block.shape)
         if given is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
-        columns = _restrict(tensor, mode, qr.thin_qr(tensor.team, columns)[0])
-        return as_padded(columns, tensor.dtype)
+        return columns
 
-    return [start(mode) for mode in range(len(ranks))]
+    def leading(mode: int) -> Array:
+        guess = generators[mode].standard_normal((tensor.shape[mode], given_ranks[mode]))
+        return leading_of_operator(tensor.unfolding_gram(mode), guess, tensor.dtype, _HOSVD_STEPS)
+
+    if init == "hosvd":
+        factors = {mode: leading(mode) for mode in given_ranks}
+    else:
+        size = sum(tensor.full_shape[mode] * rank for mode, rank in given_ranks.items())
+        columns = team.map(drawn, given_ranks, None if size > blockwise.TASK_ELEMENTS else 1)
+        factors = {
+            m: _restrict(tensor, m, qr.thin_qr(team, columns.pop(0))[0]) for m in given_ranks
+        }
+    return [as_padded(factors[m], tensor.dtype) if k else None for m, k in enumerate(ranks)]

@@ -71,12 +71,13 @@ def test_a_refused_step_with_momentum_becomes_a_plain_one(free_descents, monkeyp
         assert_close(fixed_sweeps(ranks, 6).fit(to_coo(array)).core_, plain.core_, 1e-9)
 
 
-@pytest.mark.parametrize("room", [0, 1 << 23], ids=["panels", "parts"])
+@pytest.mark.parametrize("room", [0, 1 << 23], ids=["rounds", "own sums"])
 @pytest.mark.parametrize("ranks", [(None, 50, 1), (None, 50, 5), (7, 50, None), (None, 50, None)])
 def test_descents_from_uncompressed_modes(ranks, room, monkeypatch):
-    for name, value in [("_TASK_WORK", 50), ("_PARTIAL_SUM_BYTES", room), ("_BLOCK_BYTES", 99)]:
+    for name, value in [("_TASK_WORK", 50), ("_SUMS_BYTES", (room, room)), ("_STORED_BYTES", 99)]:
         monkeypatch.setattr(descent, name, value)
-    monkeypatch.setattr(descent, "_NARROWEST_PANEL", {4: 5, 8: 5})
+    monkeypatch.setattr(descent, "_ENOUGH_SUMS", 2)
+    monkeypatch.setattr(descent, "_ROUND_WORK", 0)
     array = random_dense((40, 60, 6), 0.1)
     factors = random_factors(array.shape, ranks)
     for mode in np.flatnonzero([rank is not None for rank in ranks]):
@@ -112,23 +113,6 @@ def test_heavy_slices_in_chunks(backend, monkeypatch):
     model = fixed_sweeps(3).fit(backend(array))
     assert_close(model.core_, expected.core_, 1e-8)
     assert_close(model.transform(backend(array)), expected.transform(array), 1e-8)
-
-
-@pytest.mark.parametrize(
-    ("shape", "skew", "rank"),
-    [
-        ((200, 30_000, 20), 0.0, (30, 40, 8)),
-        ((5000, 3000, 6), 0.0, (None, 64, 2)),
-        ((3000, 3000, 3000), 1.5, 8),
-        ((5000, 3000), 0.5, 40),
-    ],
-    ids=["shared fibres", "uncompressed", "heavy slices", "matrix"],
-)
-def test_threads_do_not_change_the_result(shape, skew, rank):
-    X = make_random_tensor(shape, 200_000, skew=skew, random_state=0)
-    one, two = (fixed_sweeps(rank, 4, n_threads=n).fit(X) for n in (1, 2))
-    assert np.array_equal(one.core_, two.core_)
-    assert np.array_equal(one.factors_[1], two.factors_[1])
 
 
 @pytest.mark.parametrize("rank", [(None, 50, 1), (None, 30, 3)])

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 from sktucker import ops
-from sktucker._backends.sparse import layouts, tree
+from sktucker._backends.sparse import cells, descent, layouts, passes, tree
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._kernels import buffers
 from tests import reference
@@ -87,6 +87,11 @@ if __name__ == "__main__":
         # Small tensors take the ways of large ones too.
         tree._HEAVY_COUNT = 5 if seed % 5 == 3 else 20_000
         layouts._DESCENT_COSTS = (0.5, 0, 0) if seed % 4 > 1 else (2, 20, 3e7)
+        cells._TASK_CELLS = cells._BUCKET_CELLS = 7 if seed % 7 < 3 else 4096
+        passes._OWN_SUM_BYTES = 0 if seed % 7 % 2 else 1 << 18
+        passes._STORED_BYTES = descent._STORED_BYTES = 2000
+        descent._TASK_WORK, descent._ROUND_WORK = (50, 0) if seed % 7 > 3 else (1e6, 60)
+        descent._SUMS_BYTES = (0, 0) if seed % 7 > 4 else (1e6, 1e6)
         check(array, ranks, *precision)
         if seed % 2 == 0:
             small = [min(rank or 1, round(600 ** (1 / array.ndim))) for rank in ranks]

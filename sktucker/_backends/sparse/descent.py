@@ -1,161 +1,196 @@
-"""Compute TTMcTC for the leaf mode of a tree, by a pass from its rows down to its non-zeros."""
+"""Compute TTMcTC for the leaf mode of a tree, by a pass from its rows down to its non-zeros.
+
+Any row of the result may get a term from any row of the tree. If the result is small, each task
+makes a sum of its own. Otherwise two kinds of task take turns, in *rounds*: some store the vectors
+of a range of fibres, and the others add their non-zeros, each to its own rows of the result.
+
+Either way, the data alone decides which terms are added in which order, and the threads do not.
+"""
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
+from sktucker._backends.sparse.passes import Scratch
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers, descending
-from sktucker._kernels.buffers import FLOAT64, address, as_padded, empty_padded, padded_width
-from sktucker._linalg.multilinear import compressed, replaced
+from sktucker._kernels.buffers import FLOAT64, address, padded_width
+from sktucker._linalg import blockwise
+from sktucker._linalg.multilinear import compressed
 from sktucker._runtime.threads import Team, power_of_two
-from sktucker._runtime.typing import Array, Factors
+from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
-_TASK_WORK = 8_000_000  # Multiply-adds. Setting a task up costs about half as much.
-_MAX_TASKS = 16
-_PARTIAL_SUM_BYTES = 8 << 20
-_NARROWEST_PANEL = {8: 48, 4: 24}  # In float32, each has its float64 sums beside the result.
-_LANES = padded_width(1, FLOAT64)  # The kernel adds whole vectors, so panels begin at one.
-_BLOCK_BYTES, _BATCH_NODES, _ROWS_A_CALL = 512 << 10, 24, 4096
-_ADDED_ROWS = 8192
-_NO_SOURCE = 0, np.zeros(0, np.int64), np.zeros(0, np.int64)
+# These sizes were chosen on Last, Groceries and Beauty.
+_TASK_WORK = 1_000_000  # Multiply-adds.
+_ROUND_WORK = 60  # For each non-zero. With less, looking for a task's own would cost too much.
+_MOST_SUMS, _ENOUGH_SUMS = 64, 16
+_SUMS_BYTES = 8 << 20, 64 << 20  # For all of them: as much as the values, within these limits.
+_STORED_BYTES = 4 << 20  # Of a round's vectors, for each thread.
+_BATCH_BYTES, _BATCH_NODES = 2 << 20, 24
 
 
 class Descent:
-    """A descent computes Y @ G.T for the leaf mode of `tree`, where G is the unfolded `core`.
+    """A descent computes Y @ G.T for the leaf mode of `tree`, which has `length` indices.
 
-    Any row of the result may get a term from any row of the tree, so each task has a sum
-    of its own. Tasks split the tree into *parts*, or the result into *panels* of columns,
-    which need no adding up. They depend on the data alone, not on the threads.
+    `ranks` are those of all the modes in rising order, with None for the tree's row modes if they
+    are uncompressed. The tree's pieces are descended too.
     """
 
-    def __init__(self, tree: Tree, factors: Factors, core: Array, length: int) -> None:
-        *upper, leaf = tree.modes
-        self.tree, self.length, self.dtype = tree, length, tree.values.dtype
-        self.rank = core.shape[leaf]
-        given = compressed(replaced(factors, leaf, None))
-        self._row_factor = given.get(tree.row_modes[0])
-        inner = [given[mode] for mode in reversed(upper)] or [np.ones((1, 1))]
-        self._factors = [as_padded(factor, self.dtype) for factor in inner]  # From level 1 up.
-        self._ranks = [factor.shape[1] for factor in inner]
-        if self._row_factor is None:
-            core = core.astype(self.dtype, copy=False)  # The kernel reads it where it lies.
-        self._core = core.transpose(*tree.row_modes, *tree.modes)
-        if not upper:
-            self._core = self._core[..., None, :]
+    def __init__(self, tree: Tree, ranks: Ranks, length: int, team: Team, scratch: Scratch) -> None:
+        self._tree, self._length, self._team, self._scratch = tree, length, team, scratch
+        self._dtype, self._rank = tree.values.dtype, ranks[tree.modes[-1]] or 0
+        self._is_whole = ranks[tree.row_modes[0]] is None
+        # The mode of each level from 1 up. A matrix has none at level 1, and then a factor of 1.
+        self._modes = [
+            *(tree.modes[-2::-1] or [None]),
+            None if self._is_whole else tree.row_modes[0],
+        ]
+        level_ranks = [1 if mode is None else ranks[mode] or 1 for mode in self._modes]
+        self._levels = self._new_levels(level_ranks)
+        self._tables: dict[int, tuple[Array, Array, list[Array]]] = {}
+        self._offsets: dict[Shape, tuple[Array, Array]] = {}
+        self._pieces = tree.pieces and Descent(tree.pieces, ranks, length, team, scratch)
 
-    def ttmctc(self, team: Team) -> Array:
-        n_parts, n_panels = self._split()
-        parts = _parts(self.tree, n_parts)
-        if self.tree.pieces:
-            parts += _parts(self.tree.pieces, n_parts)
-        edges = np.linspace(0, -(-self.rank // _LANES), n_panels + 1).astype(int) * _LANES
-        edges = np.unique(edges.clip(max=self.rank)).tolist()
-        panels = [*itertools.starmap(slice, itertools.pairwise(edges))]
-        if len(panels) == 1:
-            tasks = [parts[task::n_parts] for task in range(min(n_parts, len(parts)))]
-            first, *others = team.map(lambda task: self._sum(task, panels[0]), tasks)
+        costs = np.cumprod([self._rank, *level_ranks], dtype=float) + 20
+        work, size = float(tree.cuts[-1] @ costs), length * self._rank
+        wanted = power_of_two(work / _TASK_WORK, 256, max(tree.rows.shape[1] / _BATCH_NODES, 64))
+        room = np.clip(tree.values.nbytes, *_SUMS_BYTES) / (8 * size)
+        n_sums = power_of_two(wanted, _MOST_SUMS, room, work / (20 * size))
+        is_cheap = work < _ROUND_WORK * len(tree.values)
+        n_sums = max(n_sums, min(wanted, 2)) if is_cheap else n_sums
+        self._has_own_sums = is_cheap or n_sums >= min(wanted, _ENOUGH_SUMS)
+        cuts = tree.tasks(costs, np.linspace(0, 1, 1 + (n_sums if self._has_own_sums else wanted)))
+        if self._has_own_sums:
+            self._rounds = [np.stack([cuts[:-1], cuts[1:], 0 * cuts[1:]], axis=1)]
+        else:
+            fibre_bytes = int(self._levels["width"][1]) * self._dtype.itemsize
+            self._rounds = _rounds(
+                tree, cuts[:, 1], max(_STORED_BYTES // fibre_bytes, 4), team.size
+            )
+        self._n_owners = min(team.size, wanted)
 
-            def add_up(start: int) -> None:
-                for other in others:
-                    first[start : start + _ADDED_ROWS] += other[start : start + _ADDED_ROWS]
+    def ttmctc(self, factors: Factors, core: Array) -> Array:
+        team, dtype, stride = self._team, self._dtype, padded_width(self._rank, FLOAT64)
+        total = blockwise.zeros(team, (self._length, stride), FLOAT64)
+        given = compressed(factors)
+        matrices = [np.ones((1, 1)) if mode is None else given[mode] for mode in self._modes]
+        padded = [blockwise.as_padded(team, matrix, dtype) for matrix in matrices]
+        core = self._readable(core)
+        self._add_to(total, padded, core)
+        if self._pieces:
+            self._pieces._add_to(total, padded, core)
+        return blockwise.as_padded(team, total[:, : self._rank], dtype)[0]
 
-            team.map(add_up, range(0, self.length if others else 0, _ADDED_ROWS))
-            others.clear()  # The result may need their room.
-            return as_padded(first[:, : self.rank], self.dtype)
-        out = empty_padded(self.length, self.rank, self.dtype)
-
-        def fill(panel: slice) -> None:
-            if self.dtype == FLOAT64:
-                out[:, panel] = 0
-                self._sum(parts, panel, out[:, panel])
-            else:
-                out[:, panel] = self._sum(parts, panel)[:, : panel.stop - panel.start]
-
-        team.map(fill, panels)
+    def _readable(self, core: Array) -> Array:
+        """Put the core's modes in the tree's order. An uncompressed one stays where it lies."""
+        axes = *self._tree.row_modes, *self._tree.modes
+        if self._is_whole:
+            return core.astype(self._dtype, copy=False).transpose(axes)
+        core, width = core.transpose(axes), padded_width(self._rank, self._dtype)
+        out = self._scratch.get("core", core.size // self._rank * width, self._dtype)
+        out = out.reshape(*core.shape[:-1], width)
+        blockwise.copy(self._team, out[..., : self._rank], core)
+        out[..., self._rank :] = 0
         return out
 
-    def _split(self) -> tuple[int, int]:
-        """Choose the numbers of parts and of panels, one of which is 1."""
-        widths = np.cumprod([1, self.rank, *self._ranks], dtype=float)[1:]
-        row_rank = 1 if self._row_factor is None else self._row_factor.shape[1]
-        work = float(self.tree.n_nodes() @ (np.append(widths, widths[-1] * row_rank) + 20))
-        wanted, size = power_of_two(work / _TASK_WORK, _MAX_TASKS), self.length * self.rank
-        room = max(_PARTIAL_SUM_BYTES, self.tree.values.nbytes) / (8 * size)
-        parts = power_of_two(wanted, room, work / (20 * size))
-        # Each panel reads an uncompressed core anew, so those are wider.
-        narrowest = _NARROWEST_PANEL[self.dtype.itemsize] * (2 if self._row_factor is None else 1)
-        panels = power_of_two(wanted, self.rank / narrowest)
-        if parts == panels == 1:  # Two threads should still have work, in the least memory.
-            if self.dtype == FLOAT64:
-                panels = power_of_two(wanted, self.rank / 8, 4)
-            else:
-                panels = min(wanted, -(-self.rank // _LANES), 4)
-        return (1, panels) if panels > parts else (max(parts, min(wanted, 2)), 1)
+    def _add_to(self, total: Array, factors: list[tuple[Array, int]], core: Array) -> None:
+        job = np.zeros(1, descending.JOB)
+        job["core"], job["total"], job["length"] = address(core), address(total), len(total)
+        if self._is_whole:
+            job["row_offsets"], job["column_offsets"] = map(address, self._offsets_in(core))
 
-    def _padded(self, matrices: Array, dtype: np.dtype[Any]) -> Array:
-        """Return a row for each index of the first axis, laid out as the kernel's vectors are."""
-        width = padded_width(matrices.shape[-1], self.dtype)
-        rows = buffers.zeros(math.prod(matrices.shape[:-1]) * width, dtype)
-        rows.reshape(*matrices.shape[:-1], width)[..., : matrices.shape[-1]] = matrices
-        return rows.reshape(len(matrices), -1)
+        def descend(tasks: Array) -> None:
+            def work(member: int, counter: Array, _alive: object = (total, factors, core)) -> None:
+                levels, room, _ = self._table(member)
+                levels["factor"][1:] = [start for _, start in factors]
+                descending.descend(counter, tasks, self._tree.values, levels, job, room)
 
-    def _table(self, rank: int, total: Array) -> tuple[Array, list[Array]]:
-        """Make the level records that do not depend on the tree, and their batches."""
-        dtype, widths = self.dtype, [padded_width(rank, self.dtype)]
-        for size in self._ranks:
-            widths.append(widths[-1] * size)
-        counts = [max(_BLOCK_BYTES // (width * dtype.itemsize), 4) for width in widths]
-        counts[:-1] = [min(count, _BATCH_NODES) for count in counts[:-1]]
-        most_rows = 1 if self._row_factor is None else max(self.tree.rows.shape[1], 4)
-        counts[-1] = min(counts[-1], most_rows)
-        batches = [buffers.zeros(n * width, dtype) for n, width in zip(counts, widths, strict=True)]
-        levels = np.zeros(len(widths) + 1, descending.LEVEL)
-        levels["factor"][:-1] = [*map(address, [total, *self._factors])]
-        levels["rank"][:-1] = rank, *self._ranks
-        levels["factor_stride"][:-1] = [m.strides[0] // m.itemsize for m in (total, *self._factors)]
-        levels["width"][1:], levels["capacity"][1:] = widths, counts
-        levels["batch"][1:] = [*map(address, batches)]
-        return levels, batches
+            self._team.share(work, len(tasks))
 
-    def _sum(
-        self, parts: list[tuple[Tree, Array, Array]], panel: slice, total: Array | None = None
-    ) -> Array:
-        """Sum the share of some parts, each given by the nodes where it starts and stops.
+        if self._has_own_sums:
+            [tasks] = self._rounds
+            sums = self._scratch.get("parts", (len(tasks) - 1) * total.size, FLOAT64)
+            job["sums"] = address(sums)
+            descend(tasks)
+            blockwise.add_up(self._team, [total, *sums.reshape(-1, *total.shape)])
+            return
+        counts, width = [t[-1, 1, 1] - t[0, 0, 1] for t in self._rounds], self._levels["width"][1]
+        stored = self._scratch.get("rows", int(max(counts) * width), self._dtype).reshape(-1, width)
+        job["stored"] = address(stored)
+        for tasks, count in zip(self._rounds, counts, strict=True):
+            descend(tasks)
+            self._add_stored(slice(tasks[0, 0, 0], tasks[-1, 1, 0]), stored[:count], total)
 
-        It is added to `total`, if that is given.
-        """
-        rank, core = panel.stop - panel.start, self._core[..., panel]
-        if total is None:
-            total = buffers.zeros(self.length * padded_width(rank, FLOAT64), FLOAT64)
-            total = total.reshape(self.length, -1)
-        levels, batches = self._table(rank, total)
-        scratch = buffers.allocate(_BATCH_NODES * max(self._ranks), self.dtype)
-        step, width = int(levels["capacity"][-1]), int(levels["width"][-1])
-        if self._row_factor is None:
-            steps, n_whole = np.array(core.strides) // core.itemsize, len(self.tree.row_modes)
-            offsets = np.tensordot(steps[n_whole:], np.indices(core.shape[n_whole:]), 1)
-            columns = self._padded(offsets[None], np.dtype(np.int64))[0]
-            step, levels["width"][-1] = _ROWS_A_CALL, 0
-        else:
-            core = self._padded(core, self.dtype)
-        for tree, first, stop in parts:
-            levels["index"][:-1] = [*map(address, tree.indices)]
-            levels["sizes"][2:] = [*map(address, tree.sizes)]
-            levels["next"], values = first, tree.values
-            for start in range(first[-1], stop[-1], step):
-                rows, source = tree.rows[:, start : min(start + step, stop[-1])], _NO_SOURCE
-                if self._row_factor is None:
-                    source = address(core), steps[:n_whole] @ rows, columns
-                else:
-                    vectors = batches[-1].reshape(-1, width)[: rows.shape[1]]
-                    np.matmul(self._row_factor[rows[0]], core, out=vectors)
-                descending.descend(values, levels, rows.shape[1], scratch, source)
-        return total
+    def _add_stored(self, part: slice, vectors: Array, total: Array) -> None:
+        leaves = self._tree.indices[0][part], self._tree.values[part]
+
+        def work(_member: int, counter: Array) -> None:
+            descending.add_stored(counter, self._n_owners, *leaves, vectors, total)
+
+        self._team.share(work, self._n_owners)
+
+    def _offsets_in(self, core: Array) -> tuple[Array, Array]:
+        """Return the offsets in an uncompressed core of each row's vector, and of its entries."""
+        if core.strides not in self._offsets:
+            steps, n_whole = np.array(core.strides) // core.itemsize, len(self._tree.row_modes)
+            entries = np.tensordot(steps[n_whole:], np.indices(core.shape[n_whole:]), 1)
+            shape = *entries.shape[:-1], padded_width(self._rank, self._dtype)
+            columns = buffers.zeros(math.prod(shape), np.int64)
+            columns.reshape(shape)[..., : self._rank] = entries
+            self._offsets[core.strides] = steps[:n_whole] @ self._tree.rows, columns
+        return self._offsets[core.strides]
+
+    def _new_levels(self, ranks: list[int]) -> Array:
+        """Make the level records, except for the factors and each thread's own memory."""
+        tree, dtype = self._tree, self._dtype
+        widths = np.cumprod([padded_width(self._rank, dtype), *ranks[:-1]])
+        levels = np.zeros(len(ranks) + 1, descending.LEVEL)
+        levels["index"] = [*map(address, tree.indices), address(tree.rows)]
+        levels["sizes"][2:] = [*map(address, tree.sizes)]
+        levels["rank"], levels["width"][1:] = [self._rank, *ranks], widths
+        levels["factor_stride"][0] = padded_width(self._rank, FLOAT64)
+        levels["factor_stride"][1:] = [padded_width(rank, dtype) for rank in ranks]
+        levels["capacity"][1:] = np.clip(_BATCH_BYTES // (widths * dtype.itemsize), 4, _BATCH_NODES)
+        levels["capacity"][-1] = 1 if self._is_whole else levels["capacity"][-1]
+        return levels
+
+    def _table(self, member: int) -> tuple[Array, Array, list[Array]]:
+        """Return one thread's level records, its room for factor rows, and its batches."""
+        if member not in self._tables:
+            levels = self._levels.copy()
+            sizes = (levels["capacity"] * levels["width"]).tolist()
+            sizes[0] = _BATCH_NODES * int(levels["rank"].max())
+            arrays = [
+                self._scratch.get((member, n), size, self._dtype) for n, size in enumerate(sizes)
+            ]
+            levels["batch"] = [*map(address, arrays)]
+            self._tables[member] = levels, arrays[0], arrays
+        return self._tables[member]
 
 
-def _parts(tree: Tree, count: int) -> list[tuple[Tree, Array, Array]]:
-    chosen = np.linspace(0, len(tree.cuts) - 1, min(count, len(tree.cuts) - 1) + 1)
-    return [(tree, *ends) for ends in itertools.pairwise(tree.cuts[chosen.round().astype(int)])]
+def _rounds(tree: Tree, edges: Array, fibres_a_thread: int, n_threads: int) -> list[Array]:
+    """Return each round's tasks for the kernel, given the fibres at which some must begin.
+
+    A row may have more fibres than a round has room for, so tasks may begin inside it.
+    """
+    most = fibres_a_thread // 2
+    edges = np.hstack([*(range(a, b, most) for a, b in itertools.pairwise(edges)), edges[-1]])
+    tasks = np.zeros((len(edges) - 1, 3, len(tree.indices) + 1), np.int64)
+    first, last = edges[:-1], edges[1:] - 1
+    for level in range(1, len(tree.indices) + 1):
+        tasks[:, 0, level], tasks[:, 1, level] = first, last + 1
+        if level < len(tree.indices):
+            sizes = tree.sizes[level - 1]
+            ends = np.cumsum(sizes, dtype=np.int64)
+            first, last = np.searchsorted(ends, [first, last], "right")
+            tasks[:, 2, level] = tasks[:, 0, level] - ends[first] + sizes[first]
+    bounds = [0]
+    while bounds[-1] < len(tasks):
+        limit = edges[bounds[-1]] + n_threads * fibres_a_thread
+        bounds.append(int(np.searchsorted(edges, limit, "right")) - 1)
+    rounds = [tasks[start:stop] for start, stop in itertools.pairwise(bounds)]
+    leaves = [tree.first_nonzero(fibre) for fibre in edges[bounds]]
+    for of_round, span in zip(rounds, itertools.pairwise(leaves), strict=True):
+        of_round[:, :2, 0] = span  # Only whole rounds read non-zeros.
+    return rounds

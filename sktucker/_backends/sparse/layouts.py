@@ -7,15 +7,16 @@ from a much shorter mode spares most of that, but needs a second pass to get the
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._kernels import sorting
-from sktucker._runtime.typing import Array, Ranks, Shape
+from sktucker._backends.sparse.cells import Cells
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Ranks, Shape
 
 TYPICAL_RANK = 10.0
-_SKETCH_BITS = 18
 # In multiply-adds of an ascent: one of a descent, an entry of its sums, and its fixed cost.
 _DESCENT_COSTS = 2.0, 20.0, 3e7
 
@@ -59,23 +60,14 @@ def natural_order(layout: Layout, n_modes: int) -> Order:
     return Order(layout.row_modes, (*free, *last))
 
 
-def _count_tuples(columns: Array, modes: frozenset[int]) -> float:
-    """Estimate the distinct index tuples in `modes`, from how many hashes they hit."""
-    bits = columns.shape[1].bit_length()
-    size = 1 << min(bits, _SKETCH_BITS)
-    seen = np.zeros(size + 1, np.bool_)
-    sorting.mark_tuples(columns, np.array(sorted(modes), np.int64), 64 - bits, seen)
-    unseen = max(size - int(np.count_nonzero(seen[:-1])), 1)
-    return -math.log(unseen / size) * 2.0**bits
-
-
 class Planner:
     """The planner judges trees by their estimated numbers of nodes, without building them."""
 
-    def __init__(self, columns: Array, shape: Shape, counts: dict[frozenset[int], float]) -> None:
-        """`counts` keeps the estimates, for the next planner of the same non-zeros."""
-        self.nnz, self.shape = columns.shape[1], shape
-        self._columns, self._counts = columns, counts
+    def __init__(self, team: Team, cells: Cells, shape: Shape) -> None:
+        """`shape` is that of the renumbered indices."""
+        self.nnz, self.shape = len(cells.values), shape
+        self._estimate = partial(cells._replace(renumbered={}).count_tuples, team)
+        self._counts: dict[frozenset[int], float] = {}
 
     def _count(self, *modes: int) -> float:
         key = frozenset(modes)
@@ -83,7 +75,7 @@ class Planner:
             return min(self.nnz, math.prod(self.shape[mode] for mode in key))
         if key not in self._counts:
             known = [n for part, n in [*self._counts.items()] if part < key and n > 0.9 * self.nnz]
-            self._counts[key] = self.nnz if known else _count_tuples(self._columns, key)
+            self._counts[key] = self.nnz if known else self._estimate(key)
         return self._counts[key]
 
     def best_order(self, layout: Layout) -> Order:

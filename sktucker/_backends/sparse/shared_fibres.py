@@ -7,6 +7,7 @@ non-zero for each fibre, and are given the fibres' vectors in place of the leaf'
 
 import numpy as np
 
+from sktucker._backends.sparse.cells import Cells
 from sktucker._backends.sparse.layouts import Order
 from sktucker._backends.sparse.tree import Tree, build_tree
 from sktucker._kernels import blocked, buffers
@@ -16,6 +17,8 @@ from sktucker._kernels.target import VECTOR_BYTES
 from sktucker._linalg.multilinear import compressed, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Shape
+
+_PARTS = 128
 
 
 class SharedFibres:
@@ -36,11 +39,11 @@ class SharedFibres:
             columns = {above: np.repeat(column, sizes) for above, column in columns.items()}
             columns[mode] = tree.indices[-1 - depth][:-LOOKAHEAD]
         columns[self.leaf] = np.arange(tree.cuts[-1, 1])
-        coords = np.array([columns[mode] for mode in sorted(columns)], np.int32)
+        coords = np.array([columns[mode] for mode in sorted(columns)], np.int64)
         coords = coords[:, stable_order(coords, self._shape, range(len(coords)))].copy()
         ones = buffers.allocate(coords.shape[1], tree.values.dtype)
         ones[:] = 1
-        return build_tree(coords, ones, self._shape, order)
+        return build_tree(self._team, Cells(coords, ones, self._shape, {}), order)
 
     def with_vectors(self, factors: Factors) -> Factors:
         """Replace the leaf's factor by the fibres' vectors, which last until it is another."""
@@ -54,11 +57,12 @@ class SharedFibres:
 
     def _write_vectors(self, factor: Array, out: Array) -> None:
         tree = self._source
+        cuts = tree.tasks(np.eye(tree.cuts.shape[1])[0], np.linspace(0, 1, _PARTS + 1))
         values, stride = tree.values, out.strides[0] // out.itemsize
 
         def work(_member: int, counter: Array) -> None:
             addresses = tuple(map(buffers.address, (tree.indices[0], factor, out)))
-            blocked.write_fibre_vectors(counter, tree.cuts, values, addresses, stride)
+            blocked.write_fibre_vectors(counter, cuts, values, addresses, stride)
 
         n_strips = -(-stride * out.itemsize // (STRIP_WIDTH * VECTOR_BYTES))
-        self._team.share(work, n_strips * (len(tree.cuts) - 1))
+        self._team.share(work, n_strips * (len(cuts) - 1))

@@ -2,27 +2,26 @@
 
 import copy
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Entries, Tensor
-from sktucker._backends.sparse.ascent import Ascent, Scratch
-from sktucker._backends.sparse.descent import Descent
+from sktucker._backends.sparse.ascent import Ascent
+from sktucker._backends.sparse.cells import Cells, used_indices
 from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
 from sktucker._backends.sparse.layouts import Order, Planner, layout_for, natural_order, whole_modes
+from sktucker._backends.sparse.passes import Scratch
 from sktucker._backends.sparse.shared_fibres import SharedFibres
 from sktucker._backends.sparse.tree import build_tree
-from sktucker._kernels import blocked, descending, fibre_gram, matmul, sorting
+from sktucker._kernels import blocked, descending, fibre_gram, matmul, nodes, sorting
 from sktucker._kernels.jit import Kernel
 from sktucker._linalg.floats import rescaled, scale_for_nonzeros, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
-
-_THREADED_SETUP = 50_000  # Non-zeros.
 
 
 class SparseTensor(Tensor):
@@ -47,51 +46,46 @@ class SparseTensor(Tensor):
         self.values = rescaled(entries.values, self.scale)
         self.has_nonzeros = len(self.values) > 0
         self.squared_norm = sum_of_squares(self.values)
-        self._coords, self.full_shape = entries.coords, entries.shape
-        self._setup_team = team if len(self.values) >= _THREADED_SETUP else Team()
+        self._coords, self.full_shape = np.ascontiguousarray(entries.coords), entries.shape
         self.support = {}
         if ranks is not None:
             self._load_kernels()
-            found = self._setup_team.map(self._find_support, enumerate(ranks))
+            found = map(_support, used_indices(team, self._coords, self.full_shape), ranks)
             self.support = {m: kept for m, kept in enumerate(found) if kept is not None}
         self.shape = tuple(
             len(self.support[mode]) if mode in self.support else length
             for mode, length in enumerate(entries.shape)
         )
-        self._node_counts: dict[frozenset[int], float] = {}
-        self.release()
+        self.planner = Planner(
+            team, Cells(self._coords, self.values, self.full_shape, {}), self.shape
+        )
+        self._forget_trees()
 
     def _load_kernels(self) -> None:
         """Load the kernels of every route, so that no later rank has to compile."""
         _load_kernels(self.dtype)
 
-    def _find_support(self, mode_and_rank: tuple[int, int | None]) -> Array | None:
-        mode, rank = mode_and_rank
-        used = np.zeros(self.full_shape[mode], np.bool_)
-        sorting.mark_used(np.ascontiguousarray(self._coords[mode]), used)
-        filled = np.flatnonzero(used)
-        # Putting an uncompressed mode's empty slices back would copy the core.
-        if len(filled) >= len(used) * (1 if rank else 0.5):
-            return None
-        spare = np.flatnonzero(~used[: len(filled) + (rank or 0)])[: rank or 0]
-        return np.concatenate([filled, spare], dtype=np.int32)
+    def cells(self) -> Cells:
+        """Return the non-zeros, with each index's number within the support."""
+        renumbered = {mode: np.empty(self.full_shape[mode], np.int32) for mode in self.support}
+        for mode, numbers in renumbered.items():
+            numbers[self.support[mode]] = np.arange(self.shape[mode])
+        return Cells(self._coords, self.values, self.full_shape, renumbered)
 
     def columns(self) -> Array:
-        """Return int32 coordinates within the support. They are not kept: trees replace them."""
-        columns = np.empty(self._coords.shape, np.int32)
-
-        def convert(mode: int) -> None:
-            if mode in self.support:
-                position = np.empty(self.full_shape[mode], np.int32)
-                position[self.support[mode]] = np.arange(self.shape[mode])
-                np.take(position, self._coords[mode], out=columns[mode], mode="wrap")
+        """Return int32 coordinates within the support."""
+        columns, renumbered = np.empty(self._coords.shape, np.int32), self.cells().renumbered
+        for mode, indices in enumerate(self._coords):
+            if mode in renumbered:
+                np.take(renumbered[mode], indices, out=columns[mode], mode="wrap")
             else:
-                columns[mode] = self._coords[mode]
-
-        self._setup_team.map(convert, range(len(self.shape)))
+                columns[mode] = indices
         return columns
 
     def release(self) -> None:
+        self._forget_trees()
+
+    def _forget_trees(self) -> None:
         self.ascents: dict[Order, Ascent] = {}  # One for each tree of the non-zeros.
         self.shared: SharedFibres | None = None
         # The tree of each product, by the uncompressed modes and its own mode. None is the core.
@@ -103,31 +97,30 @@ class SparseTensor(Tensor):
         """Keep the best trees for sweeps at these ranks, and no others."""
         if (ranks, needs_rows) == self._prepared:
             return
-        columns = self.columns()
-        planner = Planner(columns, self.shape, self._node_counts)
-        plan, kept = planner.plan(ranks, needs_rows), self.ascents
-        self.release()
+        plan, kept = self.planner.plan(ranks, needs_rows), self.ascents
+        self._forget_trees()
         self.ascents = {order: kept[order] for order in plan.values() if order in kept}
         del kept
-        if (leaf := planner.shared_leaf(plan, ranks)) is not None:
-            self._build({plan[leaf]}, columns)
+        if (leaf := self.planner.shared_leaf(plan, ranks)) is not None:
+            self._build({plan[leaf]})
             if (descent := self.ascents[plan[leaf]]).tree.pieces is None:
                 self.ascents, self._routes[(), leaf] = {plan.pop(leaf): descent}, descent
                 self.shared = SharedFibres(descent.tree, self.shape, self.team)
         if self.shared is None:
-            self._build(set(plan.values()), columns)
+            self._build(set(plan.values()))
             ascents = self.ascents
         else:
-            trees = self._setup_team.map(self.shared.tree, set(plan.values()))
+            trees = map(self.shared.tree, set(plan.values()))
             ascents = {t.order: Ascent(t, self.shape, self.team, self._scratch) for t in trees}
         self._routes |= {(whole_modes(ranks), mode): ascents[order] for mode, order in plan.items()}
         self._prepared = ranks, needs_rows
 
-    def _build(self, orders: set[Order], columns: Array) -> None:
-        missing = sorted(orders - set(self.ascents), reverse=True)  # The quickest job goes last.
-        build = partial(build_tree, columns, self.values, self.shape)
-        for tree in self._setup_team.map(build, missing):
-            self.ascents[tree.order] = Ascent(tree, self.shape, self.team, self._scratch)
+    def _build(self, orders: set[Order]) -> None:
+        cells = self.cells()
+        # The given order comes last, at the peak of memory, since it needs no room for sorting.
+        for order in sorted(orders - set(self.ascents), reverse=True):
+            tree = build_tree(self.team, cells, order)
+            self.ascents[order] = Ascent(tree, self.shape, self.team, self._scratch)
 
     def _route(self, factors: Factors, mode: int | None) -> tuple[Ascent, Factors]:
         """Return the tree for this product, building one if need be, and the factors it takes."""
@@ -136,7 +129,7 @@ class SparseTensor(Tensor):
             layout = layout_for(factors, mode)
             order = next(filter(layout.is_met_by, self.ascents), None)
             if order is None:
-                self._build({order := natural_order(layout, len(self.shape))}, self.columns())
+                self._build({order := natural_order(layout, len(self.shape))})
             self._routes[key] = self.ascents[order]
         ascent = self._routes[key]
         if self.shared is not None and ascent not in self.ascents.values():
@@ -148,12 +141,18 @@ class SparseTensor(Tensor):
         return ascent.core(factors, out)
 
     def ttmctc(self, factors: Factors, mode: int, core: Array) -> Array:
-        return tree_ttmctc(*self._route(factors, mode), mode, core, project=False)[0]
+        return self._ttmctc(factors, mode, core, project=False)[0]
 
     def ttmctc_and_projection(
         self, factors: Factors, mode: int, core: Array
     ) -> tuple[Array, Array | None]:
-        return tree_ttmctc(*self._route(factors, mode), mode, core, project=True)
+        return self._ttmctc(factors, mode, core, project=True)
+
+    def _ttmctc(
+        self, factors: Factors, mode: int, core: Array, project: bool
+    ) -> tuple[Array, Array | None]:
+        ascent, factors = self._route(factors, mode)
+        return ascent.ttmctc(factors, mode, core, project)
 
     def ttmc(self, factors: Factors, mode: int) -> Array:
         if whole_modes(factors, mode):
@@ -180,23 +179,25 @@ class SparseTensor(Tensor):
     def revalued(self, function: Callable[[Any], Array], model: Tucker | None) -> Self:
         other = copy.copy(self)
         other.values = cellwise.revalued(function, self._entries(), model, self.team)
-        other.release()
+        other._forget_trees()
         return other
 
 
-def tree_ttmctc(
-    ascent: Ascent, factors: Factors, mode: int, core: Array, project: bool
-) -> tuple[Array, Array | None]:
-    """Ascend the tree if `mode` is its rows, and descend it if `mode` is its leaves."""
-    if ascent.tree.row_modes == (mode,):
-        return ascent.ttmctc(factors, core, project)
-    return Descent(ascent.tree, factors, core, ascent.shape[mode]).ttmctc(ascent.team), None
+def _support(used: Array, rank: int | None) -> Array | None:
+    """Return the slices that a fit keeps, given those that hold data. None means all."""
+    filled = np.flatnonzero(used)
+    # Putting an uncompressed mode's empty slices back would copy the core.
+    if len(filled) >= len(used) * (1 if rank else 0.5):
+        return None
+    spare = np.flatnonzero(~used[: len(filled) + (rank or 0)])[: rank or 0]
+    return np.concatenate([filled, spare], dtype=np.int32)
 
 
 @cache
 def _load_kernels(dtype: np.dtype[Any]) -> None:
     matmul.combine_rows.load(dtype, np.float64)  # Matrices are solved in float64.
-    for module in sorting, blocked, descending, fibre_gram:
+    matmul.add_products.load(dtype)
+    for module in sorting, nodes, blocked, descending, fibre_gram:
         for kernel in vars(module).values():
             if isinstance(kernel, Kernel):
-                kernel.load(dtype, np.int32, np.uint32)
+                kernel.load(dtype, np.uint32)

@@ -1,20 +1,25 @@
 """Sort the non-zeros into a compressed fibre tree, for one unfolding."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from sktucker._backends.sparse.cells import Cells, Columns, empty_columns, task_edges
 from sktucker._backends.sparse.layouts import TYPICAL_RANK, Order
-from sktucker._kernels import buffers, sorting
+from sktucker._kernels import buffers, nodes
 from sktucker._kernels.blocked import SINGLE_TERMS
+from sktucker._kernels.buffers import address
 from sktucker._kernels.registers import LOOKAHEAD
-from sktucker._kernels.sorting import index_type, stable_order
-from sktucker._runtime.typing import Array, Shape
+from sktucker._linalg import blockwise
+from sktucker._runtime.threads import Team
+from sktucker._runtime.typing import Array
 
-_MAX_TASKS = 256
+_EVEN_CUTS = 512
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
+_CACHED_CELLS = 1 << 17
 # A row is heavy with this share of the non-zeros, and this many. A piece has a quarter of that.
-_HEAVY_SHARE, _HEAVY_COUNT = 1 / 8, 20_000
+_HEAVY_SHARE, _HEAVY_COUNT = 1 / 16, 20_000
 
 
 class Tree(NamedTuple):
@@ -23,8 +28,9 @@ class Tree(NamedTuple):
     Level 0 is the non-zeros, level 1 the fibres, and level `len(indices)` the rows.
     With fewer than two `modes`, the missing upper levels have index 0 throughout.
 
-    One thread handles a whole row, so a *heavy* row holds only a zero. Its non-zeros are
-    split over several rows of a second tree, all with its coordinates.
+    Tasks begin at *cuts*, which lie a few rows apart at most. One thread handles a whole row, so
+    a *heavy* row holds only a zero. Its non-zeros are split over several rows of a second tree,
+    all with its coordinates.
     """
 
     row_modes: tuple[int, ...]
@@ -33,7 +39,7 @@ class Tree(NamedTuple):
     values: Array
     indices: tuple[Array, ...]  # Per level, each node's index in its mode, then padding.
     sizes: tuple[Array, ...]  # Per level from 2 up, each node's number of children.
-    cuts: Array  # (tasks + 1, levels): each task's first nodes, then the totals.
+    cuts: Array  # (cuts + 1, levels): the first nodes of some rows, then the totals.
     heavy: Array | None = None  # The positions of the heavy rows.
     pieces: "Tree | None" = None
 
@@ -41,128 +47,123 @@ class Tree(NamedTuple):
     def order(self) -> Order:
         return Order(self.row_modes, self.modes)
 
-    def n_nodes(self) -> Array:
-        """Count the nodes of each level, those of the pieces included."""
-        counts: Array = self.cuts[-1] + (self.pieces.cuts[-1] if self.pieces else 0)
-        return counts
+    def first_nonzero(self, fibre: int) -> int:
+        """Return the position at which a fibre begins. The number of fibres gives the end."""
+        cut = np.searchsorted(self.cuts[:, 1], fibre, "right") - 1
+        start, first = self.cuts[cut, :2].tolist()
+        if fibre == first:
+            return int(start)
+        ends = np.flatnonzero(self.indices[0][start : self.cuts[cut + 1, 0]] < 0)
+        return int(start + ends[fibre - first - 1] + 1)
+
+    def tasks(self, costs: Array, shares: Array) -> Array:
+        """Return the cuts nearest to some shares, from 0 to 1, of the nodes' total cost."""
+        spent = self.cuts @ np.asarray(costs, float)
+        chosen = np.searchsorted(spent[:-1] + spent[1:], 2 * spent[-1] * shares)
+        return self.cuts[np.unique(chosen)]
 
 
-def _sorting_order(columns: Array, shape: Shape, modes: Sequence[int]) -> Array | None:
-    """Return the permutation from lexicographic order to that of `modes`, or None if the same."""
-    n_passes = len(modes)
-    if list(modes) == sorted(modes):
-        return None
-    # Stable passes leave a rising tail of modes in order by themselves.
-    while list(modes[n_passes - 1 :]) == sorted(modes[n_passes - 1 :]):
-        n_passes -= 1
-    return stable_order(columns, shape, modes[:n_passes])
+def build_tree(team: Team, cells: Cells, order: Order) -> Tree:
+    """Sort the cells into a tree. The result does not depend on the team."""
+    columns = cells.sorted_by(team, [*order.row_modes, *order.modes])
+    count = len(columns.values)
+    limit = int(max(_HEAVY_SHARE * count, _HEAVY_COUNT))
+    heavy = _heavy_runs([columns.indices[mode][:count] for mode in order.row_modes], limit)
+    if not heavy:
+        return _grow(team, columns, order, cells)
+    pieces = _grow(team, _joined(team, columns, heavy), order, cells, max(limit // 4, 1))
+    # Each heavy row leaves its first non-zero behind.
+    bounds = [0, *(edge for run in heavy for edge in (run.start + 1, run.stop)), count]
+    runs = [*map(slice, bounds[::2], bounds[1::2])]
+    columns = _joined(team, columns, runs)
+    columns.values[np.cumsum([run.stop - run.start for run in runs[:-1]]) - 1] = 0
+    tree = _grow(team, columns, order, cells)
+    coordinates = np.unique(pieces.rows, axis=1).T
+    is_heavy = sum((tree.rows == row[:, None]).all(axis=0) for row in coordinates)
+    return tree._replace(heavy=np.flatnonzero(is_heavy), pieces=pieces)
 
 
-def _take(source: Array, order: Array | None, spare: int = 0) -> Array:
-    size = len(source if order is None else order)
-    out = buffers.allocate(size + spare, source.dtype)
-    if order is None:
-        out[:size] = source
-    else:
-        sorting.gather(source, order, out)
-    out[size:] = 0
+def _heavy_runs(row_columns: list[Array], limit: int) -> list[slice]:
+    """Find the rows with over `limit` non-zeros. Each holds one whose position is a multiple."""
+    runs, count = set(), len(row_columns[0])
+    for position in range(0, count if count > limit else 0, limit):
+        start, stop = 0, count
+        for column in row_columns:
+            part, index = column[start:stop], column[position]
+            start, stop = [start + int(part.searchsorted(index, side)) for side in _SIDES]
+        if stop - start > limit:
+            runs.add((start, stop))
+    return [*itertools.starmap(slice, sorted(runs))]
+
+
+def _joined(team: Team, columns: Columns, runs: list[slice]) -> Columns:
+    """Copy some runs of the non-zeros, one after another."""
+    edges = np.cumsum([0, *(run.stop - run.start for run in runs)]).tolist()
+    out = empty_columns(len(columns.indices), edges[-1], columns.values.dtype)
+    pairs = zip([*out.indices, out.values], [*columns.indices, columns.values], strict=True)
+    for target, source in pairs:
+        for run, (start, stop) in zip(runs, itertools.pairwise(edges), strict=True):
+            blockwise.copy(team, target[start:stop], source[run])
     return out
 
 
-def _sorted_values(values: Array, order: Array) -> Array:
-    """Permute the values. This may overwrite `order`, to spare a copy at the peak of memory."""
-    if order.itemsize != values.itemsize:
-        return _take(values, order)
-    sorting.gather(values, order, out := order.view(values.dtype))
-    return out
+def _grow(team: Team, columns: Columns, order: Order, cells: Cells, piece: int = 0) -> Tree:
+    """Use sorted columns up to make their tree. A row begins at each multiple of `piece`."""
+    count, top = len(columns.values), max(len(order.modes), 2)
+    levels = dict.fromkeys(order.row_modes, top) | {m: n for n, m in enumerate(order.modes[::-1])}
+    modes = np.zeros(len(levels), nodes.MODE)
+    modes["source"] = [address(columns.indices[mode]) for mode in levels]
+    modes["source_bytes"], modes["level"] = columns.indices[0].itemsize, [*levels.values()]
+    modes["renumbered"] = [m in cells.renumbered and address(cells.renumbered[m]) for m in levels]
+
+    limits = np.full(top + 1, count)
+    limits[top] = piece or count
+    if columns.values.dtype == np.float32:  # A fibre is one running sum, so long ones are split.
+        limits[1] = SINGLE_TERMS
+    edges = task_edges(count, max(64, count / _CACHED_CELLS))
+    n_tasks, heights = len(edges) - 1, buffers.allocate(count + 1, np.uint8)
+    heights[count], counts = top, np.zeros((n_tasks + 1, top + 1), np.int64)
+    team.share(
+        lambda _, c: nodes.count_nodes(c, edges, modes, limits, heights, counts[1:]), n_tasks
+    )
+    firsts = np.cumsum(counts, axis=0)
+    totals = firsts[-1].tolist()
+
+    rows = buffers.allocate(len(order.row_modes) * totals[top], np.int32).reshape(-1, totals[top])
+    indices = [_index_array(columns, order, level, totals[level]) for level in range(top)]
+    modes["out"] = [*map(address, [*rows, *indices[: len(order.modes)]])]
+    if not order.modes:
+        indices[0][:count] = np.where(heights[1:], nodes.LAST_OF_FIBRE, 0)
+    sizes = [buffers.allocate(total, np.int32) for total in totals[2:]]
+    additions = np.zeros_like(counts)
+    links = firsts, np.array([0, 0, *map(address, sizes)]), additions
+    costs = _level_costs(top)
+    costs *= _EVEN_CUTS / (costs @ totals)
+    room = counts[:, top] // nodes.CUT_ROWS + (counts @ costs).astype(np.int64) + 3
+    starts = np.cumsum(room) - room[0]
+    cuts = np.full((starts[-1] + 1, top + 1), -1)
+    arguments = edges, modes, heights, links, (costs, starts, cuts)
+    team.share(lambda _, counter: nodes.write_nodes(counter, *arguments), n_tasks)
+    for level, of_level in enumerate(sizes, 2):
+        np.add.at(of_level, firsts[1:-1, level] - 1, additions[1:-1, level].astype(np.int32))
+    cuts[-1] = totals
+    return Tree(*order, rows, columns.values, tuple(indices), tuple(sizes), cuts[cuts[:, 0] >= 0])
+
+
+def _index_array(columns: Columns, order: Order, level: int, count: int) -> Array:
+    """Return room for the indices of a level's nodes, which for the leaves may be their column."""
+    if level >= len(order.modes):
+        return buffers.zeros(count + LOOKAHEAD, np.int32)
+    if not level and columns.indices[0].dtype == np.int32:
+        return columns.indices[order.modes[-1]]
+    index = buffers.allocate(count + LOOKAHEAD, np.int32)
+    index[count:] = 0
+    return index
 
 
 def _level_costs(top: int) -> Array:
-    """Estimate the cycles for one node of each level, to cut the rows into even tasks."""
+    """Estimate the cycles for one node of each level, to place cuts evenly."""
     costs = 2.0 * TYPICAL_RANK ** np.arange(top + 1)
     costs[0] = 5.0
     costs[top] *= 1.7
     return costs
-
-
-def _row_heights(columns: Array, order: Array | None, layout: Order) -> tuple[Array, list[Array]]:
-    """Mark each non-zero that starts a row with the top level. Return the sorted row modes too."""
-    top = max(len(layout.modes), 2)
-    heights = np.zeros(columns.shape[1] if order is None else len(order), np.uint8)
-    heights[0] = top
-    return heights, [_marked(columns[mode], order, top, heights) for mode in layout.row_modes]
-
-
-def _marked(column: Array, order: Array | None, height: int, heights: Array) -> Array:
-    column = column if order is None else _take(column, order)
-    sorting.mark_changes(column, height, heights)
-    return column
-
-
-def _nodes(column: Array | None, heights: Array, level: int, spare: int = 0) -> Array:
-    count = int(np.count_nonzero(heights >= level))
-    out = buffers.zeros(count + spare, np.int32)
-    if column is not None:
-        sorting.select(column, heights, level, out[:count])
-    return out
-
-
-def _grow(
-    columns: Array,
-    values: Array,
-    order: Array | None,
-    layout: Order,
-    heights: Array,
-    row_columns: list[Array],
-) -> Tree:
-    """Build the tree of the non-zeros in `order`, using up that and what `_row_heights` gave."""
-    modes, top = layout.modes, int(heights[0])
-    rows = np.array([_nodes(column, heights, top) for column in row_columns])
-    row_columns.clear()
-    if values.dtype == np.float32:  # A fibre is one running sum, so long ones are split.
-        np.maximum(heights[::SINGLE_TERMS], 1, out=heights[::SINGLE_TERMS])
-    index = []
-    for level in range(top - 1, 0, -1):
-        exists = level < len(modes)
-        column = _marked(columns[modes[-1 - level]], order, level, heights) if exists else None
-        index.append(_nodes(column, heights, level, LOOKAHEAD))
-    column = columns[modes[-1]] if modes else np.zeros(len(values), np.int32)
-    index.append(_take(column, order, LOOKAHEAD))
-    index.reverse()
-
-    counts = [*(len(level) - LOOKAHEAD for level in index), rows.shape[1]]
-    sizes = [buffers.zeros(count, np.int32) for count in counts[2:]]
-    costs = _level_costs(top)
-    cuts = np.zeros((_MAX_TASKS + 1, top + 1), np.int64)
-    addresses = np.array([0, 0, *map(buffers.address, sizes)], np.int64)
-    budget = float(costs @ counts) / _MAX_TASKS
-    n_cuts = sorting.link_nodes(heights, index[0], addresses, costs, budget, cuts)
-    values = values if order is None else _sorted_values(values, order)
-    return Tree(*layout, rows, values, tuple(index), tuple(sizes), cuts[:n_cuts])
-
-
-def build_tree(columns: Array, values: Array, shape: Shape, layout: Order) -> Tree:
-    """Sort at least one non-zero, given in lexicographic order, into a tree."""
-    order = _sorting_order(columns, shape, [*layout.row_modes, *layout.modes])
-    heights, row_columns = _row_heights(columns, order, layout)
-    starts = np.flatnonzero(heights != 0)
-    counts = np.diff(starts, append=len(values))
-    limit = int(max(_HEAVY_SHARE * len(values), _HEAVY_COUNT))
-    heavy = np.flatnonzero(counts > limit)
-    if not len(heavy):
-        del starts, counts
-        return _grow(columns, values, order, layout, heights, row_columns)
-
-    row_columns.clear()
-    if order is None:
-        order = np.arange(len(values), dtype=index_type(len(values)))
-    is_heavy = np.repeat(counts > limit, counts)
-    heights, row_columns = _row_heights(columns, in_pieces := order[is_heavy], layout)
-    heights[:: max(limit // 4, 1)] = heights[0]
-    pieces = _grow(columns, values, in_pieces, layout, heights, row_columns)
-    is_heavy[starts] = False
-    order = order[~is_heavy]
-    tree = _grow(columns, values, order, layout, *_row_heights(columns, order, layout))
-    counts[heavy] = 1
-    tree.values[np.cumsum(counts)[heavy] - 1] = 0
-    return tree._replace(heavy=heavy, pieces=pieces)
