@@ -21,10 +21,12 @@ from sktucker._kernels.simd import (
     pointer,
     restore_float_mode,
 )
+from sktucker._kernels.target import CACHE_LINE, VECTOR_BYTES
 from sktucker._runtime.typing import Array
 
 _PICKED_AT_ONCE, _PICKED_AHEAD = 4096, 16
 _GOLDEN = 0x9E3779B1
+_SHIFT = (CACHE_LINE // VECTOR_BYTES).bit_length() - 1
 
 # Addresses. Those that are not needed are 0.
 JOB = record(
@@ -160,8 +162,8 @@ def add_stored(
 ) -> None:
     """Add the non-zeros of the fibres that have these `vectors`. Each task owns some of the rows.
 
-    Rows are dealt out in eights, so that no cache line has two owners, and by a hash, so that
-    runs of popular ones are shared.
+    Rows are dealt out a few at a time, so that no cache line has two owners, and by a hash, so
+    that runs of popular ones are shared.
     """
     mode, stride, width = flush_denormals(), total.shape[1], vectors.shape[1]
     out, share = pointer(total.ctypes.data, total), np.uint64(-(-(2**32) // n_tasks))
@@ -177,7 +179,7 @@ def add_stored(
             data = advance(pointer(values.ctypes.data, values), start)
             count, fibre = 0, 0
             for slot in range(min(_PICKED_AT_ONCE, len(values) - start)):
-                digest = np.uint64(np.uint32(((index[slot] & INDEX_BITS) >> 3) * _GOLDEN))
+                digest = np.uint64(np.uint32(((index[slot] & INDEX_BITS) >> _SHIFT) * _GOLDEN))
                 picked[count] = fibre << 32 | slot
                 count += int(digest - lowest < share)
                 fibre += index[slot] < 0

@@ -16,8 +16,10 @@ from sktucker._linalg import multilinear
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Shape
 
-# A task should last 100 microseconds or more, since each needs the GIL for a few.
-TASK_ELEMENTS, _TASK_WORK = 1 << 16, 3_000_000
+# A task should last 40 microseconds or more, since each needs the GIL for a few. Waking the
+# team costs as much as several tasks.
+TASK_ELEMENTS, _TASK_WORK = 1 << 14, 750_000
+THREADED_ELEMENTS, _THREADED_WORK = 6 * TASK_ELEMENTS, 8 * _TASK_WORK
 _MAX_TASKS = 64
 _CONVERTED_ROWS = 1 << 14
 _SUM_BYTES = 4 << 20  # For all the tasks' sums, unless that would leave fewer than 16.
@@ -32,7 +34,7 @@ def slices(length: int, *limits: float) -> list[slice]:
 
 def copy(team: Team, out: Array, source: Array | float) -> Array:
     """Do `out[...] = source`, for a number or an array of the same shape, and return `out`."""
-    if out.size < 2 * TASK_ELEMENTS or team.size == 1:
+    if out.size < THREADED_ELEMENTS or team.size == 1:
         out[...] = source
         return out
     # Tasks should write to different pages, so they divide the outermost axis that is long enough.
@@ -57,13 +59,13 @@ def take(team: Team, out: Array, matrix: Array, rows: Array) -> Array:
     def take_block(block: slice) -> None:
         out[block] = matrix[rows[block]]
 
-    team.map(take_block, slices(len(rows), out.size / TASK_ELEMENTS))
+    team.map(take_block, slices(len(rows), out.size / THREADED_ELEMENTS * 2))
     return out
 
 
 def unfold(team: Team, tensor: Array, mode: int) -> Array:
     """Do `multilinear.unfold`, with the team's help if that takes a copy."""
-    if tensor.size >= 2 * TASK_ELEMENTS:
+    if tensor.size >= THREADED_ELEMENTS:
         moved = np.moveaxis(tensor, mode, 0)
         if not (moved.flags.c_contiguous or np.moveaxis(tensor, mode, -1).flags.c_contiguous):
             return copy(team, np.empty(moved.shape, moved.dtype), moved).reshape(len(moved), -1)
@@ -78,7 +80,7 @@ def as_padded(team: Team, matrix: Array, dtype: np.dtype[Any]) -> tuple[Array, i
 def times(team: Team, *terms: tuple[Array, Array]) -> Array:
     """Return the sum of small @ wide over such pairs, by blocks of columns."""
     (height, depth), width = terms[0][0].shape, terms[0][1].shape[1]
-    if (work := height * depth * width * len(terms)) < 2 * _TASK_WORK:
+    if (work := height * depth * width * len(terms)) < _THREADED_WORK:
         total: Array = reduce(operator.iadd, [small @ wide for small, wide in terms])
         return total
     out = np.empty((height, width), np.result_type(*terms[0]))
@@ -96,7 +98,7 @@ def inner(team: Team, left: Array, right: Array) -> Array:
     """Return left.T @ right, summed in float64."""
     length, size = len(left), left.shape[1] * right.shape[1]
     work = length * (size + 20 * left.shape[1])  # BLAS is slow on narrow matrices.
-    if length <= _CONVERTED_ROWS and work < 2 * _TASK_WORK:
+    if length <= _CONVERTED_ROWS and work < _THREADED_WORK:
         return _inner_of_rows(left, right, slice(None))
 
     def multiply_block(rows: slice) -> Array:
@@ -128,5 +130,5 @@ def add_up(team: Team, terms: list[Array]) -> Array:
             first[rows] += other[rows]
 
     # Each addition takes the GIL anew, so each must be large.
-    team.map(add_block, slices(len(first), 4 * first.size / TASK_ELEMENTS) if others else [])
+    team.map(add_block, slices(len(first), first.size / TASK_ELEMENTS) if others else [])
     return first

@@ -7,7 +7,7 @@ so that one seed gives the same iterates on every back end.
 import numpy as np
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels.buffers import as_padded, empty_padded, zeros_padded
+from sktucker._kernels.buffers import as_padded, empty_padded, padded_width
 from sktucker._linalg import blockwise, qr
 from sktucker._linalg.eigen import leading_of_operator
 from sktucker._linalg.multilinear import Tucker
@@ -49,6 +49,11 @@ def _restrict(tensor: Tensor, mode: int, factor: Array) -> Array:
     return kept
 
 
+def _zeros(tensor: Tensor, mode: int, rank: int) -> Array:
+    shape = tensor.full_shape[mode], padded_width(rank, tensor.dtype)
+    return blockwise.zeros(tensor.team, shape, tensor.dtype)[:, :rank]
+
+
 def starting_factors(
     tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator
 ) -> list[Array | None]:
@@ -60,17 +65,15 @@ def starting_factors(
     generators, team = rng.spawn(len(ranks)), tensor.team
     given_ranks = {mode: rank for mode, rank in enumerate(ranks) if rank is not None}
 
-    def drawn(mode: int) -> Array:
+    def fill(mode: int, columns: Array) -> None:
         rank, generator = given_ranks[mode], generators[mode]
         draw = generator.standard_normal if init == "random" else generator.random
         given = None if isinstance(init, str) else init[mode]
-        columns = zeros_padded(tensor.full_shape[mode], rank, tensor.dtype)
         if given is None or given.shape[1] < rank:
             for block in np.array_split(columns, 1 + columns.size // _DRAWN_AT_ONCE):
                 block[...] = draw(block.shape)
         if given is not None:
             columns[:, : given.shape[1]] = given[:, :rank]
-        return columns
 
     def leading(mode: int) -> Array:
         guess = generators[mode].standard_normal((tensor.shape[mode], given_ranks[mode]))
@@ -79,9 +82,9 @@ def starting_factors(
     if init == "hosvd":
         factors = {mode: leading(mode) for mode in given_ranks}
     else:
-        size = sum(tensor.full_shape[mode] * rank for mode, rank in given_ranks.items())
-        columns = team.map(drawn, given_ranks, None if size > blockwise.TASK_ELEMENTS else 1)
-        factors = {
-            m: _restrict(tensor, m, qr.thin_qr(team, columns.pop(0))[0]) for m in given_ranks
-        }
+        factors = {m: _zeros(tensor, m, rank) for m, rank in given_ranks.items()}
+        is_large = sum(factor.size for factor in factors.values()) > blockwise.THREADED_ELEMENTS
+        team.map(lambda mode: fill(mode, factors[mode]), given_ranks, None if is_large else 1)
+        for mode in given_ranks:
+            factors[mode] = _restrict(tensor, mode, qr.thin_qr(team, factors[mode])[0])
     return [as_padded(factors[m], tensor.dtype) if k else None for m, k in enumerate(ranks)]

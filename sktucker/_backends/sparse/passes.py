@@ -28,7 +28,7 @@ from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors, Shape
 
 # These sizes were chosen on the benchmark's sparse tensors.
-# Multiply-adds in an average task at least, and in the smallest pass that gains from threads.
+# Multiply-adds in a task that has a sum, and in the smallest pass that gains from threads.
 _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
 _MAX_TASKS = 256
@@ -143,13 +143,15 @@ class Pass:
         if self._rounds is not None:
             return self._rounds.total
         sums, total = self._sums, np.empty(self._sums.shape[1:])
-        if sums.size < 2 * blockwise.TASK_ELEMENTS:
+        if sums.size < 2 * blockwise.THREADED_ELEMENTS:
             return np.add.reduce(sums, dtype=np.float64, out=total)
 
         def add_up(rows: slice) -> None:
             np.add.reduce(sums[:, rows], dtype=np.float64, out=total[rows])
 
-        self._team.map(add_up, blockwise.slices(len(total), sums.size / blockwise.TASK_ELEMENTS))
+        self._team.map(
+            add_up, blockwise.slices(len(total), sums.size / blockwise.THREADED_ELEMENTS)
+        )
         return total
 
     def in_rising_order(self, matrix: Array) -> Array:
@@ -174,9 +176,9 @@ class Pass:
     def _split(self, costs: Array, work: float, sum_size: int) -> Array:
         """Return the first nodes of each task, then the totals."""
         # A task should fill a batch of rows, unless there are few.
-        limits = [work / _TASK_WORK, _MAX_TASKS, max(self._tree.rows.shape[1] / _ROW_BATCH, 64)]
+        limits = [4 * work / _TASK_WORK, _MAX_TASKS, max(self._tree.rows.shape[1] / _ROW_BATCH, 64)]
         if sum_size:  # The sums take memory and time, so their number grows slowly.
-            limits += [6 * (work / _TASK_WORK) ** 0.5, work / (300 * sum_size)]
+            limits += [work / _TASK_WORK, 6 * (work / _TASK_WORK) ** 0.5, work / (300 * sum_size)]
             limits += [_SUMS_BYTES / (sum_size * self._dtype.itemsize)]
         n_tasks = power_of_two(*limits)
         # Shrinking tasks let the threads finish together.
