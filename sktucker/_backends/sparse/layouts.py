@@ -88,8 +88,9 @@ class Planner:
             nodes = [self._count(*row_modes, *chosen, mode) for mode in rest]
             if min(nodes) > 0.9 * self.nnz:
                 break
-            # The natural order saves a sorting pass, which costs more once out of cache.
-            share = 0.05 if self.nnz < 10**6 else 0.25
+            # The natural order saves a sorting pass. The input's own saves copying the values too.
+            is_given = [*row_modes, *chosen, *rest, *modes[n_free:]] == sorted(row_modes + modes)
+            share = 0.25 if is_given and self.nnz >= 10**6 else 0.05
             nodes[0] -= share * self.nnz / TYPICAL_RANK ** (len(modes) - len(chosen) - 2)
             chosen.append(rest.pop(int(np.argmin(nodes))))
         return Order(row_modes, (*chosen, *rest, *modes[n_free:]))
