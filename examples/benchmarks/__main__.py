@@ -37,6 +37,7 @@ SECTIONS = {
     "threads": resources.threads_and_precision,
     "many-cores": many_cores.simulation,
     "scaling": resources.scaling,
+    "growth": resources.growth,
     "start-up": resources.start_up,
     "paper": paper.experiments,
     "kernels": paper.kernels,

@@ -37,7 +37,8 @@ def sweep_flops(X, rank):
     tensor = SparseTensor(check_tensor(X), Team(), ranks)
     tensor.prepare(ranks, needs_rows=True)
     weights = 2.0 * rank ** np.arange(1, X.ndim + 1) * ([1] * (X.ndim - 1) + [2])
-    return sum(ascent.tree.n_nodes() @ weights for ascent in tensor.ascents.values())
+    trees = [ascent.tree for ascent in tensor.ascents.values()]
+    return sum(t.cuts[-1] @ weights for tree in trees for t in (tree, tree.pieces) if t)
 
 
 def python_peer(bench, package, name, rank):

@@ -19,7 +19,7 @@ from sklearn.model_selection import GridSearchCV
 import sktucker
 from examples.benchmarks.processes import RESULT_MARK, timed, watching_memory
 from sktucker import TuckerHOQRI
-from sktucker._backends.sparse import ascent
+from sktucker._backends.sparse import passes
 from sktucker._backends.sparse.tensor import SparseTensor
 
 
@@ -71,6 +71,27 @@ def memory(path, method):
     return tracemalloc.get_traced_memory()[1], resident
 
 
+def skewed_fit(nnz, *shape):
+    """Seconds of a six-sweep fit and of its first sweep's end, and its bytes for each non-zero."""
+    shape, rng = tuple(map(int, shape)), np.random.default_rng(0)
+    cells = np.zeros(int(nnz), np.int64)
+    for block in np.array_split(cells, 1 + len(cells) // 2**18):
+        for length in shape:
+            block *= length
+            block += (length * rng.random(len(block)) ** 2).astype(np.int64)
+    cells.sort()
+    cells = cells[np.append(True, cells[1:] != cells[:-1])]
+    coords = np.empty((len(shape), len(cells)), np.int64)
+    for mode in reversed(range(len(shape))):
+        np.divmod(cells, shape[mode], out=(cells, coords[mode]))
+    del cells, block
+    X = sparse.COO(coords, 1 + rng.random(coords.shape[1]), shape, False, sorted=True)
+    model = TuckerHOQRI(tol=0, max_iter=6, random_state=0)
+    model.fit(sktucker.datasets.make_random_tensor((900, 50, 40), 2000))  # Loads the kernels.
+    duration, peak = time_and_memory(partial(model.fit, X))
+    return duration, model.history_["time"][0], peak / X.nnz
+
+
 def first_fits(path):
     """Seconds that the first fit takes above the second, and compilations for a new rank."""
     X, model = load(path), TuckerHOQRI(tol=0, max_iter=5, random_state=0)
@@ -93,7 +114,7 @@ def search(path, split_by):
 
         return call
 
-    ascent._Pass.run = clocked(ascent._Pass.run)
+    passes.Pass.run = clocked(passes.Pass.run)
     SparseTensor._build = clocked(SparseTensor._build)
     grid = {"rank": list(itertools.product((10, 20), repeat=3))}
     search = GridSearchCV(TuckerHOQRI(random_state=0), grid, cv=3)

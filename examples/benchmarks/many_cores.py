@@ -47,9 +47,8 @@ def simulation(bench):
                 warnings.simplefilter("ignore")  # Short fits do not converge.
                 model.set_params(n_threads=n_threads).fit(*data)
 
-        fit()
         turns = []
-        for _ in range(bench.size(5, 1)):
+        for _ in range(bench.size(5 if timed(fit) < 3 else 3, 1)):
             alone, *replays = (Replay(fit, cores).seconds for cores in (1, *CORES))
             real = timed(partial(fit, 1)) / timed(partial(fit, 2))
             turns.append([alone, real, *(alone / time for time in replays)])

@@ -48,45 +48,46 @@ class _Team(threads.Team):
         super().__init__(1)
         self.size, self._replay = size, replay
 
-    def _count_members(self, n_tasks, at_once):
-        return 1 if self._replay.is_in_region else min(self.size, n_tasks, at_once or n_tasks)
-
-    @contextmanager
-    def _region(self, work, n_members):
-        replay, busy, began = self._replay, [0.0] * n_members, thread_time()
-        replay.is_in_region = True
-        with replay.watch():
-            yield busy
-        replay.is_in_region = False
-        replay.in_regions += thread_time() - began
-        replay.region_times[getattr(work, "func", work).__qualname__] += max(busy)
-
     def map(self, function, items, at_once=None):
         items, results = list(items), []
-        if (n_members := self._count_members(len(items), at_once)) <= 1:
-            return [function(item) for item in items]
-        with self._region(function, n_members) as busy:
+
+        def book(busy):
             for item in items:
                 busy[busy.index(min(busy))] += _timed(lambda x: results.append(function(x)), item)
-        return results
+
+        is_booked = self._region(function, len(items), at_once, book)
+        return results if is_booked else [function(item) for item in items]
 
     def share(self, work, n_tasks, at_once=None):
-        n_members = self._count_members(n_tasks, at_once)
-        if n_members <= 1:
-            return work(0, np.array([0, n_tasks]))
-        with self._region(work, n_members) as busy:
+        def book(busy):
             if self._replay.watch is not nullcontext:  # Extra calls would hold the GIL.
                 counter = np.array([0, n_tasks])
-                for member in range(n_members):
+                for member in range(len(busy)):
                     work(member, counter)
                 return
             # A real member calls the kernel once for all its tasks, so it pays for one call.
             nothing = np.zeros(2, np.int64)
-            busy[:] = [_timed(work, member, nothing) for member in range(n_members)]
+            busy[:] = [_timed(work, member, nothing) for member in range(len(busy))]
             call = min(*busy, _timed(work, 0, nothing))
             for task in range(n_tasks):
                 member = busy.index(min(busy))
                 busy[member] += max(_timed(work, member, np.array([task, task + 1])) - call, 0)
+
+        if not self._region(work, n_tasks, at_once, book):
+            work(0, np.array([0, n_tasks]))
+
+    def _region(self, work, n_tasks, at_once, book):
+        """Have `book` fill in each member's time. Return False if only one would take part."""
+        replay, n_members = self._replay, min(self.size, n_tasks, at_once or n_tasks)
+        if n_members <= 1 or replay.is_in_region:
+            return False
+        began, busy, replay.is_in_region = thread_time(), [0.0] * n_members, True
+        with replay.watch():
+            book(busy)
+        replay.region_times[getattr(work, "func", work).__qualname__] += max(busy)
+        replay.is_in_region = False
+        replay.in_regions += thread_time() - began
+        return True
 
 
 def share_with_gil(fit, cores):

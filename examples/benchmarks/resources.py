@@ -52,6 +52,18 @@ def scaling(bench):
     )
 
 
+def growth(bench):
+    rows, times = [], []
+    for scale in bench.size([10, 100], [1, 2]):
+        nnz, shape = scale * bench.size(2 * 10**6, 1000), (scale * 10**4, scale * 2000, 2000)
+        duration, first_sweep, size = in_child("skewed_fit", nnz, *shape)
+        times.append(duration)
+        rows.append([shape, f"{nnz:,}", seconds(duration), ratio(duration, times[0])])
+        rows[-1] += seconds(first_sweep), f"{size:.1f}"
+    header = ["Shape", "Non-zeros", "Six sweeps", "Growth", "To the first one's end", "Bytes each"]
+    bench.table("Growth, with indices drawn as length x u²", header, rows)
+
+
 def start_up(bench):
     [name, *_] = bench.available("Last", "MovieLens")
     path, cache = bench.file(name, ".npz"), {"NUMBA_CACHE_DIR": bench.scratch / "cache"}

@@ -101,6 +101,8 @@ def _fewer(
 
 
 class ChunkedTensor(Tensor):
+    _n_nonzeros: int | None = None
+
     def __init__(self, chunks: Chunks, team: Team, linear: bool = False) -> None:
         self.shape = self.full_shape = chunks.shape
         self.dtype, self.team, self.support = chunks.dtype, team, {}
@@ -218,7 +220,9 @@ class ChunkedTensor(Tensor):
         return self._assemble(mode, core.shape[mode], rows), tasks.add(*terms)
 
     def has_more_nonzeros(self, count: int) -> bool:
-        return bool(self.total(count_nonzeros, None) > count)
+        if self._n_nonzeros is None:  # Counting takes a pass over the chunks.
+            self._n_nonzeros = int(self.total(count_nonzeros, None))
+        return self._n_nonzeros > count
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         """Return the operator. It needs whole fibres, so chunks first exchange their entries."""
@@ -255,6 +259,7 @@ class ChunkedTensor(Tensor):
         held = self._dask.keep(self._on_parts(tasks.revalued, function, model))
         other = copy.copy(self)
         other.scale, other._factors = 1.0, {}  # The new values are scaled already.
+        other._n_nonzeros = None
         other._chunks = [
             chunk._replace(data=data, trees={})
             for chunk, data in zip(self._chunks, held, strict=True)

@@ -195,7 +195,8 @@ def _ttmctc_of_large_core(
     old = compressed(model.factors)[mode]
     matrix = tensor.ttmctc(model.factors, mode, model.core)
     gram, core_gram = blockwise.gram(tensor.team, matrix), blockwise.inner(tensor.team, old, matrix)
-    slope = slope_of_ttmctc(tensor.team, old, core_gram, matrix, step)
+    pair = matrix, np.eye(len(gram))
+    slope = measure_slope(tensor.team, old, core_gram, gram.trace(), lambda: pair, step.bound_gain)
     residual_gram = gram - core_gram.T @ core_gram
     gain = least_gain(core_gram, residual_gram, tensor.dtype) if step.momentum else 0.0
     product = Product(matrix, gram, core_gram, None, core_gram.trace(), gain, is_indirect=False)
