@@ -1,10 +1,12 @@
-"""These kernels of the sampler pass over a mode's ids: they multiply, sum or draw numbers.
+"""These kernels of the sampler pass over a mode's ids: they multiply, sum, store or draw numbers.
 
-All floats are float64. Each kernel shares its ids evenly among its tasks.
+All sums are float64. Each kernel shares its ids evenly among its tasks.
 """
 
+import math
+
 import numpy as np
-from numpy import float64, uint64
+from numpy import float32, float64, uint64
 
 from sktucker._kernels.jit import inlined, kernel, takes
 from sktucker._kernels.matmul import Rows, multiply
@@ -75,20 +77,61 @@ def sum_moments(
                 out = advance(out, left[2] * stride)
 
 
-@takes(COUNTER, reads(float64), reads(float64), reads(float64), writes(float64, 2))
+@takes(COUNTER, int, MATRIX, writes(float32, 2))
 @kernel
-def sum_logs(counter: Array, shifts: Array, powers: Array, bases: Array, sums: Array) -> None:
-    """Write to `sums[t]` task t's share of (s + powers) @ log(s + bases) for each shift s."""
+def store_rows(counter: Array, n_tasks: int, factor: Matrix, out: Array) -> None:
+    """Overwrite the first rows of `out` with those of `factor`, without its first column."""
+    length, rank = factor[1], out.shape[1]
     while True:
         task = claim(counter)
         if task < 0:
             break
-        start, stop = task * len(bases) // len(sums), (task + 1) * len(bases) // len(sums)
-        for k in range(len(shifts)):
-            total, shift = 0.0, shifts[k]
-            for position in range(uint64(start), uint64(stop)):
-                total += (shift + powers[position]) * np.log(shift + bases[position])
-            sums[task, k] = total
+        for row in range(task * length // n_tasks, (task + 1) * length // n_tasks):
+            source, _ = rows_from(factor, row)
+            target = advance(pointer(out.ctypes.data, out), row * rank)
+            for column in range(rank):
+                target[column] = float32(source[column + 1])
+
+
+@takes(
+    COUNTER,
+    (float, float),
+    float,
+    reads(float64),
+    reads(float64, 2),
+    reads(float64),
+    writes(float64),
+)
+@kernel
+def compare_gammas(
+    counter: Array,
+    shifts: tuple[float, float],
+    scale: float,
+    shapes: Array,
+    tally: Array,
+    rates: Array,
+    sums: Array,
+) -> None:
+    """Write to `sums[t]` task t's share of the first shift's sum of logs, minus the second's.
+
+    Each log is that of Gamma(a) / b**a, where a = shift + scale shape and b = shift + scale rate.
+    `tally` has a row of the distinct shapes, and a row of how often they occur.
+    """
+    (first, second), n_tasks, n_distinct = shifts, len(sums), tally.shape[1]
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        total = 0.0
+        for k in range(task * n_distinct // n_tasks, (task + 1) * n_distinct // n_tasks):
+            shape = scale * tally[0, k]
+            total += tally[1, k] * (math.lgamma(first + shape) - math.lgamma(second + shape))
+        start, stop = task * len(rates) // n_tasks, (task + 1) * len(rates) // n_tasks
+        for position in range(uint64(start), uint64(stop)):
+            shape, rate = scale * shapes[position], scale * rates[position]
+            term = (first + shape) * np.log(first + rate)
+            total -= term - (second + shape) * np.log(second + rate)
+        sums[task] = total
 
 
 @inlined
@@ -135,19 +178,32 @@ def draw_normals(seed: int, position: int, out: Pointer, count: int, step: int) 
             out[(first + 1) * step] = second
 
 
-@takes(COUNTER, int, int, reads(float64), writes(float64))
+@takes(COUNTER, int, int, float, float, reads(float64), reads(float64), writes(float64))
 @kernel
-def draw_gammas(counter: Array, n_tasks: int, seed: int, shapes: Array, out: Array) -> None:
-    """Fill `out` with Gamma numbers of scale 1, by the method of Marsaglia and Tsang (2000)."""
+def draw_gammas(
+    counter: Array,
+    n_tasks: int,
+    seed: int,
+    shift: float,
+    scale: float,
+    shapes: Array,
+    rates: Array,
+    out: Array,
+) -> None:
+    """Fill `out` with Gamma numbers, by the method of Marsaglia and Tsang (2000).
+
+    Their parameters are shift + scale shapes, and shift + scale rates.
+    """
     while True:
         task = claim(counter)
         if task < 0:
             break
         for position in range(task * len(out) // n_tasks, (task + 1) * len(out) // n_tasks):
-            state, shape, scale = _stream(seed, position), shapes[position], 1.0
+            state, shape = _stream(seed, position), shift + scale * shapes[position]
+            unit = 1 / (shift + scale * rates[position])
             if shape < 1:
                 state, uniform = _uniform(state)
-                shape, scale = shape + 1, uniform ** (1 / shape)
+                shape, unit = shape + 1, unit * uniform ** (1 / shape)
             centre, is_rejected = shape - 1 / 3, True
             while is_rejected:  # NaN rejects nothing, so it cannot make this loop endless.
                 state, normal, _ = _two_normals(state)
@@ -158,4 +214,4 @@ def draw_gammas(counter: Array, n_tasks: int, seed: int, shapes: Array, out: Arr
                     uniform > 1 - 0.0331 * square * square
                     and np.log(uniform) > square / 2 + centre * (1 - cube + np.log(cube))
                 )
-                out[position] = scale * centre * cube
+                out[position] = unit * centre * cube

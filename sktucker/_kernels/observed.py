@@ -12,7 +12,7 @@ import numpy as np
 from numpy import float64, int64
 
 from sktucker._kernels.buffers import record
-from sktucker._kernels.by_id import MATRIX, Matrix, draw_normals, rows_from
+from sktucker._kernels.by_id import draw_normals
 from sktucker._kernels.jit import inlined, kernel, spliced, takes
 from sktucker._kernels.matmul import multiply, multiply_inline
 from sktucker._kernels.registers import add_scaled_row, dot_rows, scale_row, subtract_product
@@ -148,7 +148,8 @@ def _random_sign(seed: int, entry: int) -> float:
     reads(float64, 3),
     int,
     writes(float64),
-    writes(float64),
+    writes(float64, 2),
+    writes(float64, 2),
     writes(float64),
 )
 @kernel
@@ -161,16 +162,18 @@ def apply_core(
     core: Array,
     seed: int,
     residuals: Array,
+    totals: Array,
     gradients: Array,
     scratch: Array,
 ) -> None:
     """Claim tasks, and work out the model's value p at each of their entries.
 
     Task t has the entries from `cuts[t]` to `cuts[t + 1]`. The axes of `core` are in the order
-    of `records`, and the last is padded with zeros. Either `residuals` gets value - p, or, if
-    that is empty, `gradients[t]` gets the sum of weight x (value - p) x the Kronecker product
-    of the entry's factor rows. Empty `values` count as zeros. A `seed` above 0 adds noise of
-    variance 1 / weight to each value in the gradient.
+    of `records`, and the last is padded with zeros. With r = value - p, `residuals` gets each r,
+    and `totals[t]` the sums of r and r**2, followed if it has room by those of weight x r**2 and
+    its square. Or else `gradients[t]` gets the sum of weight x r x the Kronecker product of the
+    entry's factor rows. Empty outputs are left out, and empty `values` count as zeros. A `seed`
+    above 0 adds noise of variance 1 / weight to each value in the gradient.
 
     `scratch` has room for two slices of the core, two batches of the last mode's rows, and
     a batch plus one of rows that are a vector longer than the core's middle axis, after two
@@ -192,6 +195,7 @@ def apply_core(
         if task < 0:
             break
         row, begin = np.searchsorted(starts, cuts[task], "right") - 1, cuts[task]
+        total = squares = second = fourth = 0.0
         while begin < cuts[task + 1]:
             while starts[row + 1] <= begin:
                 row += 1
@@ -213,10 +217,17 @@ def apply_core(
                     fitted = dot_rows(advance(partial, slot * partial_stride), source, stride)
                     value = values[np.uint64(first + slot)] if len(values) else 0.0
                     out[slot], roots[slot] = value - fitted, row_root
-                if len(residuals):
+                for slot in range(count if len(totals) else 0):
+                    total, squares = total + out[slot], squares + out[slot] * out[slot]
+                if not len(gradients) and totals.shape[1] <= 2:
                     continue
                 for other in range(last + 1):
                     _multiply_by_roots(modes[other], first, count, roots)
+                if not len(gradients):
+                    for slot in range(count):
+                        square = (roots[slot] * out[slot]) ** 2
+                        second, fourth = second + square, fourth + square * square
+                    continue
                 for slot in range(count):
                     pull = roots[slot] * pulls[slot]
                     if seed:
@@ -230,6 +241,8 @@ def apply_core(
                 sizes, add = (width, size, 1), begin > cuts[task]
                 multiply((out, size), (factor, 1, 0), (change, size), sizes, add)
             begin = end
+        for column in range(totals.shape[1]):
+            totals[task, column] = (total, squares, second, fourth)[column]
 
 
 @inlined
@@ -300,7 +313,7 @@ def _squared_error(gram: Pointer, stride: int, row: Pointer, width: int) -> floa
     reads(MODE),
     reads(float64, 2),
     reads(float64, 2),
-    MATRIX,
+    reads(float64, 2),
     reads(float64, 2),
     reads(float64, 2),
     int,
@@ -318,7 +331,7 @@ def draw_rows(
     records: Array,
     table: Array,
     precision: Array,
-    features: Matrix,
+    features: Array,
     coefficients: Array,
     offsets: Array,
     seed: int,
@@ -352,8 +365,8 @@ def draw_rows(
         for first in range(cuts[task], cuts[task + 1], LANES):
             count = min(LANES, cuts[task + 1] - first)
             _sum_row_grams(starts[first:], values, records[1:], table, grams[:count], rest)
-            described, step = rows_from(features, first)
-            right, sizes = (_start(coefficients), prior_stride), (count, rank, features[2])
+            described, step = _start(features[first:]), features.shape[1]
+            right, sizes = (_start(coefficients), prior_stride), (count, rank, step)
             multiply((prior_means, prior_stride), (described, step, 1), right, sizes, False)
             for lane in range(LANES):
                 slot = min(lane, count - 1)

@@ -25,6 +25,7 @@ from sktucker.completion._observations import Observations, Units, learn_units, 
 from sktucker.completion._posterior import ModeDraws, Posterior, mean_embeddings, with_samples
 from sktucker.completion._priors import draw_errors
 from sktucker.completion._sampler import Sampler
+from sktucker.completion._tasks import Rows
 
 # These constants are judgements.
 _FULL_ORDER = 4  # With more modes, an integer rank is lowered.
@@ -169,7 +170,7 @@ class _Chain:
         """Drop the draws kept so far, and plan to keep some from sweep `first` on."""
         ranks = tuple(width - 1 for width in self._sampler.core.shape)
         n_draws = min(_draws_to_keep(self._sampler.data.shape, ranks), self._n_sweeps - first)
-        self._kept = np.linspace(self._n_sweeps - 1, first, n_draws).round()
+        self._kept = set(np.linspace(self._n_sweeps - 1, first, n_draws).round().tolist())
         self._recorder = _Recorder(self._sampler, self._units, n_draws)
         self._first_error: float | None = None
 
@@ -203,6 +204,7 @@ class _Recorder:
         self._stacks: dict[Any, Array] = {}
         self._sums: dict[Any, Any] = {}
         self._capacity = capacity
+        self._rows = [Rows(sampler.workspace, factor) for factor in sampler.factors]
 
     def _place(self, key: Any, shape: Shape, dtype: Any) -> Array:
         """Return the memory for this draw of one quantity."""
@@ -230,8 +232,9 @@ class _Recorder:
             prior, noise = sampler.row_priors[mode], sampler.noise_priors[mode]
             coefficients, unseen = prior.regression.coefficients, sampler.patterns[mode].unseen
             rows = self._place(("rows", mode), (len(factor) + 1, len(prior.precision)), np.float32)
-            rows[:-1], rows[-1] = factor[:, 1:], unseen @ coefficients[: len(unseen)]
-            self._store(("jitter", mode), draw_errors(rng, 1, prior.precision), np.float32)
+            self._rows[mode].store(rows)
+            rows[-1] = unseen.dot(coefficients[: len(unseen)])
+            self._store(("jitter", mode), draw_errors(rng, 1, prior.root), np.float32)
             self._store(("precisions", mode), prior.precision)
             self._store(("coefficients", mode), coefficients)
             self._add(("variances", mode), noise.variances())

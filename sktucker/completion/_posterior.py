@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktucker._kernels import buffers
+from sktucker._kernels.buffers import FLOAT64, padded_width
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -107,7 +107,8 @@ class Posterior:
         shape, n_draws = tuple(len(rows.ids) for rows in used), len(self.cores)
         row_mode = cheapest_row_mode(shape, self.cores.shape[1:], cells.shape[1])
         codes, factors = np.array([rows.codes for rows in used]), [rows.factor for rows in used]
-        entries = SortedEntries(codes, factors, [*map(np.ones, shape)], row_mode, team)
+        roots = [*map(np.ones, shape)]
+        entries = SortedEntries(codes, factors, roots, row_mode, _tasks.Workspace(team))
         jittered = with_std and any(rows.uncertain.any() for rows in used)
         total, squares = np.zeros((2, cells.shape[1]))
         for draw, core in enumerate(self.cores):
@@ -168,7 +169,7 @@ def with_samples(
     factors = [*map(with_ones, [np.zeros((n_rows, rank)), *(m.rows[0, :-1] for m in others)])]
     roots = [np.ones(n_rows), *((1 / mode.variances) ** 0.5 for mode in others)]
     roots[1] /= posterior.variance**0.5
-    entries = SortedEntries(coords, factors, roots, 0, team)
+    entries = SortedEntries(coords, factors, roots, 0, _tasks.Workspace(team))
     entries.set_values(posterior.units.standardised(values, coords))
     normal = np.random.default_rng(0).standard_normal((n_draws, rank))
     rows, jitter = np.empty((2, n_draws, n_rows, rank), np.float32)
@@ -198,18 +199,22 @@ def mean_embeddings(posterior: Posterior, team: Team) -> list[Array]:
     draws = _some_draws(posterior)
     factors = [with_ones(mode.rows[0, :-1]) for mode in posterior.modes]
     shares = [mode.counts / mode.counts.sum() for mode in posterior.modes]
-    totals: list[Array] = [np.zeros(mode.rows[0, :-1].shape) for mode in posterior.modes]
+    # With the padding of the products, each sum is one contiguous pass.
+    sums = [np.zeros((len(f), padded_width(f.shape[1] - 1, FLOAT64))) for f in factors]
+    totals = [padded[:, : f.shape[1] - 1] for padded, f in zip(sums, factors, strict=True)]
+    workspace = _tasks.Workspace(team)
+    moments = [_tasks.Moments(team, factor) for factor in factors]
+    overlaps = [_tasks.Moments(team, *pair) for pair in zip(factors, totals, strict=True)]
+    rows = [_tasks.Rows(workspace, factor) for factor in factors]
     for draw in draws:
         for factor, mode in zip(factors, posterior.modes, strict=True):
             factor[:, 1:] = mode.rows[draw, :-1]
-        maps = _embedding_maps(posterior.cores[draw], factors, shares, team)
-        for total, factor, matrix in zip(totals, factors, maps, strict=True):
+        weighted = [weighted_by(share) for weighted_by, share in zip(moments, shares, strict=True)]
+        for axis, matrix in enumerate(_embedding_maps(posterior.cores[draw], weighted)):
             if draw:  # The rotation of orthogonal Procrustes.
-                overlap = _tasks.Moments(team, factor, total)()[len(matrix) :] @ matrix
-                left, _, right = np.linalg.svd(overlap.T)
+                left, _, right = np.linalg.svd((overlaps[axis]()[len(matrix) :] @ matrix).T)
                 matrix = matrix @ left @ right
-            padded = buffers.copy_with_padding(matrix[None], buffers.FLOAT64)
-            total += _tasks.product(team, factor, padded)[:, : total.shape[1]]
+            sums[axis] += rows[axis].times(workspace.padded("map", matrix[None]), "product")
     unit, result = posterior.units.spreads[-1] / len(draws), []
     for total, mode in zip(totals, posterior.modes, strict=True):
         axes = np.linalg.eigh((total.T * mode.counts) @ total)[1][:, ::-1]
@@ -262,11 +267,11 @@ def _some_draws(posterior: Posterior) -> range:
     return range(0, len(posterior.cores), -(-len(posterior.cores) // _SUMMARISED_DRAWS))
 
 
-def _embedding_maps(
-    core: Array, factors: list[Array], shares: list[Array], team: Team
-) -> list[Array]:
-    """Return for each factor of a draw the matrix that turns it into centred embeddings."""
-    moments = [_tasks.Moments(team, f)(s) for f, s in zip(factors, shares, strict=True)]
+def _embedding_maps(core: Array, moments: list[Array]) -> list[Array]:
+    """Return for each factor of a draw the matrix that turns it into centred embeddings.
+
+    `moments` has each factor's mean products of columns, over the entries.
+    """
     roots, maps = [_root(matrix).T for matrix in moments], []
     for mode, matrix in enumerate(moments):
         slices = unfold(Tucker(core, replaced(roots, mode, None)).dense(), mode)[1:]

@@ -8,13 +8,13 @@ function of its id's side features, and of features of its observed cells, which
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import blas, lapack
-from scipy.special import gammaln
 
 from sktucker._backends.protocol import Entries
 from sktucker._backends.sparse.tensor import SparseTensor
@@ -42,9 +42,9 @@ def draw_precisions(rng: np.random.Generator, counts: Array, squares: Any, floor
     return precisions
 
 
-def draw_errors(rng: np.random.Generator, count: int, precision: Array) -> Array:
-    """Draw `count` Gaussian rows about zero."""
-    return _solve(_cholesky(precision), rng.standard_normal((len(precision), count)), True).T
+def draw_errors(rng: np.random.Generator, count: int, root: Array) -> Array:
+    """Draw `count` Gaussian rows about zero, of precision R @ R.T for the upper triangular root."""
+    return _solve(root.T, rng.standard_normal((count, len(root))).T).T
 
 
 # On arrays as small as a prior's, the usual functions spend longer on checks than on their work,
@@ -91,37 +91,38 @@ class NoisePrior:
     """
 
     def __init__(self, counts: Array, team: Team) -> None:
-        self._all_counts, self.freedom, self.weights = counts, 50.0, np.ones(len(counts))
-        self._errors = self._counts = counts
-        self._team = team
-        self._distinct, self._repeats = np.unique(counts, return_counts=True)
+        self.freedom, self.weights = 50.0, np.ones(len(counts))
+        self._gammas = _tasks.Gammas(team, counts)  # The weights' posterior.
+        self._errors, self._worth = self._gammas.counts, 1.0
 
-    def _log_likelihoods(self, freedoms: Array, worth: float) -> Array:
-        """Return the evidence for each of the freedoms, with the weights integrated out."""
-        half = freedoms / 2
-        gammas = gammaln(half[:, None] + worth / 2 * self._distinct) @ self._repeats
-        gammas += len(self.weights) * (half * np.log(half) - gammaln(half))
-        logs = _tasks.sum_logs(self._team, half, self._counts / 2, self._errors / 2)
-        return np.asarray(gammas - logs)
+    def _log_odds(self, proposal: float) -> float:
+        """Return the evidence for a freedom over the present one, with weights integrated out."""
+        halves = proposal / 2, self.freedom / 2
+        proposed, present = (math.lgamma(half) - half * math.log(half) for half in halves)
+        posteriors = self._gammas.log_ratio(halves, self._worth / 2, self._errors)
+        return posteriors - len(self.weights) * (proposed - present)
 
     def update(self, errors: Array, worth: float, rng: np.random.Generator) -> None:
         """Draw the weights, given each id's squared errors weighted by all but its own weight.
 
         An entry tells as much about its id's noise as `worth` Gaussian ones would.
         """
-        self._errors, self._counts = worth * errors, worth * self._all_counts
-        proposal = self.freedom * np.exp(0.4 * rng.standard_normal())
-        if _UNEVEN_NOISE < proposal < _EVEN_NOISE:
-            proposed, present = self._log_likelihoods(np.array([proposal, self.freedom]), worth)
-            if proposed - present > -rng.exponential():
-                self.freedom = proposal
-        self.weights = _tasks.standard_gamma(self._team, rng, (self.freedom + self._counts) / 2)
-        self.weights *= 2 / (self.freedom + self._errors)
+        self._errors, self._worth = errors, worth
+        proposal = self.freedom * math.exp(0.4 * rng.standard_normal())
+        if _UNEVEN_NOISE < proposal < _EVEN_NOISE and self._log_odds(proposal) > -rng.exponential():
+            self.freedom = proposal
+        self.weights = self._gammas.draw(self.freedom / 2, worth / 2, errors, rng)
+
+    def total_weights(self) -> Array:
+        """Return each id's weight times its number of entries."""
+        totals: Array = self.weights * self._gammas.counts
+        return totals
 
     def variances(self) -> Array:
         """Return the expected inverse of each id's weight, and last that of a new id."""
-        seen = (self.freedom + self._errors) / (self.freedom - 2 + self._counts)
-        return np.concatenate([seen, [self.freedom / (self.freedom - 2)]])
+        freedom, worth = self.freedom, self._worth
+        seen = (freedom / worth + self._errors) / ((freedom - 2) / worth + self._gammas.counts)
+        return np.concatenate([seen, [freedom / (freedom - 2)]])
 
 
 class Regression:
@@ -132,24 +133,23 @@ class Regression:
         self.ridges = np.full(len(self._sizes), 10.0)
         self.coefficients = np.zeros((len(groups), n_outputs))
 
-    def update(
-        self, gram: Array, moments: Array, precision: Array, rng: np.random.Generator
-    ) -> None:
-        """Draw the coefficients and their precisions, given X.T X and X.T Y.
+    def whiten(self, gram: Array, moments: Array) -> tuple[Array, Array]:
+        """Return Cholesky's L of X.T X plus the ridges, and inv(L) X.T Y, given X.T X and X.T Y."""
+        ridged = gram.copy()
+        ridged.ravel()[:: len(gram) + 1] += self.ridges[self.groups]
+        lower = _cholesky(ridged)
+        return lower, _solve(lower, moments)
 
-        The rows of Y have errors of the given `precision`.
+    def update(self, lower: Array, whitened: Array, root: Array, rng: np.random.Generator) -> None:
+        """Draw the coefficients and their precisions, given the results of `whiten`.
+
+        The precision of the errors in a row of Y has the upper triangular `root`.
         """
-        if not len(gram):
-            return
-        lower = _cholesky(gram + np.diag(self.ridges[self.groups]))
-        half = _solve(lower, moments) + draw_errors(rng, len(gram), precision)
-        self.coefficients = _solve(lower, half, transposed=True)
-        squares = np.vecdot(self.coefficients @ precision, self.coefficients)
-        self.ridges = draw_precisions(rng, self._sizes, np.bincount(self.groups, squares), 1e-2)
-
-    def scatter(self) -> Array:
-        """Return the coefficients' sums of products, weighted by their precisions."""
-        return (self.coefficients.T * self.ridges[self.groups]) @ self.coefficients
+        noisy = whitened + draw_errors(rng, len(lower), root)
+        self.coefficients = _solve(lower, noisy, transposed=True)
+        scaled = self.coefficients.dot(root)
+        squares = np.bincount(self.groups, np.vecdot(scaled, scaled))
+        self.ridges = draw_precisions(rng, self._sizes, squares, 1e-2)
 
 
 class RowPrior:
@@ -165,12 +165,15 @@ class RowPrior:
         self._rows, rank = factor[:, 1:], factor.shape[1] - 1
         self._features, self._side = np.ascontiguousarray(features), side
         self._moments = _tasks.Moments(team, factor, self._features)
-        self.regression, self.precision = Regression(groups, rank), np.eye(rank)
+        self.regression, self._identity = Regression(groups, rank), np.eye(rank)
+        self.precision = self.root = self._identity  # The root is upper triangular.
         self._gram = features.T @ features
         if side is not None:
             mixed = side.T @ features
             self._gram = np.block([[self._gram, mixed.T], [mixed, (side.T @ side).toarray()]])
-        self._below_diagonal = np.tri(rank, k=-1)
+        self._above_diagonal = np.tri(rank, k=-1).T.copy()
+        # The diagonal of a Wishart draw has these, for rank + 1 + len(factor) degrees of freedom.
+        self._freedoms = len(factor) + 2.0 + np.arange(rank)
 
     def distribution(self) -> GaussianRows:
         """Return what the latest draw of the prior says about the rows."""
@@ -179,21 +182,19 @@ class RowPrior:
         return GaussianRows(self.precision, self._features, coefficients[:n_dense], offsets)
 
     def update(self, rng: np.random.Generator) -> None:
-        """Draw the coefficients and the precision, given the factor."""
-        regression, rank, products = self.regression, len(self.precision), self._moments()[1:, 1:]
-        squares, moments = products[:rank], products[rank:]
+        """Draw the precision, with the coefficients integrated out, and then the coefficients."""
+        rank, products = len(self.precision), self._moments()
+        squares, moments = products[1 : rank + 1, 1:], products[rank + 1 :, 1:]
         if self._side is not None:
             moments = np.vstack([moments, self._side.T @ self._rows])
-        regression.update(self._gram, moments, self.precision, rng)
-        # The sums of products of the rows' errors follow from the moments, without another pass.
-        explained = regression.coefficients.T @ (moments - self._gram @ regression.coefficients / 2)
-        scatter = squares - explained - explained.T + regression.scatter() + np.eye(rank)
-        freedom = rank + 1 + len(self._rows) + len(self._gram)
+        lower, whitened = self.regression.whiten(self._gram, moments)
+        scatter = squares - whitened.T.dot(whitened) + self._identity
         # Bartlett's construction of a Wishart draw.
-        triangle = rng.standard_normal((rank, rank)) * self._below_diagonal
-        triangle.flat[:: rank + 1] = np.sqrt(_chi_squares(rng, freedom - np.arange(rank)))
-        root = _solve(_cholesky(scatter), triangle, transposed=True)
-        self.precision = root @ root.T
+        triangle = rng.standard_normal((rank, rank)) * self._above_diagonal
+        triangle.ravel()[:: rank + 1] = np.sqrt(_chi_squares(rng, self._freedoms))
+        self.root = _solve(_cholesky(scatter), triangle, transposed=True)
+        self.precision = self.root.dot(self.root.T)
+        self.regression.update(lower, whitened, self.root, rng)
 
 
 class PatternFeatures(NamedTuple):
@@ -261,12 +262,15 @@ def _fit_features(
 ) -> tuple[PatternFeatures, Array]:
     """Learn how to standardise one mode's features, and return that with the result."""
     raw, seen = _raw_features(sums, counts), counts > 0
-    centre, blank = raw[seen].mean(axis=0), np.empty(0)
+    known = raw[seen]
+    centre, blank = known.mean(axis=0), np.empty(0)
     groups = PatternFeatures(bases, blank, blank, blank, blank).groups
     # One scale for a whole group keeps its weak directions weak.
-    variances = np.bincount(groups, raw[seen].var(axis=0)) / np.bincount(groups)
+    known -= centre
+    squares = np.einsum("ij,ij->j", known, known)
+    variances = np.bincount(groups, squares) / np.bincount(groups) / len(known)
     scale = np.where(variances > 1e-12, np.sqrt(variances), np.inf)[groups]
-    known = (raw[seen] - centre) / scale
+    known /= scale
     rarest = counts[seen] <= np.quantile(counts[seen], 0.1)
     bounds = np.array([known.min(axis=0), known.max(axis=0)])
     pattern = PatternFeatures(bases, centre, scale, bounds, known[rarest].mean(axis=0))

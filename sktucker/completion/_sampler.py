@@ -10,25 +10,18 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion import _tasks
 from sktucker.completion._observations import Observations, SideFeatures, product_at
-from sktucker.completion._priors import (
-    CorePrior,
-    NoisePrior,
-    Regression,
-    RowPrior,
-    draw_precisions,
-    learn_patterns,
-)
+from sktucker.completion._priors import CorePrior, NoisePrior, Regression, RowPrior, learn_patterns
 from sktucker.completion._sorted_entries import SortedEntries, cheapest_row_mode, with_ones
 
 # These constants are judgements.
 _FIXED_SWEEPS = 3  # Priors learnt from the start itself would shut out what it lacks.
-_TAIL_INTERVAL, _TAIL_ENTRIES = 10, 1 << 20  # In sweeps, and the most entries looked at.
+_TAIL_INTERVAL = 10  # In sweeps.
 _LEAST_NOISE = 1e-8  # A variance.
 _MAX_CORE_STEPS = 12
 _CORE_TOLERANCE = 0.05  # Of the squared error of a draw, as a share of the posterior's variance.
@@ -62,8 +55,9 @@ class Sampler:
         self.linear = Regression(groups, 1)
         self._roots = [*map(np.ones, shape)]
         self._update_roots(0)
+        self.workspace = _tasks.Workspace(team)
         self._sorted = team.map(
-            lambda mode: SortedEntries(coords, self.factors, self._roots, mode, team),
+            lambda mode: SortedEntries(coords, self.factors, self._roots, mode, self.workspace),
             range(len(shape)),
         )
         self._for_core = self._sorted[cheapest_row_mode(shape, widths, len(data.values))]
@@ -72,8 +66,9 @@ class Sampler:
     def sweep(self) -> float:
         """Draw the whole model anew, and return its root mean squared error on the entries."""
         rng, learning = self.rng, self.n_sweeps >= _FIXED_SWEEPS
-        ids = zip(self._moments, self.counts, self._roots, strict=True)
-        moments = [weighted_by(counts * roots**2) for weighted_by, counts, roots in ids]
+        pairs = zip(self._moments, self.noise_priors, strict=True)
+        moments = [weighted_by(noise.total_weights()) for weighted_by, noise in pairs]
+        moments[0] *= self.precision
         self.core = draw_core(self._for_core, self.core, moments, self.core_prior.precisions, rng)
         for mode in sorted(range(len(self.factors)), key=self.data.shape.__getitem__):
             squares = self._draw_factor(mode, learning)
@@ -83,16 +78,17 @@ class Sampler:
             self.core_prior.update(self.core, rng)
         n_entries = len(self.data.values)
         floor = _LEAST_NOISE * n_entries
-        self.precision = draw_precisions(rng, np.array([n_entries]), squares, floor).item()
+        self.precision = rng.chisquare(1 + n_entries) / (floor + squares)
         self._update_roots(0)
         self.n_sweeps += 1
         if self.data.of_entries is not None:
             self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(self.core))
-        residuals = self._for_core.residuals(self.core)
-        self.shortfall = float(residuals.sum()) / n_entries
-        if self.n_sweeps % _TAIL_INTERVAL == _FIXED_SWEEPS:
-            self._measure_tails(residuals)
-        return math.sqrt(residuals @ residuals / n_entries)
+        with_tails = self.n_sweeps % _TAIL_INTERVAL == _FIXED_SWEEPS
+        mean, mean_square, *tails = self._for_core.residual_moments(self.core, with_tails)
+        self.shortfall = mean
+        if with_tails:
+            self._worth = _worth_of_an_entry(*tails)
+        return math.sqrt(mean_square)
 
     def _draw_factor(self, mode: int, learning: bool) -> float:
         """Draw a factor and its ids' weights, and return the weighted sum of squared errors."""
@@ -103,27 +99,16 @@ class Sampler:
         if learning:
             noise.update(errors, self._worth, self.rng)
             self._update_roots(mode)
-        return float(errors @ noise.weights) / self.precision
+        return float(errors.dot(noise.weights)) / self.precision
 
     def _draw_linear(self, matrix: Any, predictions: Array) -> None:
         """Draw the effects of the entries' side features, and take them out of the values."""
         residuals = self.data.values - predictions
         weighted = matrix.T * product_at(self._roots, self.data.coords) ** 2
         gram, moments = (weighted @ matrix).toarray(), weighted @ residuals[:, None]
-        self.linear.update(gram, moments, np.ones((1, 1)), self.rng)
+        self.linear.update(*self.linear.whiten(gram, moments), np.ones((1, 1)), self.rng)
         effects = matrix @ self.linear.coefficients[:, 0]
         self._set_values(self.data.values - effects)
-
-    def _measure_tails(self, residuals: Array) -> None:
-        """Estimate how much one entry tells about its id's noise.
-
-        With heavy tails, a large error says little about an id's other entries.
-        Distrusting that id would lower the predictions of skewed values, such as delays.
-        """
-        step = 1 + len(residuals) // _TAIL_ENTRIES
-        squares = (residuals[::step] * self._for_core.root_weights(step)) ** 2
-        relative_variance = squares.var() / max(squares.mean() ** 2, 1e-300)
-        self._worth = 2 / max(float(relative_variance), 2)
 
     def _set_values(self, values: Array) -> None:
         for entries in self._sorted:
@@ -134,6 +119,16 @@ class Sampler:
         roots = np.sqrt(self.noise_priors[mode].weights, out=self._roots[mode])
         if not mode:
             roots *= self.precision**0.5
+
+
+def _worth_of_an_entry(second: float, fourth: float) -> float:
+    """Estimate how much one entry tells about its id's noise, from the weighted errors' moments.
+
+    With heavy tails, a large error says little about an id's other entries.
+    Distrusting that id would lower the predictions of skewed values, such as delays.
+    """
+    relative_variance = fourth / max(second**2, 1e-300) - 1  # Of the squared errors.
+    return 2 / max(relative_variance, 2)
 
 
 def _row_prior(
@@ -188,21 +183,23 @@ def _preconditioner(
     """
     axes, spectra, total = [], [], float(n_entries)
     for sums in moments:
-        total, means = total * sums[0, 0] / n_entries, sums / sums[0, 0]
-        mean, basis = means[0, 1:], np.eye(len(means))
-        variances, basis[1:, 1:], failure = lapack.dsyevd(means[1:, 1:] - mean[:, None] * mean)
+        mass, width = float(sums[0, 0]), len(sums)
+        mean, basis, spectrum = sums[0, 1:] / mass, np.zeros((width, width)), np.empty(width)
+        centred = blas.dger(-mass, mean, mean, a=sums[1:, 1:])
+        spectrum[1:], rotation, failure = lapack.dsyevd(centred)
         if failure:
             raise np.linalg.LinAlgError("Eigenvalues did not converge")
-        basis[0, 1:] = -mean @ basis[1:, 1:]
+        basis[0, 0], basis[0, 1:], basis[1:, 1:] = 1, -mean.dot(rotation), rotation
+        spectrum[0], total = mass, total / n_entries
         axes.append(basis)
-        spectra.append(np.concatenate([[1], np.maximum(variances, 0)]))
+        spectra.append(np.maximum(spectrum, 0))
 
     def times_each(core: Array, matrices: Sequence[Array]) -> Array:
         for matrix in matrices:  # Each product moves the first axis to the end.
-            core = core.reshape(len(matrix), -1).T @ matrix
+            core = core.reshape(len(matrix), -1).T.dot(matrix)
         return core.reshape(prior.shape)
 
     diagonal = total * reduce(np.multiply.outer, spectra)
-    diagonal += times_each(prior, [basis**2 for basis in axes])
+    diagonal += times_each(prior, [basis * basis for basis in axes])
     back = [basis.T for basis in axes]
     return lambda core: times_each(times_each(core, axes) / diagonal, back)

@@ -11,10 +11,9 @@ from sktucker._kernels import buffers, observed
 from sktucker._kernels.buffers import FLOAT64
 from sktucker._kernels.observed import BATCH, LANES
 from sktucker._kernels.sorting import stable_order
-from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion import _tasks
-from sktucker.completion._tasks import NO_ROWS, NOTHING
+from sktucker.completion._tasks import NO_ROWS, NOTHING, Workspace
 
 # These sizes are judgements. Overheads are counted in multiply-adds.
 _ENTRY_OVERHEAD, _ROW_OVERHEAD = 50, 200
@@ -58,9 +57,15 @@ class SortedEntries:
     """
 
     def __init__(
-        self, coords: Array, factors: Sequence[Array], roots: Sequence[Array], mode: int, team: Team
+        self,
+        coords: Array,
+        factors: Sequence[Array],
+        roots: Sequence[Array],
+        mode: int,
+        workspace: Workspace,
     ) -> None:
-        self.factors, self.roots, self.mode, self.team = (*factors,), (*roots,), mode, team
+        self.factors, self.roots, self.mode = (*factors,), (*roots,), mode
+        self._workspace = workspace
         shape = tuple(map(len, factors))
         self._others = sorted(set(range(len(shape))) - {mode}, key=lambda m: (shape[m], m))
         self.order = stable_order(coords, shape, [mode, self._others[0]])
@@ -87,7 +92,7 @@ class SortedEntries:
         steps, widths = self._records["step"][1:], self._records["width"][1:].tolist()
         n_entries, n_rows = len(self.order), 1
         size = math.prod(widths) * int(self._records["stride"][0])
-        self._tabled: list[Array] = []
+        self._tabled: list[_tasks.Rows] = []
         for position, other in enumerate(self._others):
             length, width = self.factors[other].shape
             n_rows, size = n_rows * length, size // width
@@ -95,18 +100,17 @@ class SortedEntries:
                 break
             steps[:position] = steps[:position] // width * length
             steps[position] = size
-            self._tabled.append(self.factors[other])
+            self._tabled.append(_tasks.Rows(self._workspace, self.factors[other]))
         # What is left of a row of the table, before and after the next mode's factor row.
         left = [*widths[len(self._tabled) :], int(self._records["stride"][0])]
         self._table_width, self._reduced_width = math.prod(left), math.prod(left[1:])
 
     def _table(self, core: Array) -> Array:
         """Return the core times the factors of the shortest modes, with a row for each cell."""
-        table = buffers.copy_with_padding(core.transpose(*self._others, self.mode), FLOAT64)
+        table = self._workspace.padded("core", core.transpose(*self._others, self.mode))
         table = table.reshape(1, -1)
-        for factor in self._tabled:
-            slices = table.reshape(len(table), factor.shape[1], -1)
-            table = _tasks.product(self.team, factor, slices)
+        for level, rows in enumerate(self._tabled):
+            table = rows.times(table.reshape(len(table), rows.factor.shape[1], -1), level)
         return table
 
     @cached_property
@@ -116,7 +120,7 @@ class SortedEntries:
         entry_work = self._table_width + width * width + 2 * _ENTRY_OVERHEAD
         row_work = width * width * (width + 40) + _ROW_OVERHEAD
         work = self._starts * entry_work + np.arange(len(self._starts)) * row_work
-        n_tasks = _tasks.count_tasks(self.team, int(work[-1]))
+        n_tasks = _tasks.count_tasks(self._workspace.team, int(work[-1]))
         return np.unique(np.searchsorted(work, np.linspace(0, work[-1], n_tasks + 1)))
 
     def draw_rows(self, core: Array, prior: GaussianRows, rng: np.random.Generator) -> Array:
@@ -144,31 +148,28 @@ class SortedEntries:
         arguments = (
             *(cuts, self._starts, self.values, self._records, self._table(core)),
             np.ascontiguousarray(prior.precision),
-            _tasks.located(prior.features),
-            buffers.copy_with_padding(prior.coefficients, FLOAT64),
+            prior.features,
+            self._workspace.padded("coefficients", prior.coefficients),
             *(prior.offsets, seed, normal, means, errors),
         )
-        n_tasks, alive = len(cuts) - 1, (self, prior)
-        _tasks.run_tasks(self.team, observed.draw_rows, n_tasks, *arguments, room=room, alive=alive)
+        self._workspace.run(observed.draw_rows, len(cuts) - 1, *arguments, room=room, alive=self)
         return errors
-
-    def root_weights(self, step: int) -> Array:
-        """Return the square root of every `step`-th entry's weight, sorted as `order` says."""
-        n_before = -(-self._starts // step)  # Of those entries, before each row.
-        roots: Array = self.roots[self.mode].repeat(np.diff(n_before))
-        for other, ids in zip(self._others, self._indices, strict=True):
-            roots *= self.roots[other].take(ids[::step])
-        return roots
 
     def predictions(self, core: Array) -> Array:
         """Return the model's value at each entry, in the order of the `coords` given."""
-        result = np.empty(len(self.order))
-        result[self.order] = self._residuals(-core, NOTHING)
+        result, in_order = np.empty(len(self.order)), np.empty(len(self.order))
+        self._apply(-core, NOTHING, 0, in_order, NO_ROWS, NO_ROWS)
+        result[self.order] = in_order
         return result
 
-    def residuals(self, core: Array) -> Array:
-        """Return each entry's value minus the model's, sorted as `order` says."""
-        return self._residuals(core, self.values)
+    def residual_moments(self, core: Array, with_tails: bool) -> list[float]:
+        """Return the means of r and r**2, where r is an entry's value minus the model's.
+
+        `with_tails` adds the means of w r**2 and its square, where w is the entry's weight.
+        """
+        totals = np.empty((len(self._core_pass.cuts) - 1, 4 if with_tails else 2))
+        self._apply(core, self.values, 0, NOTHING, totals, NO_ROWS)
+        return [sum(column) / len(self.order) for column in totals.T.tolist()]
 
     def gram_times(self, core: Array) -> Array:
         """Return Z.T W Z core."""
@@ -178,33 +179,18 @@ class SortedEntries:
         """Return Z.T W (values + noise - Z core), with noise whose precisions are W."""
         return self._gradient(core, self.values, seed)
 
-    def _residuals(self, core: Array, values: Array) -> Array:
-        residuals = np.empty(len(self.order))
-        self._apply(core, values, 0, residuals, NOTHING)
-        return residuals
-
     def _gradient(self, core: Array, values: Array, seed: int) -> Array:
         plan = self._core_pass
-        sums = buffers.allocate((len(plan.cuts) - 1) * plan.stack.size, FLOAT64)
-        self._apply(core, values, seed, NOTHING, sums)
-        np.add.reduce(sums.reshape(-1, *plan.stack.shape), out=plan.stack)
+        sums = self._workspace.array("sums", (len(plan.cuts) - 1, plan.stack.size))
+        self._apply(core, values, seed, NOTHING, NO_ROWS, sums)
+        np.add.reduce(sums, out=plan.stack.ravel())
         return plan.core.copy()
 
-    def _apply(self, core: Array, values: Array, seed: int, residuals: Array, sums: Array) -> None:
-        plan = self._core_pass
-        plan.core[...] = core
-        arguments = (
-            plan.cuts,
-            self._starts,
-            values,
-            self._records,
-            plan.stack,
-            seed,
-            residuals,
-            sums,
-        )
-        n_tasks, room = len(plan.cuts) - 1, plan.room
-        _tasks.run_tasks(self.team, observed.apply_core, n_tasks, *arguments, room=room, alive=self)
+    def _apply(self, core: Array, values: Array, seed: int, *outputs: Array) -> None:
+        cuts, stack, view, room = self._core_pass
+        view[...] = core
+        arguments = cuts, self._starts, values, self._records, stack, seed, *outputs
+        self._workspace.run(observed.apply_core, len(cuts) - 1, *arguments, room=room, alive=self)
 
     @cached_property
     def _core_pass(self) -> "_CorePass":

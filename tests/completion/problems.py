@@ -46,11 +46,14 @@ def check_kernels(shape, ranks, n_entries, seed):
     coords, values, core, factors, roots = random_state(shape, ranks, n_entries, rng)
     rows, weights = design(coords, factors), weights_of(coords, roots)
     for mode, rank in enumerate(ranks):
-        entries = SortedEntries(coords, factors, roots, mode, Team())
+        entries = SortedEntries(coords, factors, roots, mode, _tasks.Workspace(Team()))
         entries.set_values(values)
         predictions = rows @ core.ravel()
         assert_close(entries.predictions(core), predictions)
-        assert_close(entries.residuals(core), (values - predictions)[entries.order])
+        gaps = values - predictions
+        powers = np.mean([gaps, gaps**2, weights * gaps**2, weights**2 * gaps**4], axis=1)
+        np.testing.assert_allclose(entries.residual_moments(core, True), powers, 1e-9)
+        np.testing.assert_allclose(entries.residual_moments(core, False), powers[:2], 1e-9)
         gram_times = entries.gram_times(core)
         assert_close(gram_times.ravel(), (weights * predictions) @ rows)
         gradient = entries.noisy_gradient(core, 0)
@@ -58,7 +61,6 @@ def check_kernels(shape, ranks, n_entries, seed):
 
         others = design(np.delete(coords, mode, 0), factors[:mode] + factors[mode + 1 :])
         vectors = others @ np.moveaxis(core, mode, -1).reshape(-1, rank + 1)
-        assert_close(entries.root_weights(3) ** 2, weights[entries.order][::3])
         features, coefficients = (
             rng.standard_normal((shape[mode], 3)),
             rng.standard_normal((3, rank)),
@@ -67,11 +69,17 @@ def check_kernels(shape, ranks, n_entries, seed):
         offsets = rng.standard_normal((shape[mode], rank))
         means, before = features @ coefficients + offsets, factors[mode].copy()
         gaussian = GaussianRows(prior, features, coefficients, offsets)
+        # In a workspace of its own, the scratch ends where any guard page begins.
+        entries = SortedEntries(coords, factors, roots, mode, _tasks.Workspace(Team()))
+        entries.set_values(values)
         found, errors = entries.fold_in(core, gaussian, normal)
         drawn, factors[mode][:] = factors[mode].copy(), before
 
         moments = _tasks.Moments(Team(), factors[mode], features)(roots[mode])
         assert_close(moments, (np.hstack([before, features]).T * roots[mode]) @ before)
+        stored = np.empty((shape[mode], rank), np.float32)
+        _tasks.Rows(_tasks.Workspace(Team()), factors[mode]).store(stored)
+        np.testing.assert_array_equal(stored, before[:, 1:].astype(np.float32))
         for row in {0, shape[mode] - 1, *coords[mode, :5]}:
             own = coords[mode] == row
             A, b, w = vectors[own, 1:], values[own] - vectors[own, 0], weights[own]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 import scipy.stats
 
 from sktucker._runtime.threads import Team, thread_team
@@ -46,7 +47,7 @@ def test_cores_are_draws_from_their_posterior(tolerance, slack, monkeypatch):
     monkeypatch.setattr(_sampler, "_CORE_TOLERANCE", tolerance)
     rng, shape = np.random.default_rng(0), (9, 8, 7)
     coords, values, core, factors, roots = random_state(shape, (1, 2, 1), 150, rng)
-    entries = SortedEntries(coords, factors, roots, 1, Team())
+    entries = SortedEntries(coords, factors, roots, 1, _tasks.Workspace(Team()))
     prior = 40 * rng.random(core.shape)
     entries.set_values(values)
     rows, weights, draws = design(coords, factors), weights_of(coords, roots), []
@@ -75,7 +76,7 @@ def assert_uniform_and_independent(levels):
 def test_rows_are_independent_draws_from_their_posterior():
     rng, shape, rank = np.random.default_rng(0), (40_000, 3), 5
     coords, values, core, factors, roots = random_state(shape, (rank, 2), 50_000, rng)
-    entries = SortedEntries(coords, factors, roots, 0, Team())
+    entries = SortedEntries(coords, factors, roots, 0, _tasks.Workspace(Team()))
     entries.set_values(values)
     prior = GaussianRows(np.eye(rank) + 0.3, rng.random((shape[0], 2)), rng.random((2, rank)))
     means, _ = entries.fold_in(core, prior, np.zeros(rank))
@@ -93,9 +94,46 @@ def test_rows_are_independent_draws_from_their_posterior():
 def test_gamma_numbers_follow_their_law():
     rng = np.random.default_rng(0)
     for shape in (0.2, 1.0, 2.5, 1e6):
-        numbers = [_tasks.standard_gamma(Team(), rng, np.full(100_000, shape)) for _ in range(2)]
+        gammas, squares = (
+            _tasks.Gammas(Team(), np.full(100_000, 2 * shape - 0.2)),
+            rng.random(100_000),
+        )
+        numbers = [gammas.draw(0.1, 0.5, squares, rng) * (0.1 + squares / 2) for _ in range(2)]
         assert_uniform_and_independent(scipy.stats.gamma.cdf(numbers, shape))
-    assert np.isnan(_tasks.standard_gamma(Team(), rng, np.array([np.nan]))).all()
+    assert np.isnan(_tasks.Gammas(Team(), np.array([np.nan])).draw(0.0, 1.0, np.ones(1), rng)).all()
+
+
+@pytest.mark.parametrize("n_ids", [1, 50_000])
+def test_the_ratio_of_normalising_constants_equals_its_definition(n_ids):
+    rng, shifts = np.random.default_rng(0), np.array([[3.0], [7.5]])
+    counts, squares = rng.integers(40, size=n_ids), 30 * rng.random(n_ids)
+    shapes, rates = shifts + 0.3 * counts, shifts + 0.3 * squares
+    first, second = (scipy.special.gammaln(shapes) - shapes * np.log(rates)).sum(axis=1)
+    found = _tasks.Gammas(Team(), counts).log_ratio((3.0, 7.5), 0.3, squares)
+    assert found == pytest.approx(first - second, rel=1e-10)
+
+
+def test_the_prior_of_rows_is_drawn_from_its_normal_wishart_posterior():
+    rng, n_rows, rank = np.random.default_rng(0), 5, 3
+    features, rows = 3 * rng.standard_normal((n_rows, 2)), rng.standard_normal((n_rows, rank))
+    prior, draws = RowPrior(with_ones(rows), features, None, np.array([0, 1]), Team()), []
+    ridged = features.T @ features + np.diag([2.0, 5.0])
+    mean = np.linalg.solve(ridged, features.T @ rows)
+    lower = np.linalg.cholesky(np.eye(rank) + rows.T @ rows - mean.T @ ridged @ mean)
+    for _ in range(4000):
+        prior.regression.ridges = np.array([2.0, 5.0])
+        prior.update(rng)
+        # Bartlett's triangle has independent elements, and so have the whitened coefficients.
+        triangle = np.linalg.cholesky(lower.T @ prior.precision @ lower)
+        errors = np.linalg.cholesky(ridged).T @ (prior.regression.coefficients - mean)
+        normal = np.append(
+            errors @ np.linalg.cholesky(prior.precision), triangle[np.tril_indices(rank, -1)]
+        )
+        diagonal = scipy.stats.chi2.cdf(np.diag(triangle) ** 2, rank + 1 + n_rows - np.arange(rank))
+        draws.append(np.append(scipy.stats.norm.cdf(normal), diagonal))
+    for levels in np.transpose(draws):
+        assert scipy.stats.kstest(levels, "uniform").pvalue > 1e-4
+    assert_close(np.corrcoef(np.transpose(draws)), np.eye(len(draws[0])), 0.07)
 
 
 @pytest.mark.parametrize("n_dense", [3, 1])
@@ -116,12 +154,12 @@ def test_the_prior_of_rows_finds_their_regression_and_spread(n_dense):
 
 
 def test_coefficients_scatter_as_the_errors_do():
-    rng, precision, draws = np.random.default_rng(0), np.array([[2.0, 1], [1, 1]]), []
+    rng, root, draws = np.random.default_rng(0), np.array([[1.0, 1], [0, 1]]), []
     for _ in range(2000):
         regression = Regression(np.zeros(1, int), 2)
-        regression.update(np.array([[90.0]]), np.zeros((1, 2)), precision, rng)
+        regression.update(*regression.whiten(np.array([[90.0]]), np.zeros((1, 2))), root, rng)
         draws.append(regression.coefficients[0])
-    assert_close(100 * np.cov(np.transpose(draws)), np.linalg.inv(precision), 0.1)
+    assert_close(100 * np.cov(np.transpose(draws)), np.linalg.inv(root @ root.T), 0.1)
 
 
 @pytest.mark.parametrize("freedom", [6, 40])

@@ -30,16 +30,16 @@ def test_the_regressor_gives_the_same_bits_on_any_number_of_threads(modes, monke
     events = events.astype(int).assign(price=rng.random(n_events))
     events["genre"] = (events["item"] % 7).astype(str)
     y = np.sin(events["user"]) * np.cos(events["item"]) + rng.standard_normal(n_events)
-    split, workers, run_tasks = set(), set(), _tasks.run_tasks
+    split, workers, run = set(), set(), _tasks.Workspace.run
 
-    def spy(team, kernel, n_tasks, *arguments, **options):
+    def spy(workspace, kernel, n_tasks, *arguments, **options):
         def watched(*given):
             workers.add(threading.current_thread().name)
             kernel(*given)
 
         if n_tasks >= 4:
             split.add(kernel)
-        run_tasks(team, watched, n_tasks, *arguments, **options)
+        run(workspace, watched, n_tasks, *arguments, **options)
 
     def results(n_threads):
         settings = {"max_iter": 6, "n_threads": n_threads, "random_state": 0}
@@ -49,7 +49,7 @@ def test_the_regressor_gives_the_same_bits_on_any_number_of_threads(modes, monke
 
     expected = results(1)
     np.testing.assert_equal(results(3), expected)
-    monkeypatch.setattr(_tasks, "run_tasks", spy)
+    monkeypatch.setattr(_tasks.Workspace, "run", spy)
     np.testing.assert_equal(results(16), expected)
     named = [*vars(by_id).values(), *vars(observed).values()]
     assert split == {kernel for kernel in KERNELS if any(kernel is value for value in named)}
@@ -71,7 +71,7 @@ def test_scratch_is_bounded_at_a_high_rank():
     coords, values, core, factors, roots = random_state((16, 16), (rank, rank), 2000, rng)
     prior = GaussianRows(np.eye(rank), np.ones((16, 1)), np.zeros((1, rank)))
     with thread_team(16) as team:
-        entries = SortedEntries(coords, factors, roots, 0, team)
+        entries = SortedEntries(coords, factors, roots, 0, _tasks.Workspace(team))
         entries.set_values(values)
         for kernel in (by_id.multiply_rows, observed.apply_core, observed.draw_rows):
             kernel.load()
