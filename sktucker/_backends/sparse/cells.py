@@ -16,7 +16,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 
 # These were chosen on the benchmark's sparse tensors.
-_TASK_CELLS, _MARKED_CELLS = 1 << 13, 1 << 16
+_TASK_CELLS, _MARKED_CELLS = 1 << 14, 1 << 16
 _BUCKET_CELLS, _MOST_BUCKET_BITS = 1 << 12, 10
 _CACHED_CELLS = 1 << 19
 _SKETCH_BITS = 18

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from sktucker._backends.sparse.passes import Scratch
+from sktucker._backends.sparse.passes import Scratch, private_copy
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers, descending
 from sktucker._kernels.buffers import FLOAT64, address, padded_width
@@ -158,7 +158,7 @@ class Descent:
     def _table(self, member: int) -> tuple[Array, Array, list[Array]]:
         """Return one thread's level records, its room for factor rows, and its batches."""
         if member not in self._tables:
-            levels = self._levels.copy()
+            levels = private_copy(self._levels)
             sizes = (levels["capacity"] * levels["width"]).tolist()
             sizes[0] = _BATCH_NODES * int(levels["rank"].max())
             arrays = [

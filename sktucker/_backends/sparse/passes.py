@@ -32,7 +32,8 @@ from sktucker._runtime.typing import Array, Factors, Shape
 _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
 _MAX_TASKS = 256
-_SUMS_BYTES, _OWN_SUM_BYTES = 8 << 20, 256 << 10  # Of all the tasks' sums, and of the largest one.
+_SUMS_BYTES, _ENOUGH_SUMS = 8 << 20, 16  # For all the tasks' sums, unless that leaves too few.
+_OWN_SUM_BYTES = 900_000  # On two cores, rounds are slower for smaller sums: Last up to rank 48.
 _BATCH_BYTES, _LARGE_BATCH_BYTES = 256 << 10, 2 << 20
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
 _STORED_BYTES = 5 << 20  # Of a round's rows, for each thread.
@@ -51,6 +52,13 @@ class Scratch:
         if purpose not in self._arrays or len(self._arrays[purpose]) < size:
             self._arrays[purpose] = buffers.allocate(size, dtype)
         return self._arrays[purpose][:size]
+
+
+def private_copy(records: Array) -> Array:
+    """Copy records that one thread keeps writing to, so that they share no cache line."""
+    copy = buffers.allocate(records.nbytes // 8, np.int64).view(records.dtype)
+    copy[...] = records
+    return copy
 
 
 class Job(NamedTuple):
@@ -178,8 +186,8 @@ class Pass:
         # A task should fill a batch of rows, unless there are few.
         limits = [4 * work / _TASK_WORK, _MAX_TASKS, max(self._tree.rows.shape[1] / _ROW_BATCH, 64)]
         if sum_size:  # The sums take memory and time, so their number grows slowly.
-            limits += [work / _TASK_WORK, 6 * (work / _TASK_WORK) ** 0.5, work / (300 * sum_size)]
-            limits += [_SUMS_BYTES / (sum_size * self._dtype.itemsize)]
+            limits += [work / _TASK_WORK, 4 * (work / _TASK_WORK) ** 0.5, work / (300 * sum_size)]
+            limits += [max(_SUMS_BYTES / (sum_size * self._dtype.itemsize), _ENOUGH_SUMS)]
         n_tasks = power_of_two(*limits)
         # Shrinking tasks let the threads finish together.
         shares = 1 - np.linspace(1, 0, n_tasks + 1) ** (2 if n_tasks > 2 else 1)
@@ -212,7 +220,7 @@ class Pass:
     def _table(self, member: int) -> Array:
         """Return one thread's level records, which it makes itself when it first needs them."""
         if member not in self._tables:
-            levels, spill = self._levels.copy(), padded_width(1, self._dtype)
+            levels, spill = private_copy(self._levels), padded_width(1, self._dtype)
             arrays: list[Array] = []
             for height in range(1, len(levels)):
                 level = levels[height]

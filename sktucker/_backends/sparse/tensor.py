@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,9 @@ from sktucker._linalg.floats import rescaled, scale_for_nonzeros, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, replaced
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks
+
+# Counts of non-zeros at which the steps of one tree are too short to share. Chosen on MovieLens.
+_TREE_A_THREAD = range(50_000, 500_000)
 
 
 class SparseTensor(Tensor):
@@ -116,11 +119,14 @@ class SparseTensor(Tensor):
         self._prepared = ranks, needs_rows
 
     def _build(self, orders: set[Order]) -> None:
-        cells = self.cells()
-        # The given order comes last, at the peak of memory, since it needs no room for sorting.
-        for order in sorted(orders - set(self.ascents), reverse=True):
-            tree = build_tree(self.team, cells, order)
-            self.ascents[order] = Ascent(tree, self.shape, self.team, self._scratch)
+        # The input's own order needs no room for sorting, so it comes last, at the peak of memory.
+        missing, cells = sorted(orders - set(self.ascents), reverse=True), self.cells()
+        if len(missing) > 1 and len(self.values) in _TREE_A_THREAD:
+            trees = self.team.map(partial(build_tree, Team(), cells), missing)
+        else:
+            trees = [build_tree(self.team, cells, order) for order in missing]
+        for tree in trees:
+            self.ascents[tree.order] = Ascent(tree, self.shape, self.team, self._scratch)
 
     def _route(self, factors: Factors, mode: int | None) -> tuple[Ascent, Factors]:
         """Return the tree for this product, building one if need be, and the factors it takes."""
