@@ -54,9 +54,10 @@ def scaling(bench):
 
 def growth(bench):
     rows, times = [], []
+    unchecked = {"SKTUCKER_AVAILABLE_MEMORY": "unlimited"}  # The check assumes the worst trees.
     for scale in bench.size([10, 100], [1, 2]):
         nnz, shape = scale * bench.size(2 * 10**6, 1000), (scale * 10**4, scale * 2000, 2000)
-        duration, first_sweep, size = in_child("skewed_fit", nnz, *shape)
+        duration, first_sweep, size = in_child("skewed_fit", nnz, *shape, **unchecked)
         times.append(duration)
         rows.append([shape, f"{nnz:,}", seconds(duration), ratio(duration, times[0])])
         rows[-1] += seconds(first_sweep), f"{size:.1f}"
