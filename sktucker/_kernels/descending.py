@@ -18,6 +18,7 @@ from sktucker._kernels.simd import (
     advance,
     claim,
     flush_denormals,
+    keep_until_here,
     pointer,
     restore_float_mode,
 )
@@ -194,4 +195,5 @@ def add_stored(
                     advance(out, (index[later] & INDEX_BITS) * stride),
                 )
             stored = advance(stored, fibre * width)
+    keep_until_here(room)
     restore_float_mode(mode)

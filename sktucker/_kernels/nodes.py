@@ -11,7 +11,7 @@ from numpy import float64, int32, int64
 from sktucker._kernels.buffers import Record, record
 from sktucker._kernels.jit import kernel, spliced, takes
 from sktucker._kernels.signatures import COUNTER, reads, writes
-from sktucker._kernels.simd import Pointer, advance, claim, pointer
+from sktucker._kernels.simd import Pointer, advance, claim, keep_until_here, pointer
 from sktucker._kernels.sorting import read
 from sktucker._runtime.typing import Array
 
@@ -144,7 +144,7 @@ def _link(
                     additions[task, level] = count
             if begun == top and position < stop:
                 spent = 0.0
-                for level in range(len(room) // 2):
+                for level in range(top + 1):
                     spent += costs[level] * nodes[level]
                 if nodes[top] % CUT_ROWS == 0 or spent >= cut_cost + 1:
                     for level in range(top + 1):
@@ -153,3 +153,4 @@ def _link(
             for level in range(2, begun + 1):
                 nodes[level] += 1
         fibre += begun >= 1
+    keep_until_here(room)

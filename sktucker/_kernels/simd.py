@@ -77,6 +77,12 @@ def pointer(_typing: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
+def keep_until_here(_typing: Any, array: Any) -> Any:
+    """Keep a kernel's own array. numba frees it after its last use, whatever points to it."""
+    return types.void(array), lambda context, *_: context.get_dummy_value()
+
+
+@intrinsic
 def advance(_typing: Any, start: Any, count: Any) -> Any:
     """Return the pointer `count` elements after `start`."""
     return emit(start, (start, count), lambda builder, p, n: builder.gep(p, [n]))

@@ -14,7 +14,7 @@ from numpy import int32, int64
 from sktucker._kernels.buffers import Record, record
 from sktucker._kernels.jit import inlined, kernel, takes
 from sktucker._kernels.signatures import COUNTER, POSITION, reads, writes
-from sktucker._kernels.simd import advance, claim, pointer
+from sktucker._kernels.simd import advance, claim, keep_until_here, pointer
 from sktucker._runtime.typing import Array, Shape
 
 _AT_ONCE = 2048  # Non-zeros whose hashes or places are worked out together.
@@ -68,7 +68,7 @@ def scatter(counter: Array, edges: Array, digits: Array, columns: Array, cursors
             break
         cursor = advance(pointer(cursors.ctypes.data, cursors), task * cursors.shape[1])
         for start in range(edges[task], edges[task + 1], _AT_ONCE):
-            count = min(len(room), edges[task + 1] - start)
+            count = min(_AT_ONCE, edges[task + 1] - start)
             _find_digits(digits[0], 8, start, count, places)
             for slot in range(count):
                 bucket = places[slot]
@@ -79,6 +79,7 @@ def scatter(counter: Array, edges: Array, digits: Array, columns: Array, cursors
                 out, size = column["out"], column["out_bytes"]
                 for slot in range(count):
                     _write(out, size, places[slot], read(source, given, start + slot))
+    keep_until_here(room)
 
 
 @takes(reads(int64), reads(DIGIT), reads(COLUMN), writes(POSITION, 2), writes(int64))
