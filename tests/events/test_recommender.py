@@ -1,6 +1,8 @@
 import datetime as dt
 import tracemalloc
+from contextlib import closing
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 
 from sktucker import TuckerRecommender, metrics
 from sktucker._runtime.threads import Team
-from sktucker.events.recommender._scoring import top_lists
+from sktucker.events.recommender import _fitting, _ranking
 from tests.events_data import column, taste_events
 from tests.reference import assert_close
 
@@ -195,24 +197,70 @@ def test_new_users_are_not_scored_on_what_was_folded_in():
 def test_top_lists_match_a_full_sort(n_items, n, n_values, seed):
     scores = np.random.default_rng(seed).integers(n_values, size=(5, n_items)).astype(float)
     scores[scores % 3 == 0] = -np.inf
-    rows, items, _, _ = top_lists(lambda block: scores[block], 5, n, 1 << 21, Team())
+    with patch.object(_ranking, "_TILE_BYTES", 400 * (1 + seed)):
+        rows, items, _, _ = _ranking.top_lists(
+            lambda block: lambda tile: scores[block, tile], scores.shape, n, 8, 1 << 21, Team()
+        )
     for row, values in enumerate(scores):
         best = np.argsort(-values, kind="stable")[:n]
         assert items[rows == row].tolist() == best[np.isfinite(values[best])].tolist()
 
 
-def test_lists_need_no_users_by_items_matrix():
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame(
-        {"user": np.arange(60_000) // 5, "item": rng.integers(12_000, size=60_000)}
-    )
-    model = fitted(table, 2, tol=0, max_iter=2, n_threads=1)
-    tracemalloc.start()
-    try:
-        assert len(model.recommend()) == 120_000
-        assert tracemalloc.get_traced_memory()[1] < 12_000**2 * 8 / 10
-    finally:
-        tracemalloc.stop()
+@pytest.mark.parametrize("n_threads", [1, 16])
+def test_pairs_are_mirrored_and_summed_on_any_number_of_threads(n_threads, monkeypatch):
+    monkeypatch.setattr(_fitting, "_PAIRS_PER_TASK", 10)
+    rng, expected = np.random.default_rng(0), np.zeros((9, 9, 4))
+    pairs, values = rng.integers([[7], [9], [2]], size=(3, 500)), rng.random(500)
+    np.add.at(expected, tuple(pairs), values)
+    expected[..., 2:] = expected[..., :2].transpose(1, 0, 2)
+    with closing(Team(n_threads)) as team:
+        found = _fitting._both_ways(pairs, values, expected.shape, team)
+    assert np.array_equal(found.coords, expected.nonzero())
+    assert_close(found.values, expected[expected > 0])
+
+
+KINDS_OF_SCORES = [
+    (8, {}),
+    (8, {"time": "time"}),
+    (8, {"context": "place"}),
+    (8, {"rating": "stars"}),
+    ((4, None, 2), {"context": "place"}),
+]
+
+
+def random_events(n_users, n_items):
+    """Every item has as many events, so cold lists are full of ties."""
+    rng, time = np.random.default_rng(0), np.arange(4 * n_users)
+    columns = {"user": time // 4, "item": rng.permutation(time) % n_items, "time": time}
+    return pd.DataFrame({**columns, "place": time % 3, "stars": rng.integers(1, 6, len(time))})
+
+
+@pytest.mark.parametrize(("rank", "options"), KINDS_OF_SCORES)
+@pytest.mark.slow
+def test_scoring_takes_at_most_8_mb_a_thread(rank, options):
+    model = fitted(random_events(6000, 6000), rank, tol=0, max_iter=2, n_threads=1, **options)
+    newcomers = pd.DataFrame({"user": -1 - np.arange(3000), "item": -1, "place": 0, "stars": 5})
+    for make_lists in (
+        partial(model.recommend, np.arange(6000), n=3),
+        partial(model.recommend, events=newcomers, n=3),
+        partial(model.similar_items, np.arange(6000), n=3),
+    ):
+        tracemalloc.start()
+        try:
+            assert len(make_lists()) >= 9000
+            assert tracemalloc.get_traced_memory()[1] < 8e6
+        finally:
+            tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("rank", "options"), [*KINDS_OF_SCORES, ((4, None), {})])
+def test_tiles_do_not_change_the_lists(rank, options, monkeypatch):
+    model = fitted(random_events(90, 60), rank, tol=0, max_iter=2, **options)
+    whole = model.recommend(n=5), model.similar_items(np.arange(60), n=5)
+    monkeypatch.setattr(_ranking, "_TILE_BYTES", 5000)
+    tiled = model.recommend(n=5), model.similar_items(np.arange(60), n=5)
+    for found, expected in zip(tiled, whole, strict=True):
+        assert_close(found["score"].to_numpy(), expected["score"].to_numpy())
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from sktucker import TuckerRecommender
+from sktucker._runtime.threads import Team
 from sktucker.events.recommender import _fitting
 from sktucker.events.recommender._events import Events, extended, make_history
 from sktucker.inspection import loadings, surprises
@@ -150,7 +151,9 @@ def test_folded_rows_are_projections_of_the_whole_tensors(new_ids):
 
     events = {"schema": new._state.schema, "history": new._state.history, "dtype": float}
     main = _fitting._main_tensor(**events, settings=new._state.settings, damping=new.damping)
-    pairs = _fitting._sequence_tensor(**events, window=len(new.sequence_tucker_.factors_[2]) // 2)
+    pairs = _fitting._sequence_tensor(
+        **events, window=len(new.sequence_tucker_.factors_[2]) // 2, team=Team()
+    )
     assert_folded_in(old.tucker_, new.tucker_, main)
     assert_folded_in(old.sequence_tucker_, new.sequence_tucker_, pairs)
 

@@ -20,7 +20,8 @@ from sktucker._tables.inspectable import WithZeros
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
 from sktucker.events.recommender._events import Events, Table, counted, history_of, make_history
-from sktucker.events.recommender._scoring import Lists, Queries, Scorer, places_within
+from sktucker.events.recommender._ranking import Lists, places_within
+from sktucker.events.recommender._scoring import Queries, Scorer
 from sktucker.events.recommender._state import State
 from sktucker.tensor import from_entries
 

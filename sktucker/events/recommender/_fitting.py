@@ -8,6 +8,7 @@ second half back.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from sktucker._input.entries import make_entries
 from sktucker._linalg.multilinear import along, compressed
 from sktucker._progress import Progress
 from sktucker._runtime.threads import Team
-from sktucker._runtime.typing import Array, Ranks
+from sktucker._runtime.typing import Array, Ranks, Shape
 from sktucker._tables import Mode, to_entries
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.decomposition._tensors import open_tensor
@@ -30,6 +31,8 @@ from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema, Table
 from sktucker.events.recommender._scoring import Scorer
 from sktucker.events.recommender._state import Backlog, Decomposition, State
 from sktucker.tensor import from_entries
+
+_PAIRS_PER_TASK = 1 << 14  # At least. A judgement, which affects only time.
 
 
 def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
@@ -111,7 +114,7 @@ class Fitter:
         else:
             sources, targets, lags = _empty_rows(sequence).values()
             items = None if lags.any() else sources | targets
-            pairs = _sequence_tensor(schema, history, len(lags) // 2, dtype, items)
+            pairs = _sequence_tensor(schema, history, len(lags) // 2, dtype, self.team, items)
             sequence = self._fold_in("sequence", sequence, pairs)
         tensor = _main_tensor(schema, history, settings, self.damping, dtype, _empty_rows(main))
         main = self._fold_in("main", main, tensor)
@@ -153,7 +156,7 @@ class Fitter:
         if history.time is None or not settings.sequence_weight:
             return None
         window = _window(history) if earlier is None else len(compressed(earlier.factors)[2]) // 2
-        if (pairs := _sequence_tensor(schema, history, window, dtype)) is None:
+        if (pairs := _sequence_tensor(schema, history, window, dtype, self.team)) is None:
             return None
         rank = self._sequence_rank(schema)
         model = TuckerHOQRI((rank, rank, min(defaults.LAG_RANK, rank**2)), **self.solver_options)
@@ -297,7 +300,7 @@ def _window(history: Events) -> int:
 
 
 def _sequence_tensor(
-    schema: Schema, history: Events, window: int, dtype: Any, items: Array | None = None
+    schema: Schema, history: Events, window: int, dtype: Any, team: Team, items: Array | None = None
 ) -> Entries | None:
     """Return the weighted pairs, or None if no two events are near each other in a known order.
 
@@ -340,10 +343,31 @@ def _sequence_tensor(
         return None
     forward, value = np.hstack(coords), np.hstack(values)
     del coords, values
-    backward = forward[[1, 0, 2]]
-    backward[2] += window
-    shape = schema.n_items, schema.n_items, 2 * window
-    return make_entries(np.hstack([forward, backward]), np.tile(value, 2), shape)
+    return _both_ways(forward, value, (schema.n_items, schema.n_items, 2 * window), team)
+
+
+def _both_ways(forward: Array, values: Array, shape: Shape, team: Team) -> Entries:
+    """Return the tensor of the pairs and their mirror images.
+
+    Each task sorts a range of first items. A cell's terms keep their order however many there are.
+    """
+    n_tasks = min(team.size, 1 + len(values) // _PAIRS_PER_TASK)
+    totals = np.bincount(forward[0], minlength=shape[0]).cumsum()
+    edges = np.searchsorted(totals, np.arange(1, n_tasks) * len(values) / n_tasks)
+
+    def sort_range(ends: tuple[int, int]) -> Entries:
+        ahead, back = (np.flatnonzero((ends[0] <= row) & (row < ends[1])) for row in forward[:2])
+        chosen, n_ahead = np.append(ahead, back), len(ahead)
+        coords, terms = forward.take(chosen, axis=1), values[chosen]
+        del ahead, back, chosen
+        coords[:2, n_ahead:] = coords[1::-1, n_ahead:]
+        coords[2, n_ahead:] += shape[2] // 2
+        return make_entries(coords, terms, shape)
+
+    parts = team.map(sort_range, pairwise([0, *edges.tolist(), shape[0]]))
+    return Entries(
+        np.hstack([p.coords for p in parts]), np.hstack([p.values for p in parts]), shape
+    )
 
 
 def _liked_shares(schema: Schema, history: Events) -> list[csr_array]:

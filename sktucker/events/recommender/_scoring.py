@@ -1,4 +1,4 @@
-"""Score the items from a user's events, and pick the n best.
+"""Score the items from a user's events.
 
 The weights of a user's events form a *profile* over the items, which is projected on the item
 factor. "How a list is made" in the manual gives the formulas.
@@ -6,28 +6,23 @@ factor. "How a list is made" in the manual gives the formulas.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack, vstack
 
-from sktucker._linalg.blockwise import slices
-from sktucker._runtime.memory import require_memory
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
 from sktucker.events.recommender._events import Events
+from sktucker.events.recommender._ranking import Lists, ScoreTile, tiles, top_lists
 from sktucker.events.recommender._state import TIE_BREAK, UNMODELLED, State, unit_rows
 
 ANY_CONTEXT = -2
 _NO_EVIDENCE = 1e-9  # A total weight below this is rounding noise.
-# These are judgements, and affect only time and memory.
-_SCORES_PER_BLOCK = 1 << 22
-# Threads want this many blocks. But each block reads the whole item factors, and takes the GIL.
-_WANTED_BLOCKS, _FEWEST_LISTS, _FEWEST_SCORES = 16, 96, 1 << 19
-_SCORES_PER_ADDITION = 1 << 17
-_FEWEST_GROUPS = 512
+# What a block holds at its peak, counted from the arrays below.
+_BYTES_PER_EVENT, _COPIES_OF_COORDINATES = 100, 5
 
 
 class Queries(NamedTuple):
@@ -39,13 +34,11 @@ class Queries(NamedTuple):
     is_new: Array  # A mask of the lists whose users are not in the fit.
 
 
-class Lists(NamedTuple):
-    """These arrays have one entry for each item listed, sorted by list and then by place."""
+class _PopularProfiles(NamedTuple):
+    """The profiles are `mixture @ shares`. Many lists share a row, so that is never formed."""
 
-    rows: Array  # The number of its list.
-    items: Array
-    places: Array  # From 1.
-    scores: Array
+    mixture: csr_array  # Of shape (n_lists, n_rows).
+    shares: csr_array  # The rows of `State.liked_shares` that the lists ask for.
 
 
 @dataclass(frozen=True)
@@ -64,18 +57,32 @@ class Scorer:
         if self.settings.newcomer_shrinkage is not None:
             shrinkages[queries.is_new] = self.settings.newcomer_shrinkage
 
-        def score_block(block: slice) -> Array:
+        def score_block(block: slice) -> ScoreTile:
             events = queries.history.of_users(queries.user[block])
             contexts = queries.contexts[:, block]
-            scores = self._scores(events, contexts, shrinkages[block])
-            if self.seen_in is not None:
-                seen = self.seen(events, contexts)
-                scores[seen.user, seen.item] = -np.inf
-            if barred is not None:
-                scores[:, barred] = -np.inf
-            return scores
+            score_tile = self._scores(events, contexts, shrinkages[block])
+            seen = None if self.seen_in is None else self.seen(events, contexts)
 
-        return _best_items(self.state, score_block, len(queries.user), n, team)
+            def allowed_scores(items: slice) -> Array:
+                scores = score_tile(items)
+                if seen is not None:
+                    _strike_out(scores, items, seen.user, seen.item)
+                if barred is not None:
+                    scores[:, barred[items]] = -np.inf
+                return scores
+
+            return allowed_scores
+
+        list_bytes = self._bytes_per_list(queries.history)
+        return _best_items(self.state, score_block, len(queries.user), n, list_bytes, team)
+
+    def _bytes_per_list(self, history: Events) -> int:
+        """Estimate the memory that a list takes in a block, apart from its scores."""
+        state, basis = self.state, self.state.item_basis
+        n_events = len(history) // (int(history.user[-1]) + 1) if len(history) else 0
+        coordinates = 0 if basis is None else _COPIES_OF_COORDINATES * basis[0].nbytes
+        similarities = 8 * max(shares.shape[0] for shares in state.liked_shares)
+        return int(_BYTES_PER_EVENT * n_events + coordinates + similarities + state.n_islands)
 
     def seen(self, events: Events, contexts: Array) -> Events:
         """Return the events that keep their item off their list."""
@@ -84,8 +91,8 @@ class Scorer:
         asked = contexts[:, events.user]
         return events.where(((asked == events.contexts) | (asked == ANY_CONTEXT)).all(axis=0))
 
-    def _scores(self, events: Events, contexts: Array, shrinkages: Array) -> Array:
-        """Return a score for each list and item."""
+    def _scores(self, events: Events, contexts: Array, shrinkages: Array) -> ScoreTile:
+        """Return a function that scores a range of items for each list."""
         state, settings, n_lists = self.state, self.settings, contexts.shape[1]
         liking = self._liking(events)
         ages = np.zeros(len(events)) if events.time is None else events.ages()[0]
@@ -93,30 +100,42 @@ class Scorer:
         weights, is_cold = self._profile_weights(events, recent_liking, contexts)
         profiles = csr_array((weights, (events.user, events.item)), (n_lists, len(state.counts)))
         popularity = np.where(is_cold, float(settings.projects_popularity), self.popularity)
-        if popularity.any():
-            profiles = profiles + self._popular_profiles(contexts, popularity)
-        if state.item_basis is None:
-            scores: Array = profiles.toarray()
-        else:
-            coordinates = self._coordinates(profiles, state.item_basis, shrinkages)
-            if state.sequence is None or not settings.sequence_weight:
-                scores = coordinates @ state.item_basis.T
-            else:
+        popular = self._popular_profiles(contexts, popularity) if popularity.any() else None
+        basis, following, reached = state.item_basis, None, None
+        if basis is not None:
+            coordinates = self._projected(profiles, basis)
+            if popular is not None:
+                coordinates += popular.mixture @ self._projected(popular.shares, basis)
+            coordinates *= self._kept_shares(shrinkages)
+            if state.sequence is not None and settings.sequence_weight:
                 following = unit_rows(self._next_item_coordinates(events, liking, ages, n_lists))
-                following = following * ~is_cold[:, None] * float(settings.sequence_weight)
-                scores = unit_rows(coordinates) @ state.item_basis.T
-                # By parts, which spares a second array as large as the scores.
-                for items in slices(scores.shape[1], scores.size / _SCORES_PER_ADDITION):
-                    scores[:, items] += following @ state.targets[items].T
-            if settings.item_boost:
-                scores *= state.boosts(settings.item_boost)
+                following *= ~is_cold[:, None] * float(settings.sequence_weight)
+                coordinates = unit_rows(coordinates)
             if not state.is_one_island and settings.shrinkage:
-                scores *= self._reached(events.where(weights != 0), popularity > 0)
+                reached = self._reached(events.where(weights != 0), popularity > 0)
+
+        def model_scores(items: slice, lists: Array | slice = slice(None)) -> Array:
+            if basis is None:
+                scores: Array = np.zeros((n_lists, items.stop - items.start), _dtype(state))[lists]
+            else:
+                scores = coordinates[lists] @ basis[items].T
+                if following is not None:
+                    scores += following[lists] @ state.targets[items].T
+                if settings.item_boost:
+                    scores *= state.boosts(settings.item_boost)[items]
+                if reached is not None:
+                    scores *= reached[lists][:, state.islands[items]]
             if state.factors.item is None:
-                scores += profiles.toarray()
-        if not settings.projects_popularity and is_cold.any():
-            scores[is_cold] = self._cold_scores(scores[is_cold], contexts[:, is_cold])
-        return scores
+                own = profiles[lists, items].tocoo()
+                scores[own.row, own.col] += own.data
+                if popular is not None:
+                    scores += popular.mixture[lists] @ popular.shares[:, items].toarray()
+            return scores
+
+        if settings.projects_popularity or not is_cold.any():
+            return model_scores
+        has_dislikes = np.bincount(events.user, weights != 0, n_lists) > 0
+        return self._with_cold_scores(model_scores, contexts, is_cold, has_dislikes)
 
     def _liking(self, events: Events) -> Array:
         """Return how much each event speaks for its item, or against it."""
@@ -164,24 +183,30 @@ class Scorer:
             similarity *= np.where(asked[rows] < 0, 1, cosines)
         return similarity
 
-    def _popular_profiles(self, contexts: Array, weights: Array) -> csr_array:
+    def _popular_profiles(self, contexts: Array, weights: Array) -> _PopularProfiles:
         """Return what all users like in each list's contexts, times the list's weight."""
-        by_context, used = self.state.liked_shares, np.flatnonzero(weights)
+        by_context, dtype = self.state.liked_shares, _dtype(self.state)
+        used = np.flatnonzero(weights)
         contexts = contexts if len(contexts) else np.full((1, len(weights)), ANY_CONTEXT)
-        parts = []
+        values, mixtures, rows = (weights[used] / len(by_context)).astype(dtype), [], []
         for shares, asked in zip(by_context, contexts, strict=True):
-            cells = used, asked[used].clip(-1) % shares.shape[0]  # Without an id, the last row.
-            shape = len(weights), shares.shape[0]
-            parts.append(csr_array((weights[used] / len(by_context), cells), shape) @ shares)
-        return sum(parts[1:], parts[0])
+            # Without an id, the last row.
+            ids, codes = np.unique(asked[used].clip(-1) % shares.shape[0], return_inverse=True)
+            mixtures.append(csr_array((values, (used, codes)), (len(weights), len(ids))))
+            rows.append(shares[ids].astype(dtype, copy=False))
+        return _PopularProfiles(hstack(mixtures, "csr"), vstack(rows, "csr"))
 
-    def _coordinates(self, profiles: csr_array, basis: Array, shrinkages: Array) -> Array:
-        """Return the profiles in the item basis, with the weak components shrunk."""
+    def _projected(self, profiles: csr_array, basis: Array) -> Array:
+        """Return the profiles in the item basis."""
         profiles = profiles.astype(basis.dtype)
         profiles.data *= self.state.counts[profiles.indices] ** -self.settings.item_damping
+        return profiles @ basis  # type: ignore[no-any-return]
+
+    def _kept_shares(self, shrinkages: Array) -> Array:
+        """Return, for each list, what its shrinkage leaves of each component."""
         squares = self.state.item_strengths**2
         softened = squares + (shrinkages[:, None] ** 2 * squares.max()).astype(squares.dtype)
-        return profiles @ basis * (squares / np.where(squares > 0, softened, 1))  # type: ignore[no-any-return]
+        return squares / np.where(squares > 0, softened, 1)  # type: ignore[no-any-return]
 
     def _next_item_coordinates(
         self, events: Events, liking: Array, ages: Array, n_lists: int
@@ -199,19 +224,51 @@ class Scorer:
         return total
 
     def _reached(self, events: Events, has_popular_items: Array) -> Array:
-        """Return, for each list, a mask of the items on the islands that its profile touches."""
+        """Return, for each list, a mask of the islands that its profile touches."""
         state = self.state
         reached = np.zeros((len(has_popular_items), state.n_islands + 1), np.bool_)
         reached[events.user, state.islands[events.item]] = True
         reached[has_popular_items, UNMODELLED + 1 :] = True
-        return reached[:, state.islands]
+        return reached
 
-    def _cold_scores(self, scores: Array, contexts: Array) -> Array:
-        """Return the items' popularity, less what the `scores` from dislikes say against them."""
-        against = -scores.clip(max=0)
-        against *= defaults.VETO / against.max(axis=1, keepdims=True).clip(TIE_BREAK)
-        popular: Array = self._popular_profiles(contexts, np.ones(len(against))).toarray()
-        return popular - against * self.state.popularity.max()  # type: ignore[no-any-return]
+    def _with_cold_scores(
+        self,
+        model_scores: Callable[..., Array],
+        contexts: Array,
+        is_cold: Array,
+        has_dislikes: Array,
+    ) -> ScoreTile:
+        """Give cold lists the items' popularity, less what their dislikes say against them."""
+        state, vetoing = self.state, np.flatnonzero(is_cold & has_dislikes)
+        popular = self._popular_profiles(contexts[:, is_cold], np.ones(is_cold.sum()))
+        strongest = np.full((len(vetoing), 1), TIE_BREAK)
+        if len(vetoing):
+            for items in tiles(len(is_cold), len(state.counts), _dtype(state).itemsize):
+                lowest = model_scores(items, vetoing).min(axis=1, keepdims=True)
+                strongest = np.maximum(strongest, -lowest)
+        scales = defaults.VETO * state.popularity.max() / strongest
+
+        def score_tile(items: slice) -> Array:
+            scores = model_scores(items)
+            against = scores[vetoing]
+            np.minimum(against, 0, out=against)
+            against *= scales
+            scores[is_cold] = popular.mixture @ popular.shares[:, items].toarray()
+            scores[vetoing] += against
+            return scores
+
+        return score_tile
+
+
+def _dtype(state: State) -> np.dtype[Any]:
+    """Return the type of the scores."""
+    return state.main.core.dtype
+
+
+def _strike_out(scores: Array, tile: slice, lists: Array, items: Array) -> None:
+    """Keep each of `items` that lies in the tile off its list."""
+    inside = (tile.start <= items) & (items < tile.stop)
+    scores[lists[inside], items[inside] - tile.start] = -np.inf
 
 
 def _level_weights(factor: Array | None, n_levels: int, liked: int, dislike: float) -> Array:
@@ -231,71 +288,43 @@ def nearest_items(state: State, items: Array, n: int, team: Team) -> Lists:
     """List, for each of `items`, the n others whose slices of the model have the largest cosine."""
     directions = state.item_directions
 
-    def cosines(block: slice) -> Array:
-        scores: Array = directions[items[block]] @ directions.T
-        if not state.is_one_island:
-            island = state.islands[items[block], None]
-            scores *= (island == state.islands) & (island != UNMODELLED)
-        scores[np.arange(len(scores)), items[block]] = -np.inf
-        return scores
+    def score_block(block: slice) -> ScoreTile:
+        asked = items[block]
+        own, island = directions[asked], state.islands[asked, None]
 
-    return _best_items(state, cosines, len(items), n, team)
+        def cosines(others: slice) -> Array:
+            scores: Array = own @ directions[others].T
+            if not state.is_one_island:
+                scores *= (island == state.islands[others]) & (island != UNMODELLED)
+            _strike_out(scores, others, np.arange(len(asked)), asked)
+            return scores
+
+        return cosines
+
+    return _best_items(state, score_block, len(items), n, directions[0].nbytes, team)
 
 
 def _best_items(
-    state: State, score_block: Callable[[slice], Array], n_lists: int, n: int, team: Team
+    state: State,
+    score_block: Callable[[slice], ScoreTile],
+    n_lists: int,
+    n: int,
+    list_bytes: int,
+    team: Team,
 ) -> Lists:
     """Return the lists. Items of which the model knows nothing score 0, and go by popularity."""
 
-    def with_ties_broken(block: slice) -> Array:
-        scores = score_block(block)
-        scores += state.tie_breaks
-        return scores
+    def with_ties_broken(block: slice) -> ScoreTile:
+        score_tile = score_block(block)
 
-    widest = max(len(state.counts), *(shares.shape[0] for shares in state.liked_shares))
-    lists = top_lists(with_ties_broken, n_lists, n, widest, team)
+        def untied(items: slice) -> Array:
+            scores = score_tile(items)
+            scores += state.tie_breaks[items]
+            return scores
+
+        return untied
+
+    shape = n_lists, len(state.counts)
+    lists = top_lists(with_ties_broken, shape, n, _dtype(state).itemsize, list_bytes, team)
     lists.scores[np.abs(lists.scores) < 2 * TIE_BREAK] = 0
     return lists
-
-
-def top_lists(
-    score_block: Callable[[slice], Array], n_lists: int, n: int, widest: int, team: Team
-) -> Lists:
-    """Return the n best columns of each row of a score matrix that never exists whole."""
-    require_memory(
-        64 * n_lists * min(n, widest), f"Making {n_lists} lists of {n}", "Ask for fewer at a time."
-    )
-    step = max(-(-n_lists // _WANTED_BLOCKS), _FEWEST_LISTS, _FEWEST_SCORES // widest)
-    step = max(1, min(step, _SCORES_PER_BLOCK // widest))
-
-    def best(start: int) -> Lists:
-        scores = score_block(slice(start, start + step))
-        lists = _best_of_block(scores, min(n, scores.shape[1]))
-        return lists._replace(rows=lists.rows + start)
-
-    empty = np.empty(0, np.int64)
-    parts = [Lists(empty, empty, empty, np.empty(0)), *team.map(best, range(0, n_lists, step))]
-    return Lists(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _best_of_block(scores: Array, n: int) -> Lists:
-    """Return each row's n best finite scores. Ties go to the lower index.
-
-    The n-th largest of some groups' maxima bounds the n-th largest score from below,
-    which leaves few candidates, at a fraction of the cost of partitioning each row.
-    """
-    n_groups = min(max(4 * n, _FEWEST_GROUPS), scores.shape[1])
-    whole = scores.shape[1] // n_groups * n_groups
-    maxima = scores[:, :whole].reshape(len(scores), -1, n_groups).max(axis=1)
-    bounds = np.partition(maxima, -n, axis=1)[:, -n].clip(np.finfo(scores.dtype).min)
-    rows, items = np.divmod(np.flatnonzero(scores >= bounds[:, None]), scores.shape[1])
-    values = scores[rows, items]
-    order = np.lexsort((-values, rows))
-    places = places_within(rows)
-    order = order[places < n]
-    return Lists(rows[order], items[order], places[places < n] + 1, values[order])
-
-
-def places_within(groups: Array) -> Array:
-    """Count 0, 1, ... within each run of the sorted `groups`."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
