@@ -90,7 +90,7 @@ def combine(team: Team, *terms: tuple[Array, Array], keep: bool = False) -> Arra
     n_blocks = min(rows // (8 * team.size * matmul.COMBINE_BLOCK) + 1, _MOST_TASK_BLOCKS)
     task_rows = n_blocks * matmul.COMBINE_BLOCK  # No row's result depends on this.
 
-    def work(_member: int, counter: Array, _alive: object = (out, matrices)) -> None:
+    def work(_member: int, counter: Array) -> None:
         matmul.combine_rows(counter, (rows, task_rows), addresses, padded)
 
     is_threaded = rows * rank * rank * len(terms) > _THREADED_COMBINATION

@@ -28,6 +28,7 @@ class _Call:
         self._work: Callable[[int], None] | None = work
         self._member, self._running = member, threading.Lock()
         self.error: BaseException | None = None
+        self.interrupt: BaseException | None = None
 
     def answer(self) -> None:
         with self._running:
@@ -43,6 +44,17 @@ class _Call:
         self._work = None
         with self._running:
             pass
+
+
+def _withdraw(calls: list[_Call]) -> None:
+    try:
+        for call in calls:
+            call.withdraw()
+    except BaseException as interrupt:
+        # Helpers go on, and reach the callers' arrays by address. The traceback keeps those alive.
+        for call in calls:
+            call.interrupt = interrupt
+        raise
 
 
 def _serve(calls: SimpleQueue[_Call | None]) -> None:
@@ -89,8 +101,7 @@ class Team:
                 self._calls.put(call)
             work(0)
         finally:
-            for call in calls:
-                call.withdraw()
+            _withdraw(calls)
         for call in calls:
             if call.error is not None:
                 raise call.error

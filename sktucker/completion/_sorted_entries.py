@@ -152,7 +152,7 @@ class SortedEntries:
             self._workspace.padded("coefficients", prior.coefficients),
             *(prior.offsets, seed, normal, means, errors),
         )
-        self._workspace.run(observed.draw_rows, len(cuts) - 1, *arguments, room=room, alive=self)
+        self._workspace.run(observed.draw_rows, len(cuts) - 1, *arguments, room=room)
         return errors
 
     def predictions(self, core: Array) -> Array:
@@ -190,7 +190,7 @@ class SortedEntries:
         cuts, stack, view, room = self._core_pass
         view[...] = core
         arguments = cuts, self._starts, values, self._records, stack, seed, *outputs
-        self._workspace.run(observed.apply_core, len(cuts) - 1, *arguments, room=room, alive=self)
+        self._workspace.run(observed.apply_core, len(cuts) - 1, *arguments, room=room)
 
     @cached_property
     def _core_pass(self) -> "_CorePass":

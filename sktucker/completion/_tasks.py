@@ -67,19 +67,13 @@ class Workspace:
         copy[..., :width] = array
         return copy
 
-    def run(
-        self, kernel: Kernel, n_tasks: int, *arguments: Any, room: int = 0, alive: object = None
-    ) -> None:
-        """Call a kernel on the team, with the counter first, and last any `room` for scratch.
-
-        `alive` holds the arrays that the kernel reaches by address. After Ctrl-C, a thread may
-        need them for longer than the caller does.
-        """
+    def run(self, kernel: Kernel, n_tasks: int, *arguments: Any, room: int = 0) -> None:
+        """Call a kernel on the team, with the counter first, and last any `room` for scratch."""
         size, step = self.team.size, (room // _GAP + 2) * _GAP
         n_members = min(size, n_tasks, max(size * _SCRATCH_ELEMENTS // (room or 1), 2))
         scratch = self.array("scratch", ((n_members - 1) * step + room,)) if room else NOTHING
 
-        def work(member: int, counter: Array, _alive: object = alive) -> None:
+        def work(member: int, counter: Array) -> None:
             if room:
                 kernel(counter, *arguments, scratch[member * step :])
             else:
@@ -110,13 +104,13 @@ class Rows:
         (n_matrices, depth, stride), workspace = matrices.shape, self._workspace
         out = workspace.array(name, (n_matrices * len(self.factor), stride))
         n_tasks = count_tasks(workspace.team, out.size * (depth + _ELEMENT_WORK))
-        workspace.run(by_id.multiply_rows, n_tasks, n_tasks, self._place, matrices, out, alive=self)
+        workspace.run(by_id.multiply_rows, n_tasks, n_tasks, self._place, matrices, out)
         return out
 
     def store(self, out: Array) -> None:
         """Copy the factor, without its first column, to the first rows of the float32 `out`."""
         n_tasks = count_tasks(self._workspace.team, out.size * _ELEMENT_WORK)
-        self._workspace.run(by_id.store_rows, n_tasks, n_tasks, self._place, out, alive=self)
+        self._workspace.run(by_id.store_rows, n_tasks, n_tasks, self._place, out)
 
 
 class Moments:
@@ -136,7 +130,7 @@ class Moments:
         """Return [factor, features].T @ diag(weights) @ factor."""
         n_tasks, _, stride = self._sums.shape
         arguments, room = (*self._places, weights, self._sums), by_id.BLOCK * stride
-        self._workspace.run(by_id.sum_moments, n_tasks, *arguments, room=room, alive=self)
+        self._workspace.run(by_id.sum_moments, n_tasks, *arguments, room=room)
         total: Array = np.add.reduce(self._sums)[:, : self._width]
         return total
 

@@ -1,5 +1,7 @@
 """Threads, processes, signals and BLAS limits."""
 
+import contextlib
+import gc
 import itertools
 import multiprocessing
 import operator
@@ -7,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+import weakref
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -228,3 +231,33 @@ def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(kind, solver, monkeypatch)
     assert callback.events.count("+sweep") <= sweeps_at_signal[-1] + 1
     assert model.core_ is core
     assert helper_threads() == []
+
+
+def test_a_callers_arrays_outlive_an_interrupted_wait_for_a_helper(monkeypatch):
+    """Kernels reach them by address, so nothing else would keep them."""
+    has_begun, may_end, references = threading.Event(), threading.Event(), []
+
+    def interrupted(_call):
+        raise KeyboardInterrupt
+
+    def work(member):
+        (has_begun.set if member else has_begun.wait)()
+        if member:
+            may_end.wait()
+
+    def caller(team):
+        array = np.zeros(3)
+        references.append(weakref.ref(array))
+        team.run(work, 2)
+
+    monkeypatch.setattr(threads._Call, "withdraw", interrupted)
+    team = threads.Team(2)
+    with contextlib.suppress(KeyboardInterrupt):
+        caller(team)
+    gc.collect()
+    was_kept = references[0]() is not None
+    may_end.set()
+    team.close()
+    gc.collect()
+    assert was_kept
+    assert references[0]() is None
