@@ -19,14 +19,15 @@ def _fits(bench):
     """Yield each case's name, its estimator, and the arguments of its fit."""
     for name, rank, options in (
         ("Last", 10, {}),
-        ("Last", 50, {}),
-        ("Last", 100, {}),
+        ("Last", 50, {"max_iter": 10}),
+        ("Last", 100, {"max_iter": 10}),
         ("(10⁵)³, 1M", 10, {"tol": 0, "max_iter": 20}),
         ("Beauty", 300, {}),
     ):
         if bench.available(name):
             model = TuckerHOQRI(bench.size(rank, 2), **options)
-            yield f"{name}, rank {rank}", model, [bench.tensor(name)]
+            sweeps = f", {options['max_iter']} sweeps" if options else ""
+            yield f"{name}, rank {rank}{sweeps}", model, [bench.tensor(name)]
     if bench.available("Last"):
         yield "`NonNegativeTucker` on Last", NonNegativeTucker(), [bench.tensor("Last")]
     ratings = real_data.movielens()[:: bench.size(1, 100)]
@@ -48,9 +49,9 @@ def simulation(bench):
                 model.set_params(n_threads=n_threads).fit(*data)
 
         turns = []
-        for _ in range(bench.size(5 if timed(fit) < 3 else 3, 1)):
+        for _ in range(bench.size(5 if timed(fit) < 1 else 3, 1)):
             alone, *replays = (Replay(fit, cores).seconds for cores in (1, *CORES))
-            real = timed(partial(fit, 1)) / timed(partial(fit, 2))
+            real = alone / timed(partial(fit, 2))
             turns.append([alone, real, *(alone / time for time in replays)])
         alone, *gains = np.median(turns, axis=0)
         rows.append([name, seconds(alone), *(f"{gain:.1f}x" for gain in gains), "", ""])
