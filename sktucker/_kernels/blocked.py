@@ -260,10 +260,15 @@ def _carry(partial: Pointer, total: Pointer, size: int, due: bool, last: bool) -
             partial[position] = 0
 
 
-@takes(COUNTER, reads(int64, 2), reads(FLOAT), (int, int, int), int)
+@takes(COUNTER, reads(int64, 2), reads(FLOAT), (int, int, int), int, int)
 @kernel
 def write_fibre_vectors(
-    counter: Array, cuts: Array, values: Array, addresses: tuple[int, int, int], stride: int
+    counter: Array,
+    cuts: Array,
+    values: Array,
+    addresses: tuple[int, int, int],
+    stride: int,
+    n_strips: int,
 ) -> None:
     """Write the vectors of all the fibres, for passes that share them.
 
@@ -275,7 +280,6 @@ def write_fibre_vectors(
     data, index = pointer(values.ctypes.data, values), pointer(addresses[0], np.int32)
     factor, out = pointer(addresses[1], values), pointer(addresses[2], values)
     n_vectors, n_parts = stride // lanes(values), len(cuts) - 1
-    n_strips = -(-n_vectors // STRIP_WIDTH)
     while True:
         task = claim(counter)
         if task < 0:

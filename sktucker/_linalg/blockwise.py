@@ -32,6 +32,11 @@ def slices(length: int, *limits: float) -> list[slice]:
     return [*itertools.starmap(slice, itertools.pairwise(edges))]
 
 
+def row_blocks(array: Array) -> list[slice]:
+    """Cut an array's rows into tasks that make a few calls to NumPy each."""
+    return slices(len(array), array.size / (4 * TASK_ELEMENTS))
+
+
 def copy(team: Team, out: Array, source: Array | float) -> Array:
     """Do `out[...] = source`, for a number or an array of the same shape, and return `out`."""
     if out.size < THREADED_ELEMENTS or team.size == 1:

@@ -14,18 +14,13 @@ from sktucker._linalg.multilinear import Tucker, along, around, compressed, slic
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array
 
-# These four are judgements, and affect only time, memory and rounding.
+# These three are judgements, and affect only time, memory and rounding.
 _BLOCK_ELEMENTS = 1 << 18
-_TASK_ELEMENTS = 1 << 16
 _GROUPS = 16
 _TRANSPOSED_ROWS = 2048
 # The least eigenvalue of a Gram matrix, beside its largest, whose eigenvector keeps 11 digits.
 _LEAST_SHARE = 1e-5
 _LEAST_SQUARE = 1e-270  # Below this, terms that matter may have underflowed.
-
-
-def _row_tasks(array: Array) -> list[slice]:
-    return blockwise.slices(len(array), array.size / _TASK_ELEMENTS)
 
 
 def _leading_signs(team: Team, matrix: Array) -> Array:
@@ -37,7 +32,7 @@ def _leading_signs(team: Team, matrix: Array) -> Array:
         blocks = (part[start : start + step].T.copy() for start in range(0, len(part), step))
         return [(block.max(axis=1), block.min(axis=1)) for block in blocks]
 
-    extremes = np.concatenate(team.map(extremes_of, _row_tasks(matrix)))
+    extremes = np.concatenate(team.map(extremes_of, blockwise.row_blocks(matrix)))
     highest, lowest = extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)
     return np.where(highest >= -lowest, 1, -1).astype(matrix.dtype)
 
@@ -60,14 +55,14 @@ def _expand(tensor: Tensor, mode: int, array: Array, axis: int = 0) -> Array:
     def place(rows: slice) -> None:
         target[support[rows]] = source[rows]
 
-    tensor.team.map(place, _row_tasks(source))
+    tensor.team.map(place, blockwise.row_blocks(source))
     return full
 
 
 def _blocks(core: Array, mode: int) -> list[Array]:
     """Return views that cover the C-ordered core, each with `mode` as the last of three axes."""
     stacked = around(core, mode).swapaxes(1, 2)
-    for_threads = power_of_two(2 * core.size / _TASK_ELEMENTS, _GROUPS)
+    for_threads = power_of_two(core.size / (2 * blockwise.TASK_ELEMENTS), _GROUPS)
     count = max(-(-core.size // _BLOCK_ELEMENTS), for_threads)
     axis = int(stacked.shape[1] > len(stacked))
     return np.array_split(stacked, min(count, stacked.shape[axis]), axis)
@@ -140,7 +135,7 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
         else:
             signs = _leading_signs(team, _rotate(team, blocks, rotation))
             _scale(team, blocks, signs)
-        _scale(team, [factor[rows] for rows in _row_tasks(factor)], signs)
+        _scale(team, [factor[rows] for rows in blockwise.row_blocks(factor)], signs)
         result[mode] = _expand(tensor, mode, factor)
     for mode in sorted(set(range(core.ndim)) - set(given)):
         core = _expand(tensor, mode, core, axis=mode)

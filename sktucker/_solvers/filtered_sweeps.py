@@ -23,7 +23,6 @@ from sktucker._solvers.starts import starting_factors
 
 LEAST_RANK = 32  # This and the degree were chosen on the Beauty matrix.
 _MAX_DEGREE = 8
-_TASK_ELEMENTS = 1 << 16  # A judgement, which affects only time.
 _MAX_GROWTH = 1e13  # Of the first eigenvector against the last. More would lift rounding errors.
 _LEAST_SHARE = 1e-7  # Of the first eigenvalue. Below it, squaring X loses too many digits.
 
@@ -70,7 +69,7 @@ def _random_columns(tensor: Tensor, mode: int, width: int, rng: np.random.Genera
     def centre(rows: slice) -> None:
         np.subtract(drawn[rows if support is None else support[rows]], 0.5, out=columns[rows])
 
-    tensor.team.map(centre, blockwise.slices(len(columns), columns.size / _TASK_ELEMENTS))
+    tensor.team.map(centre, blockwise.row_blocks(columns))
     return columns
 
 

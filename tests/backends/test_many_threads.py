@@ -6,7 +6,9 @@ import joblib
 import numpy as np
 import pytest
 
+from sktucker._backends.protocol import Entries
 from sktucker._backends.sparse import cells, descent, layouts, passes, tree
+from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD
 from sktucker._runtime.threads import Team, thread_team
 from sktucker.datasets import make_random_tensor
@@ -57,6 +59,12 @@ def test_a_tree_holds_the_sorted_nonzeros(shape, rows, modes, dtype, monkeypatch
     np.testing.assert_equal(found, tree.build_tree(Team(), given, order))
 
 
+def test_the_sort_looks_only_at_indices_in_use():
+    coords = np.array([[0, 1, 2], [5, 1999, 7]])
+    tensor = SparseTensor(Entries(coords, np.ones(3), (3, 10**7)), Team(), ranks=(2, 2))
+    assert tensor.cells().shape == (3, 2000)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 2e-3)])
 @pytest.mark.parametrize(
     ("shape", "ranks"), [((90, 30, 20), (5, 7, 6)), ((4, 6, 5, 200), (3, 4, 2, 9))]
@@ -89,21 +97,25 @@ def test_many_small_rounds_give_what_a_dense_fit_gives(
         ((5000, 3000, 6), 0.0, (None, 64, 2)),
         ((3000, 3000, 3000), 1.5, 8),
         ((5000, 3000), 0.5, 40),
-        ((700, 6000, 5000), 0.5, 52),
+        ((700, 6000, 5000), 0.5, 66),
     ],
     ids=["shared fibres", "uncompressed", "heavy slices", "matrix", "rounds"],
 )
 def test_threads_do_not_change_the_result(shape, skew, rank):
-    X = make_random_tensor(shape, 200_000 if rank != 52 else 30_000, skew=skew, random_state=0)
+    X = make_random_tensor(shape, 200_000 if rank != 66 else 30_000, skew=skew, random_state=0)
     one, *others = (fixed_sweeps(rank, 3, n_threads=n).fit(X) for n in (1, 2, 16))
     for other in others:
         np.testing.assert_equal([other.core_, *other.factors_], [one.core_, *one.factors_])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rank", [30, 100])
-def test_scratch_stays_within_two_cores_and_8_mb_a_thread(rank):
-    X = make_random_tensor((1500, 9000, 8000), 100_000, skew=0.5, random_state=0)
+@pytest.mark.parametrize(
+    ("shape", "rank"),
+    [((1500, 9000, 8000), 30), ((1500, 9000, 8000), 100), ((2600, 3100, 3700), 66)],
+    ids=["own sums", "rounds", "each round larger than the last"],
+)
+def test_scratch_stays_within_two_cores_and_8_mb_a_thread(shape, rank):
+    X = make_random_tensor(shape, 100_000, skew=0.5, random_state=0)
     peaks = []
     for n_threads in 1, 16:
         model = fixed_sweeps(rank, 1, n_threads=n_threads)

@@ -22,6 +22,8 @@ from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 class Ascent:
     """An ascent computes the products of one tree, whose rows are the non-empty rows of Y.
 
+    It hands a product along the tree's leaf mode to a `Descent`.
+
     The kernel takes the tree's heavy rows as zeros. They are few, so they are summed from
     their pieces and then multiplied here.
     """

@@ -18,7 +18,7 @@ from sktucker._runtime.typing import Array, Shape
 # These were chosen on the benchmark's sparse tensors.
 _TASK_CELLS, _MARKED_CELLS = 1 << 14, 1 << 16
 _BUCKET_CELLS, _MOST_BUCKET_BITS = 1 << 12, 10
-_CACHED_CELLS = 1 << 19
+_ONE_STEP_CELLS = 1 << 19
 _SKETCH_BITS = 18
 
 
@@ -104,23 +104,23 @@ class Cells(NamedTuple):
 
         bits = [(self.shape[mode] - 1).bit_length() for mode in keys]
         n_bits = n_bucket_bits = sum(bits[:2])
-        if not 4 << n_bits <= count <= _CACHED_CELLS:  # Otherwise one step does it all, in cache.
+        if not 4 << n_bits <= count <= _ONE_STEP_CELLS:  # Otherwise one step does it all, in cache.
             n_bucket_bits = min((count // _BUCKET_CELLS).bit_length(), _MOST_BUCKET_BITS, n_bits)
         left = n_bits - n_bucket_bits
-        leading = _joined([self.coords[mode] for mode in keys[:2]], bits)
+        leading = _number([self.coords[mode] for mode in keys[:2]], bits)
         digit = np.array([(*leading, left, (1 << n_bucket_bits) - 1)], sorting.DIGIT)
         edges = _scatter(team, count, digit, table)
 
         digits: list[tuple[int, ...]] = []
         for place in range(len(keys) - 1, 1, -1):
-            digits += _digits(_joined([out.indices[keys[place]]], bits), bits[place])
-        digits += _digits(_joined([out.indices[mode] for mode in keys[:2]], bits), left)
+            digits += _digits(_number([out.indices[keys[place]]], bits), bits[place])
+        digits += _digits(_number([out.indices[mode] for mode in keys[:2]], bits), left)
         if digits:
             _sort_buckets(team, edges, np.array(digits, sorting.DIGIT), table)
         return out
 
 
-def _joined(columns: list[Array], bits: list[int]) -> tuple[int, int, int]:
+def _number(columns: list[Array], bits: list[int]) -> tuple[int, int, int]:
     """Describe the number that one column makes, or two, as the first fields of a `DIGIT`."""
     return address(columns[0]), address(columns[-1]), bits[1] if len(columns) > 1 else 0
 

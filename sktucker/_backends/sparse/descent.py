@@ -26,7 +26,7 @@ _TASK_WORK = 1_000_000  # Multiply-adds.
 _ROUND_WORK = 60  # For each non-zero. With less, looking for a task's own would cost too much.
 _MOST_SUMS, _ENOUGH_SUMS = 64, 16
 _SUMS_BYTES = 8 << 20, 64 << 20  # For all of them: as much as the values, within these limits.
-_STORED_BYTES = 4 << 20  # Of a round's vectors, for each thread.
+_STORED_BYTES = 1 << 20  # Of a round's vectors, for each thread.
 _BATCH_BYTES, _BATCH_NODES = 2 << 20, 24
 
 
@@ -101,7 +101,7 @@ class Descent:
             job["row_offsets"], job["column_offsets"] = map(address, self._offsets_in(core))
 
         def descend(tasks: Array) -> None:
-            def work(member: int, counter: Array, _alive: object = (total, factors, core)) -> None:
+            def work(member: int, counter: Array) -> None:
                 levels, room, _ = self._table(member)
                 levels["factor"][1:] = [start for _, start in factors]
                 descending.descend(counter, tasks, self._tree.values, levels, job, room)

@@ -66,7 +66,7 @@ class Planner:
     def __init__(self, team: Team, cells: Cells, shape: Shape) -> None:
         """`shape` is that of the renumbered indices."""
         self.nnz, self.shape = len(cells.values), shape
-        self._estimate = partial(cells._replace(renumbered={}).count_tuples, team)
+        self._estimate = partial(cells.count_tuples, team)
         self._counts: dict[frozenset[int], float] = {}
 
     def _count(self, *modes: int) -> float:

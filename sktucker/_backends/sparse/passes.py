@@ -33,10 +33,10 @@ _TASK_WORK = 1_000_000
 _THREADED_WORK = 2_500_000
 _MAX_TASKS = 256
 _SUMS_BYTES, _ENOUGH_SUMS = 8 << 20, 16  # For all the tasks' sums, unless that leaves too few.
-_OWN_SUM_BYTES = 900_000  # On two cores, rounds are slower for smaller sums: Last up to rank 48.
+_OWN_SUM_BYTES = 2 << 20  # Rounds take up to a quarter longer, but need no memory for sums.
 _BATCH_BYTES, _LARGE_BATCH_BYTES = 256 << 10, 2 << 20
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
-_STORED_BYTES = 5 << 20  # Of a round's rows, for each thread.
+_STORED_BYTES = 4 << 20  # Of a round's rows, for each thread.
 _GROUP_BATCHES = 8
 _NO_TOTAL = np.zeros(0)
 
@@ -50,6 +50,7 @@ class Scratch:
     def get(self, purpose: object, size: int, dtype: DTypeLike) -> Array:
         """Return `size` elements, which hold whatever the last pass left."""
         if purpose not in self._arrays or len(self._arrays[purpose]) < size:
+            self._arrays.pop(purpose, None)  # First, so that the two never exist together.
             self._arrays[purpose] = buffers.allocate(size, dtype)
         return self._arrays[purpose][:size]
 
@@ -103,16 +104,15 @@ class Pass:
         costs = np.append(np.cumprod(self._ranks, dtype=float) + 20, self._width * (n_products + 1))
         work = float(tree.cuts[-1] @ costs)
         self._at_once = None if work > _THREADED_WORK else 1
-        self._rounds, self._n_carried = None, 0
+        self._rounds, self._n_carried, self._sums_gram = None, 0, job.sums_gram
         if sum_height and not has_own_sums:
             batch = int(self._levels["capacity"][-1])
             self._rounds = _Rounds(tree, (sum_height, self._width), costs, batch, team, scratch)
-            self._sums_gram = job.sums_gram
             return
         self._tasks = self._split(costs, work, sum_height * self._width)
         shape = len(self._tasks) - 1, sum_height, padded_width(self._width, dtype)
         sums = scratch.get("sums", math.prod(shape), dtype).reshape(shape)
-        self._sums, self._sums_gram = sums[:, :, : self._width], job.sums_gram
+        self._sums = sums[:, :, : self._width]
         if sum_height:
             self._job["gram" if job.sums_gram else "projection"] = address(sums)
         if dtype == np.float32 and tree.rows.shape[1] >= SINGLE_TERMS:
@@ -132,8 +132,7 @@ class Pass:
             self._job[field] = 0 if array is None else address(array)
 
         def build_rows(tasks: Array) -> None:
-            def work(member: int, counter: Array, _alive: object = (padded, arrays)) -> None:
-                # The default keeps the memory alive if Ctrl-C unwinds the caller first.
+            def work(member: int, counter: Array) -> None:
                 levels = self._table(member)
                 levels["factor"][: len(addresses)] = addresses
                 total = buffers.zeros(self._n_carried, float) if self._n_carried else _NO_TOTAL
@@ -185,12 +184,14 @@ class Pass:
         """Return the first nodes of each task, then the totals."""
         # A task should fill a batch of rows, unless there are few.
         limits = [4 * work / _TASK_WORK, _MAX_TASKS, max(self._tree.rows.shape[1] / _ROW_BATCH, 64)]
+        room = _SUMS_BYTES / max(sum_size * self._dtype.itemsize, 1)
         if sum_size:  # The sums take memory and time, so their number grows slowly.
             limits += [work / _TASK_WORK, 4 * (work / _TASK_WORK) ** 0.5, work / (300 * sum_size)]
-            limits += [max(_SUMS_BYTES / (sum_size * self._dtype.itemsize), _ENOUGH_SUMS)]
+            limits += [max(room, _ENOUGH_SUMS)]
         n_tasks = power_of_two(*limits)
-        # Shrinking tasks let the threads finish together.
-        shares = 1 - np.linspace(1, 0, n_tasks + 1) ** (2 if n_tasks > 2 else 1)
+        # Shrinking tasks let the threads finish together, unless there is room for only a few.
+        shrinks = n_tasks > 2 and room >= _ENOUGH_SUMS
+        shares = 1 - np.linspace(1, 0, n_tasks + 1) ** (1 + shrinks)
         return self._tree.tasks(costs, shares)
 
     def _new_levels(self, job: Job, has_own_sums: bool) -> Array:
@@ -205,14 +206,14 @@ class Pass:
         levels["rank"][:top] = self._ranks
         levels["factor"] = address(self._one)
         levels["factor_stride"][:top] = [padded_width(k, self._dtype) for k in self._ranks]
-        half_core = job.multiplies * job.rank * self._width * itemsize // 2
+        reread = (job.multiplies / 2 + has_own_sums) * job.rank * self._width * itemsize
         for height in range(1, top + 1):
             width = math.prod(self._ranks[:height])
             stride = padded_width(width, self._dtype)
             most, room = _FIBRE_BATCH if height == 1 else _NODE_BATCH, _BATCH_BYTES
             if height == top:
                 most = _ROW_BATCH * (1 + has_own_sums)
-                room = min(max(room, half_core), _LARGE_BATCH_BYTES)
+                room = min(max(room, int(reread)), _LARGE_BATCH_BYTES)
             capacity = min(most, max(room // (stride * itemsize), CUT_ROWS), tree.cuts[-1, height])
             levels[["width", "stride", "capacity"]][height] = width, stride, capacity
         return levels
@@ -250,7 +251,7 @@ class _Rounds:
         self._group = batch * min(max(n_batches, 1), _GROUP_BATCHES)
         n_groups = (height + team.size * _STORED_BYTES // row_bytes) // self._group
         n_stored = min(max(n_groups, 1) * self._group, n_rows)
-        self.stored = scratch.get("rows", n_stored * stride, dtype).reshape(n_stored, stride)
+        self._shape, self._dtype = (n_stored, stride), dtype
         self.row_offsets = buffers.allocate(n_rows, np.int64)
         self.row_offsets[:] = np.arange(n_rows) % n_stored * stride
         self.total = scratch.get("total", height * width, np.float64).reshape(shape)
@@ -260,6 +261,11 @@ class _Rounds:
         self._tasks = [tasks[first : last + 1] for first, last in itertools.pairwise(edges)]
         tile = TILE_WIDTH * padded_width(1, dtype)
         self._block = tile * min(max(width // (4 * team.size * tile), 1), 4)
+
+    @property
+    def stored(self) -> Array:
+        """Return room for a round's rows. Keeping it would outlast a larger replacement."""
+        return self._scratch.get("rows", math.prod(self._shape), self._dtype).reshape(self._shape)
 
     def run(self, build_rows: Callable[[Array], None], product: Array | None) -> None:
         """Find `total` = product.T @ Y. Without a product, find the upper triangle of Y.T @ Y."""

@@ -29,6 +29,7 @@ class SharedFibres:
         self._shape = (*shape[: self.leaf], int(tree.cuts[-1, 1]), *shape[self.leaf + 1 :])
         self._factor: Array | None = None
         self._vectors = np.empty((0, 0))
+        self._cuts = tree.tasks(np.eye(tree.cuts.shape[1])[0], np.linspace(0, 1, _PARTS + 1))
 
     def tree(self, order: Order) -> Tree:
         """Build a tree of the fibres. In the leaf mode, each has its own number as its index."""
@@ -56,13 +57,12 @@ class SharedFibres:
         return replaced(factors, self.leaf, self._vectors)
 
     def _write_vectors(self, factor: Array, out: Array) -> None:
-        tree = self._source
-        cuts = tree.tasks(np.eye(tree.cuts.shape[1])[0], np.linspace(0, 1, _PARTS + 1))
+        tree, cuts = self._source, self._cuts
         values, stride = tree.values, out.strides[0] // out.itemsize
+        n_strips = -(-out.strides[0] // (STRIP_WIDTH * VECTOR_BYTES))
 
         def work(_member: int, counter: Array) -> None:
             addresses = tuple(map(buffers.address, (tree.indices[0], factor, out)))
-            blocked.write_fibre_vectors(counter, cuts, values, addresses, stride)
+            blocked.write_fibre_vectors(counter, cuts, values, addresses, stride, n_strips)
 
-        n_strips = -(-stride * out.itemsize // (STRIP_WIDTH * VECTOR_BYTES))
         self._team.share(work, n_strips * (len(cuts) - 1))

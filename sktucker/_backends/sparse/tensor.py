@@ -73,7 +73,12 @@ class SparseTensor(Tensor):
         renumbered = {mode: np.empty(self.full_shape[mode], np.int32) for mode in self.support}
         for mode, numbers in renumbered.items():
             numbers[self.support[mode]] = np.arange(self.shape[mode])
-        return Cells(self._coords, self.values, self.full_shape, renumbered)
+        # Sorting deals the cells out by their leading bits, so those must be in use.
+        bounds = tuple(
+            int(self.support[mode].max(initial=0)) + 1 if mode in self.support else length
+            for mode, length in enumerate(self.full_shape)
+        )
+        return Cells(self._coords, self.values, bounds, renumbered)
 
     def columns(self) -> Array:
         """Return int32 coordinates within the support."""
@@ -120,12 +125,12 @@ class SparseTensor(Tensor):
 
     def _build(self, orders: set[Order]) -> None:
         # The input's own order needs no room for sorting, so it comes last, at the peak of memory.
-        missing, cells = sorted(orders - set(self.ascents), reverse=True), self.cells()
-        if len(missing) > 1 and len(self.values) in _TREE_A_THREAD:
-            trees = self.team.map(partial(build_tree, Team(), cells), missing)
-        else:
-            trees = [build_tree(self.team, cells, order) for order in missing]
-        for tree in trees:
+        missing = sorted(orders - set(self.ascents), reverse=True)
+        side_by_side = len(missing) > 1 and len(self.values) in _TREE_A_THREAD
+        build = partial(build_tree, Team() if side_by_side else self.team)
+        for tree in self.team.map(
+            lambda order: build(self.cells(), order), missing, None if side_by_side else 1
+        ):
             self.ascents[tree.order] = Ascent(tree, self.shape, self.team, self._scratch)
 
     def _route(self, factors: Factors, mode: int | None) -> tuple[Ascent, Factors]:
