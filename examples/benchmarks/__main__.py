@@ -11,6 +11,7 @@ from pathlib import Path
 from examples.benchmarks import (
     against_peers,
     cluster,
+    counts,
     high_ranks,
     many_cores,
     missing,
@@ -32,6 +33,8 @@ SECTIONS = {
     "special-paths": special_paths.gains,
     "dense": against_peers.dense,
     "non-negative": non_negative.against_tensorly,
+    "counts": counts.against_cp_apr,
+    "poisson-sweeps": counts.sweeps,
     "surprises": non_negative.on_last,
     "ranks": ranks.choosing,
     "threads": resources.threads_and_precision,

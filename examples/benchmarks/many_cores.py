@@ -51,7 +51,7 @@ def simulation(bench):
         turns = []
         for _ in range(bench.size(5 if timed(fit) < 1 else 3, 1)):
             alone, *replays = (Replay(fit, cores).seconds for cores in (1, *CORES))
-            real = alone / timed(partial(fit, 2))
+            real = timed(partial(fit, 1)) / timed(partial(fit, 2))
             turns.append([alone, real, *(alone / time for time in replays)])
         alone, *gains = np.median(turns, axis=0)
         rows.append([name, seconds(alone), *(f"{gain:.1f}x" for gain in gains), "", ""])

@@ -2,22 +2,24 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
-from sktucker._backends.protocol import Tensor
+from sktucker._backends.protocol import Tensor, Weighted
+from sktucker._linalg import blockwise
 from sktucker._linalg.eigen import gram_times
-from sktucker._linalg.floats import matmul, rescaled, sum_of_squares
+from sktucker._linalg.floats import least_share, matmul, rescaled, sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors
 
 _SLAB_ELEMENTS = 1 << 18
 _NARROWEST_SLAB = 256
+_WEIGHTED_ELEMENTS, _WEIGHTING_TASKS = 1 << 16, 32  # A slab and its temporaries stay in cache.
 
 
 def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
@@ -47,6 +49,23 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
 
     team.map(multiply_slab, range(0, length, step))
     return out.reshape(new_shape)
+
+
+def _weighted(values: Array, fitted: Array, divides: bool) -> tuple[Array, Array]:
+    """Return the weighted values in C order, and the two sums of `Weighted`."""
+    values, fitted = np.ascontiguousarray(values), np.ascontiguousarray(fitted)
+
+    def inner(left: Array, right: Array) -> float:
+        return float(matmul(left.reshape(1, -1), right.reshape(-1, 1)).item())
+
+    overlap, tiny = inner(values, fitted), np.finfo(values.dtype).tiny
+    if not divides:
+        weighted = values * fitted
+        return weighted, np.array([overlap, inner(weighted, fitted)])
+    np.maximum(fitted, max(least_share(values.dtype) * values.max(), tiny), out=fitted)
+    weighted = values / fitted
+    logs = np.log(np.maximum(weighted, tiny, out=fitted), out=fitted)
+    return weighted, np.array([overlap, inner(values, logs)])
 
 
 class _FirstProduct(NamedTuple):
@@ -120,6 +139,36 @@ class DenseTensor(Tensor):
     def gram(self, factors: Factors, mode: int) -> Array:
         rows = self.ttmc(factors, mode).astype(np.float64, copy=False)
         return rows.T @ rows
+
+    def weighted(self, model: Tucker, divides: bool, wanted: Sequence[int | None]) -> Weighted:
+        """Work a slab at a time, so that the weighted array never exists whole."""
+        axis, factors = int(np.argmax(self.shape)), compressed(model.factors)
+        length, dtype = self.shape[axis], self.dtype
+        step = -(-length * _WEIGHTED_ELEMENTS // self._array.size)
+        model = Tucker(model.core.astype(dtype), [f.astype(dtype) for f in factors.values()])
+        rows = np.empty(factors[axis].shape, dtype)
+
+        def on_slabs(block: slice) -> dict[int | str | None, Any]:
+            sums: dict[int | str | None, Any] = {}
+            for start in range(block.start, block.stop, step):
+                window = [slice(None)] * len(self.shape)
+                window[axis] = slice(start, min(start + step, block.stop))
+                of_slab = model.within(window)
+                values, found = _weighted(self._array[tuple(window)], of_slab.dense(), divides)
+                slab, (core, given) = DenseTensor(values, Team(), 1.0, 1.0), of_slab
+                for mode in wanted:
+                    product = slab.core(given) if mode is None else slab.ttmctc(given, mode, core)
+                    if mode == axis:
+                        rows[window[axis]] = product
+                    else:
+                        sums[mode] = np.add(sums.get(mode, 0), product, dtype=np.float64)
+                sums["measures"] = sums.get("measures", 0) + found
+            return sums
+
+        parts = self.team.map(on_slabs, blockwise.slices(length, length / step, _WEIGHTING_TASKS))
+        totals = {key: sum(part[key] for part in parts) for key in parts[0]}
+        products = {mode: rows if mode == axis else totals[mode] for mode in wanted}
+        return Weighted(products, *totals["measures"].tolist())
 
     def has_more_nonzeros(self, count: int) -> bool:
         return cellwise.has_more_nonzeros(self._array, count)

@@ -5,7 +5,7 @@ factors of all other modes. Its columns run over those modes in C order.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,6 +25,14 @@ class Entries(NamedTuple):
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.values.dtype
+
+
+class Weighted(NamedTuple):
+    """These are products of a tensor whose values x were divided or multiplied by a model's, m."""
+
+    products: dict[int | None, Array]  # A mode's `ttmctc`, or under None the `core`.
+    overlap: float  # The sum of x m.
+    measure: float  # The sum of x log(x / m) after dividing, and of x m^2 after multiplying.
 
 
 class Tensor(ABC):
@@ -48,6 +56,8 @@ class Tensor(ABC):
     squared_norm: float  # May overflow if the tensor was opened for `linear` products.
     # `unfolding_gram` is best given this many columns at a time, on several threads; or all.
     panel_width: int | None = None
+    # A tensor with a 1 in each missing cell. Those are zeros here, and neither has a `support`.
+    gaps: "Tensor | None" = None
 
     @abstractmethod
     def core(self, factors: Factors, out: Array | None = None) -> Array:
@@ -73,6 +83,13 @@ class Tensor(ABC):
     def gram(self, factors: Factors, mode: int) -> Array | None:
         """Return Y.T @ Y, if one pass over the data can give it."""
         return None
+
+    @abstractmethod
+    def weighted(self, model: Tucker, divides: bool, wanted: Sequence[int | None]) -> Weighted:
+        """Divide or multiply the values by a model's, and make some products with that model.
+
+        The model is non-negative, compresses every mode, and is cut down to the support.
+        """
 
     @abstractmethod
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:

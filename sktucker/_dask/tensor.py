@@ -15,13 +15,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sktucker._backends.cellwise import count_nonzeros
-from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.protocol import Entries, Tensor, Weighted
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
 from sktucker._dask.scheduling import Handle, LocalScheduler, active_scheduler
 from sktucker._dask.worker_tasks import Held, Window
 from sktucker._input import entries
-from sktucker._input.formats import check_in_memory
+from sktucker._input.formats import check_in_memory, check_with_gaps
 from sktucker._kernels.buffers import as_padded, zeros_padded
 from sktucker._linalg.floats import choose_scale, safe_scale
 from sktucker._linalg.multilinear import Tucker, compressed, core_shape
@@ -40,8 +40,10 @@ class Chunks(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def _check_chunk(chunk: Any, bounds: list[tuple[int, int]], dtype: np.dtype[Any]) -> Held:
-    data = check_in_memory(chunk)
+def _check_chunk(
+    chunk: Any, bounds: list[tuple[int, int]], dtype: np.dtype[Any], half: int | None
+) -> Held:
+    data = check_in_memory(chunk) if half is None else check_with_gaps(chunk)[half]
     if isinstance(data, Entries):
         data = data._replace(values=entries.converted(data.values, dtype, "the values"))
     else:
@@ -58,8 +60,11 @@ def _unchanged(chunk: Any) -> Any:
     return chunk
 
 
-def check_chunks(X: Any) -> Chunks:
-    """Check a Dask array. Each chunk's values are checked later, on the worker that holds it."""
+def check_chunks(X: Any, half: int | None = None) -> Chunks:
+    """Check a Dask array. Each chunk's values are checked later, on the worker that holds it.
+
+    With `half`, the chunks hold that result of `check_with_gaps`.
+    """
     if not hasattr(X, "chunks"):
         raise TypeError(
             f"X is a Dask {type(X).__name__}, not a Dask array. For a table of coordinates, "
@@ -73,7 +78,7 @@ def check_chunks(X: Any) -> Chunks:
     # Before Dask 2025.4, `to_delayed` loses the chunks of a persisted array unless a step follows.
     chunks = X.map_blocks(_unchanged, dtype=X.dtype).to_delayed().flat
     parts = [
-        (tuple(slice(*pair) for pair in bounds), check(chunk, list(bounds), dtype))
+        (tuple(slice(*pair) for pair in bounds), check(chunk, list(bounds), dtype, half))
         for bounds, chunk in zip(itertools.product(*edges), chunks, strict=True)
         if all(start < stop for start, stop in bounds)
     ]
@@ -142,13 +147,18 @@ class ChunkedTensor(Tensor):
             for chunk, tree in zip(self._chunks, self._dask.keep(sorts), strict=True):
                 chunk.trees[layout] = tree
 
-    def _on_trees(self, factors: Factors, mode: int | None) -> Callable[..., Handle]:
-        """Return a function that starts a task on a chunk's tree for `mode`, with the factors."""
+    def _on_trees(
+        self, factors: Factors, mode: int | None, with_own: bool = False
+    ) -> Callable[..., Handle]:
+        """Return a function that starts a task on a chunk's tree for `mode`, with the factors.
+
+        The factor of `mode` is among them only `with_own`.
+        """
         layout = layout_for(factors, mode)
         self._sort(layout)
 
         given = compressed(factors)
-        shipped = {other: self._shipped(other, given[other]) for other in given if other != mode}
+        shipped = {m: self._shipped(m, given[m]) for m in given if with_own or m != mode}
 
         def start(function: Callable[..., Any], chunk: _Chunk, *arguments: Any) -> Handle:
             rows = [shipped[m](chunk) if m in shipped else None for m in range(len(factors))]
@@ -218,6 +228,31 @@ class ChunkedTensor(Tensor):
         rows = [part for parts, _ in results for part in parts]
         terms = [term for _, projections in results for term in projections]
         return self._assemble(mode, core.shape[mode], rows), tasks.add(*terms)
+
+    def weighted(self, model: Tucker, divides: bool, wanted: Sequence[int | None]) -> Weighted:
+        by_tree, core = defaultdict(list), np.array(model.core, order="C")
+        for mode in wanted:
+            by_tree[mode or 0].append(mode)
+
+        def sums_of_groups(row_mode: int) -> list[Handle]:
+            start = self._on_trees(model.factors, row_mode, with_own=True)
+            options = core, divides, by_tree[row_mode]
+            groups = self._groups([row_mode])
+            terms = ([start(tasks.weighted, c, *options) for c in group] for group in groups)
+            return [self._sum(of_group, tasks.add_each) for of_group in terms]
+
+        handles = [*map(sums_of_groups, by_tree)]
+        results = iter(self._dask.gather([*itertools.chain(*handles)]))
+        products: dict[int | None, Array] = {}
+        for modes, of_tree in zip(by_tree.values(), handles, strict=True):
+            sums, *found = zip(*itertools.islice(results, len(of_tree)), strict=True)
+            for mode, parts in zip(modes, found, strict=True):
+                products[mode] = (
+                    tasks.add(*parts)
+                    if mode is None
+                    else self._assemble(mode, core.shape[mode], parts)
+                )
+        return Weighted(products, *tasks.add(*sums).tolist())
 
     def has_more_nonzeros(self, count: int) -> bool:
         if self._n_nonzeros is None:  # Counting takes a pass over the chunks.

@@ -1,6 +1,6 @@
 """These tasks run on Dask workers. `factors` hold only the rows of the chunk's indices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
-from sktucker._backends.protocol import Entries
+from sktucker._backends.protocol import Entries, Weighted
 from sktucker._backends.sparse.ascent import Ascent
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._backends.sparse.layouts import Layout, natural_order
@@ -144,6 +144,20 @@ def projection(chunk: Held, factors: Factors, mode: int, *terms: Rows) -> Array:
     for term in terms:
         term.add_to(product, chunk.window[mode].start)
     return unfold(core(chunk, replaced(factors, mode, product)), mode)
+
+
+def weighted(
+    chunk: Held, factors: Factors, core: Array, divides: bool, wanted: Sequence[int | None]
+) -> list[Any]:
+    """Return the two sums of `Weighted` as an array, then the products: `Rows`, or the core."""
+    found: Weighted = _open(chunk).weighted(Tucker(core, factors), divides, wanted)
+    products = [p if m is None else _touched(chunk, m, p) for m, p in found.products.items()]
+    return [np.array(found[1:]), *products]
+
+
+def add_each(*lists: list[Any]) -> list[Any]:
+    columns = zip(*lists, strict=True)
+    return [add_rows(*terms) if isinstance(terms[0], Rows) else add(*terms) for terms in columns]
 
 
 def add(first: Array, *others: Array) -> Array:

@@ -96,16 +96,17 @@ def refuse_masked(array: object, name: str = "X") -> None:
         )
 
 
-def check_finite(values: Array, name: str = "X") -> None:
+def check_finite(values: Array, name: str = "X", allow_nan: bool = False) -> None:
     with np.errstate(all="ignore"):
         if values.dtype.kind == "f" and np.isfinite(values.sum()):  # One pass in place of two.
             return
-    extremes = np.array([values.min(initial=0), values.max(initial=0)])
+    picks = (np.fmin, np.fmax) if allow_nan else (np.minimum, np.maximum)
+    extremes = np.array([pick.reduce(values, None, initial=0) for pick in picks])
     if np.isnan(extremes).any():
         raise ValueError(
             f"{name} contains NaN. Here, an absent entry means zero: drop these entries to "
-            "count them as zeros. For values that are missing, use TuckerImputer, or "
-            "TuckerRegressor for a table."
+            "count them as zeros. For values that are missing, use TuckerImputer, "
+            'NonNegativeTucker(handle_missing="ignore"), or TuckerRegressor for a table.'
         )
     if np.isinf(extremes).any():
         raise ValueError(
@@ -216,11 +217,13 @@ def check_cells(coords: Any, values: Any, shape: Shape) -> tuple[Array, Array]:
         return coords, converted(values, float_dtype(values.dtype), "the values")
 
 
-def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
+def make_entries(
+    coords: Any, values: Any, shape: Sequence[Any], allow_nan: bool = False
+) -> Entries:
     """Check everything, sum repeats and drop zeros. Clean arrays are shared, not copied."""
     shape = check_shape(shape)
     coords, values = check_cells(coords, values, shape)
-    check_finite(values)
+    check_finite(values, allow_nan=allow_nan)
     with np.errstate(over="ignore", invalid="ignore"):
         if not strictly_sorted(coords):
             require_entry_memory("Sorting", len(values), 8 * len(shape) + 16 + values.itemsize)
@@ -229,7 +232,7 @@ def make_entries(coords: Any, values: Any, shape: Sequence[Any]) -> Entries:
             if len(starts) < len(order):
                 order = order[starts]
                 values = np.add.reduceat(values, starts, dtype=np.float64).astype(values.dtype)
-                check_finite(values, "The sum of X's repeated entries")
+                check_finite(values, "The sum of X's repeated entries", allow_nan)
             coords = coords.take(order, axis=1)
     if not values.all():
         count = int(np.count_nonzero(values))

@@ -151,20 +151,20 @@ def _as_array(X: Any) -> Any:
     return array
 
 
-def _read(X: Any) -> Entries | Array:
+def _read(X: Any, allow_nan: bool = False) -> Entries | Array:
     """Return checked entries, or a dense array whose type and values are still to be checked."""
     if not is_stored_sparsely(X):
         entries.refuse_masked(X)
         _refuse_pandas_fill(X)
         array: Array = _as_array(X)
-        return _read(array) if is_stored_sparsely(array) else array
+        return _read(array, allow_nan) if is_stored_sparsely(array) else array
     shape = entries.check_shape(X.shape)
     if getattr(X, "fill_value", 0) != 0:
         raise ValueError(
             f"X has fill_value={X.fill_value}, but an absent entry must mean zero. "
             "Build it with fill_value=0, or use TuckerImputer if absent entries are missing."
         )
-    return entries.make_entries(*stored_entries(X), shape)
+    return entries.make_entries(*stored_entries(X), shape, allow_nan)
 
 
 def as_floats(X: Any) -> Array:
@@ -191,6 +191,30 @@ def check_in_memory(X: Any, check_dense_values: bool = True) -> Entries | Array:
         if check_dense_values:
             entries.check_finite(data)
     return data
+
+
+def check_with_gaps(X: Any) -> tuple[Entries | Array, Entries]:
+    """Do `check_in_memory` with zeros in the NaN or masked cells. Give those cells too, as ones."""
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
+    data = _read(X, allow_nan=True)
+    if not isinstance(data, Entries):
+        data = entries.converted(data, _float_dtype(data))
+        entries.check_finite(data, allow_nan=True)
+    is_missing = np.isnan(data.values if isinstance(data, Entries) else data)
+    count, order = int(np.count_nonzero(is_missing)), len(data.shape)
+    if isinstance(data, Entries):
+        coords = data.coords.compress(is_missing, axis=1)
+        if count:
+            entries.require_entry_memory("Separating", len(is_missing), 8 * order + 8)
+            kept = data.coords.compress(~is_missing, axis=1), data.values[~is_missing]
+            data = Entries(*kept, data.shape)
+    else:
+        needed = bool(count) * data.nbytes + count * (16 * order + 8)
+        require_memory(needed, f"Listing {count} missing cells of X", "Pass fewer samples.")
+        coords = np.array(np.nonzero(is_missing), np.int64)
+        data = np.where(is_missing, 0, data) if count else data
+    return data, Entries(coords, np.ones(count, data.dtype), data.shape)
 
 
 def check_as_entries(X: Any) -> Entries:

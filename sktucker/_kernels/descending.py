@@ -2,16 +2,17 @@
 
 This is `blocked` in reverse. A node's vector is its factor row times its parent's vector, taken as
 a matrix; the core is the parent of the rows. Each non-zero then adds its value times its fibre's
-vector to one row of the result.
+vector to one row of the result. Or it multiplies that vector by its own factor row, which gives the
+model's value there, and is *weighted* by that.
 """
 
 import numpy as np
 from numpy import float64, int32, int64
 
 from sktucker._kernels.buffers import Record, record
-from sktucker._kernels.jit import kernel, spliced, takes
+from sktucker._kernels.jit import inlined, kernel, spliced, takes
 from sktucker._kernels.matmul import multiply
-from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD, add_scaled_row
+from sktucker._kernels.registers import INDEX_BITS, LOOKAHEAD, add_scaled_row, dot_rows, prefetch
 from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
 from sktucker._kernels.simd import (
     Pointer,
@@ -19,6 +20,7 @@ from sktucker._kernels.simd import (
     claim,
     flush_denormals,
     keep_until_here,
+    lanes,
     pointer,
     restore_float_mode,
 )
@@ -38,11 +40,15 @@ JOB = record(
     "sums",  # One more like it for each task but the first.
     "stored",  # Gets the fibres' vectors, in place of any sum.
     "length",  # The result's rows, which is not an address.
+    "weighted",  # Gets the weighted values. Each task then has a cache line of `sums`.
+    "weighting",  # One of the three below.
 )
+MULTIPLY, DIVIDE, DIVIDE_AND_SUM_LOGS = range(3)
 
 # One record a level. Each thread has its own table.
 LEVEL = record(
     "index",  # Address of each node's int32 row in `factor`.
+    "has_lookahead",  # Whether `index` may be read beyond its end.
     "sizes",  # Address of each node's int32 number of children, from level 2 up.
     "factor",  # Address of a padded matrix.
     "rank",
@@ -57,15 +63,22 @@ LEVEL = record(
 )
 
 
-@takes(COUNTER, reads(int64, 3), reads(FLOAT), writes(LEVEL), reads(JOB), writes(FLOAT))
+@takes(COUNTER, reads(int64, 3), reads(FLOAT), writes(LEVEL), reads(JOB), writes(FLOAT), float)
 @kernel
 def descend(
-    counter: Array, tasks: Array, values: Array, levels: Array, jobs: Array, scratch: Array
+    counter: Array,
+    tasks: Array,
+    values: Array,
+    levels: Array,
+    jobs: Array,
+    scratch: Array,
+    least_share: float,
 ) -> None:
-    """Work out the vectors of each task's fibres. Store them, or add their non-zeros to its sum.
+    """Work out the vectors of each task's fibres. Store them, or add or weight their non-zeros.
 
     For each level, `tasks[t]` holds the first node, the one after the last, and how many of the
     first node's siblings come before it. `scratch` has room for any batch of factor rows.
+    A value is never divided by less than `least_share` of itself.
     """
     mode, job, top = flush_denormals(), jobs[0], len(levels) - 1
     data, room = pointer(values.ctypes.data, values), pointer(scratch.ctypes.data, values)
@@ -75,6 +88,8 @@ def descend(
         if task < 0:
             break
         total = pointer(job["sums"] + 8 * (task - 1) * size if task else job["total"], float64)
+        if job["weighted"]:
+            total = pointer(job["sums"] + CACHE_LINE * task, float64)
         for position in range(size if task and not job["stored"] else 0):
             total[position] = 0
         for height in range(top + 1):
@@ -107,7 +122,9 @@ def descend(
                 )
                 if height == 1:
                     level["seen"] = level["filled"]
-                    if not job["stored"]:
+                    if job["weighted"]:
+                        _weight_batch(levels[0], level, data, job, least_share, total)
+                    elif not job["stored"]:
                         _add_batch(levels[0], level, data, total)
     restore_float_mode(mode)
 
@@ -128,8 +145,11 @@ def _fill_batch(level: Record, parent: Pointer, out: Pointer, scratch: Pointer) 
     rank, width = level["rank"], level["width"]
     index = advance(pointer(level["index"], int32), level["next"])
     count = min(level["left"], level["capacity"])
+    factor, stride = pointer(level["factor"], parent), level["factor_stride"]
     for node in range(count):
-        row = advance(pointer(level["factor"], parent), index[node] * level["factor_stride"])
+        if level["has_lookahead"]:
+            prefetch(advance(factor, index[node + LOOKAHEAD] * stride))
+        row = advance(factor, index[node] * stride)
         for column in range(rank):
             scratch[node * rank + column] = row[column]
     multiply((out, width), (scratch, rank, 1), (parent, width), (count, width, rank), False)
@@ -154,6 +174,39 @@ def _add_batch(leaves: Record, fibres: Record, values: Pointer, total: Pointer) 
         fibre += index[position] < 0
         position += 1
     leaves["next"] = position
+
+
+@inlined
+def _weight_batch(
+    leaves: Record, fibres: Record, values: Pointer, job: Record, least_share: float, sums: Pointer
+) -> None:
+    index, factor = pointer(leaves["index"], int32), pointer(leaves["factor"], values)
+    out, batch = pointer(job["weighted"], values), pointer(fibres["batch"], values)
+    rank, width, weighting = leaves["rank"], fibres["width"], job["weighting"]
+    whole = rank // lanes(values) * lanes(values)  # A factor's padding may hold anything.
+    position, fibre, n_fibres, overlap, measure = leaves["next"], 0, fibres["filled"], 0.0, 0.0
+    while fibre < n_fibres:
+        prefetch(advance(factor, (index[position + LOOKAHEAD] & INDEX_BITS) * width))
+        row = advance(factor, (index[position] & INDEX_BITS) * width)
+        vector, value = advance(batch, fibre * width), float64(values[position])
+        fitted = float64(dot_rows(row, vector, whole)) if whole else 0.0
+        for column in range(whole, rank):
+            fitted += row[column] * vector[column]
+        overlap += value * fitted
+        if weighting == MULTIPLY:
+            out[position] = value * fitted
+            measure += value * fitted * fitted
+        elif value > 0:
+            out[position] = ratio = min(value / fitted, 1 / least_share)
+            if weighting == DIVIDE_AND_SUM_LOGS:
+                measure += value * np.log(ratio)
+        else:
+            out[position] = 0
+        fibre += index[position] < 0
+        position += 1
+    leaves["next"] = position
+    sums[0] += overlap
+    sums[1] += measure
 
 
 @takes(COUNTER, int, reads(int32), reads(FLOAT), reads(FLOAT, 2), writes(float64, 2))

@@ -1,4 +1,4 @@
-"""Solve non-negative least squares by coordinate descent. No step can raise the error.
+"""Update non-negative factors: by coordinate descent for least squares, and by EM for counts.
 
 Factors come with their padding, so that their rows are whole vectors long. Threads claim tasks
 of `task_rows` rows each, and a task overwrites its own entry of `sums`, a padded square matrix.
@@ -7,13 +7,14 @@ of `task_rows` rows each, and a task overwrites its own entry of `sums`, a padde
 import numpy as np
 from numpy import float64, int64
 
-from sktucker._kernels.jit import helper, kernel, takes
+from sktucker._kernels.jit import helper, inlined, kernel, takes
 from sktucker._kernels.matmul import multiply
 from sktucker._kernels.signatures import COUNTER, FLOAT, reads, writes
 from sktucker._kernels.simd import claim, pointer
 from sktucker._runtime.typing import Array
 
 BLOCK_ROWS = 64
+_LOGGED_ROWS = 8  # Entries are above 1e-30, so a product of this many stays in range.
 _TASKS = COUNTER, int, writes(float64, 3)
 
 
@@ -152,6 +153,71 @@ def descend_rows(
                     block[i, k] = new[start + i, k]
             _add_inner(sums[task], block, block, count)
         squares[task] = total
+
+
+@inlined
+def _carried_on(now: float, before: float, weight: float) -> float:
+    """Go beyond `now`, away from `before`. Both are positive, and so is the result."""
+    grown = 1 + weight * min(abs(now - before) / min(now, before), 1.0)
+    return now * grown if now > before else now / grown
+
+
+@takes(
+    *_TASKS,
+    reads(FLOAT, 2),
+    (float, reads(float64), reads(float64), float),
+    writes(FLOAT, 2),
+    writes(FLOAT, 2),
+    writes(float64, 2),
+)
+@kernel
+def share_events(
+    counter: Array,
+    task_rows: int,
+    sums: Array,
+    old: Array,
+    step: tuple[float, Array, Array, float],
+    plain: Array,
+    new: Array,
+    totals: Array,
+) -> None:
+    """Make an EM step from `old`, given TTMcTC in `new`, and carry it on by the momentum.
+
+    `step` holds the pseudo-events of an entry, the scales that make the new and the old columns sum
+    to 1, and the momentum. The unpadded `plain` holds the last step's result, and gets this one's.
+    `new` gets the factor. Each task sums its Gram matrix, and in `totals` its columns, the step's
+    squares in each, and the logarithms of its entries.
+    """
+    (length, stride), rank, (pseudo, scales, old_scales, momentum) = new.shape, plain.shape[1], step
+    block, columns = np.zeros((BLOCK_ROWS, stride)), np.zeros((3, rank))
+    while True:
+        task = claim(counter)
+        if task < 0:
+            break
+        sums[task], columns[:], logs = 0, 0, 0.0
+        columns[1] = 1
+        for start in range(task * task_rows, min((task + 1) * task_rows, length), BLOCK_ROWS):
+            count = min(BLOCK_ROWS, length - start)
+            for i in range(count):
+                row = start + i
+                for k in range(rank):
+                    share = (old[row, k] * new[row, k] + pseudo) * scales[k]
+                    before, plain[row, k] = plain[row, k], share
+                    new[row, k] = _carried_on(share, before, momentum)
+                    block[i, k] = new[row, k]
+                    columns[0, k] += block[i, k]
+                    columns[1, k] *= block[i, k]  # One logarithm serves several entries.
+                    columns[2, k] += (share - old[row, k] * old_scales[k]) ** 2
+                for k in range(rank, stride):
+                    new[row, k] = 0
+                if i % _LOGGED_ROWS == _LOGGED_ROWS - 1 or i == count - 1:
+                    for k in range(rank):
+                        logs += np.log(columns[1, k])
+                        columns[1, k] = 1
+            _add_inner(sums[task], block, block, count)
+        for k in range(rank):
+            totals[task, k], totals[task, rank + k] = columns[0, k], columns[2, k]
+        totals[task, 2 * rank] = logs
 
 
 @takes(writes(float64), reads(float64), reads(float64, 3), reads(int64), int)

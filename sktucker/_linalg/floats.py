@@ -42,6 +42,11 @@ def largest_magnitude(values: Array) -> float:
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
 
 
+def least_share(dtype: np.dtype[Any]) -> float:
+    """Return the least share of a value that it is safe to divide it by."""
+    return float(np.finfo(dtype).tiny) ** 0.75
+
+
 def safe_scale(largest: float) -> float:
     """Return a power of two to divide by, so that fourth powers of values stay in range."""
     exponent = int(np.frexp(largest)[1]) - 1

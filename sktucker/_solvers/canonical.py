@@ -42,14 +42,16 @@ def _scale(team: Team, blocks: list[Array], scales: Array) -> None:
     team.map(lambda block: np.multiply(block, scales, out=block), blocks)
 
 
-def _expand(tensor: Tensor, mode: int, array: Array, axis: int = 0) -> Array:
-    """Return the array in C order, with the empty slices of `mode` put back along `axis`."""
+def _expand(
+    tensor: Tensor, mode: int, array: Array, axis: int = 0, rest: Array | None = None
+) -> Array:
+    """Return the array in C order, with the empty slices of `mode` put back as 0 or `rest`."""
     if (support := tensor.support.get(mode)) is None:
         if array.flags.c_contiguous:
             return array
         return blockwise.copy(tensor.team, np.empty(array.shape, array.dtype), array)
     shape = (*array.shape[:axis], tensor.full_shape[mode], *array.shape[axis + 1 :])
-    full = np.zeros(shape, array.dtype)
+    full = np.zeros(shape, array.dtype) if rest is None else np.full(shape, rest)
     target, source = full.swapaxes(0, axis), array.swapaxes(0, axis)
 
     def place(rows: slice) -> None:
@@ -142,17 +144,25 @@ def canonical_form(tensor: Tensor, model: Tucker, overwrite: bool = False) -> Tu
     return Tucker(core, result)
 
 
-def non_negative_form(tensor: Tensor, model: Tucker) -> Tucker:
+def non_negative_form(tensor: Tensor, model: Tucker, fills: bool = False) -> Tucker:
     """Scale each column to sum to 1, and sort the core's slices by falling sum.
 
-    Empty slices are put back. The core is float64.
+    Empty slices are put back, as zeros, or if it `fills`, like the last of the support. The core
+    is float64.
     """
-    core, factors = model.core, []
+    core, parts, factors = model.core, [], []
     for mode, factor in compressed(model.factors).items():
-        core = core * along(factor.sum(axis=0, dtype=np.float64), mode, core.ndim)
-    for mode, factor in compressed(model.factors).items():
+        rest = factor[-1] * fills
+        n_dropped = tensor.full_shape[mode] - len(factor)
+        sums = factor.sum(axis=0, dtype=np.float64) + n_dropped * rest.astype(np.float64)
+        core = core * along(sums, mode, core.ndim)
+        parts.append((factor, rest, sums))
+    for mode, (factor, rest, sums) in enumerate(parts):
         order = np.argsort(-slice_sums(core, mode), kind="stable")
-        core, factor = core.take(order, mode), factor[:, order]
-        factor /= factor.sum(axis=0, dtype=np.float64)
-        factors.append(_expand(tensor, mode, factor))
+        core, factor = (
+            core.take(order, mode),
+            _expand(tensor, mode, factor[:, order], 0, rest[order]),
+        )
+        factor /= sums[order]
+        factors.append(factor)
     return Tucker(core, factors)

@@ -77,6 +77,7 @@ class Run:
         self.objectives: list[float] = []
         self.gradient_norms: list[float] = []
         self.clock_times: list[float] = []
+        self.measures: list[Any] = []  # Whatever else a solver records of each sweep.
         self.converged = self.interrupted = False
         self._tol_is_in_noise = bool(0 < settings.tol < _RESOLVED_GAIN * np.finfo(dtype).eps)
         self._step = Step()
@@ -122,12 +123,12 @@ class Run:
         tol = self.settings.tol
         if not (tol and self._gained_less_than(tol)):
             return False
-        is_confirmed = self._step.bound_gain and 2 * least_gain < tol * self.objectives[-1]
+        is_confirmed = self._step.bound_gain and 2 * least_gain < tol * abs(self.objectives[-1])
         return bool(is_confirmed or not self._tol_is_in_noise)
 
     def _gained_less_than(self, share: float) -> bool:
         objectives = self.objectives
-        return len(objectives) > 1 and objectives[-1] - objectives[-2] < share * objectives[-1]
+        return len(objectives) > 1 and objectives[-1] - objectives[-2] < share * abs(objectives[-1])
 
     def _momentum(self) -> float:
         """Return a weight that grows with the sweeps, but stays under the rate of convergence.

@@ -2,41 +2,32 @@
 
 A factor's update needs TTMcTC, as HOQRI's does, and the other factors' Gram matrices. The
 objective is what the model explains: |X|^2 - |X - model|^2.
+
+Missing cells are left out of both norms. Each update first fills them with the model's values. That
+adds nothing to the error there, so whatever the update gains is gained on the other cells.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from sktucker._backends.protocol import Tensor
-from sktucker._kernels import buffers
 from sktucker._kernels import non_negative as kernels
-from sktucker._kernels.buffers import FLOAT64
 from sktucker._linalg import blockwise
-from sktucker._linalg.multilinear import Tucker, along, compressed, slice_gram, unfold
-from sktucker._runtime.threads import Team, power_of_two
-from sktucker._runtime.typing import Array, Factors, Shape
-from sktucker._solvers.hoqri import hoqri
-from sktucker._solvers.iteration import Run, Slope, solve
+from sktucker._linalg.multilinear import Tucker, along, slice_gram
+from sktucker._runtime.typing import Array, Factors
+from sktucker._solvers.iteration import Run, Slope
+from sktucker._solvers.non_negative_factors import Factor, RowTasks, prepare, starting_factors
 
-_ORTHOGONAL_SWEEPS, _ORTHOGONAL_TOL = 15, 1e-4
-_ROTATIONS = 30
 _ROUNDS, _FIRST_ROUNDS = 3, 12  # Of coordinate descent, in each update.
 _FIRST_MOMENTUM, _MOST_MOMENTUM, _GROWTH, _SETBACK = 0.5, 0.99, 1.05, 1.5
-# These are judgements, and affect only time, memory and rounding.
-_MOST_TASKS = 64
-_SUM_BYTES = 1 << 20  # For all the tasks' sums, unless that would leave fewer than 16.
-_THREADED_ENTRIES = 16_000  # Of a factor.
 
 
 def hals(tensor: Tensor, run: Run) -> Tucker:
     """Make sweeps until the run stops."""
-    sweeps = _Sweeps(tensor, _starting_factors(tensor, run, run.settings.init))
+    sweeps = _Sweeps(tensor, _start(tensor, run, run.settings.init))
     if run.settings.init != "auto" and not sweeps.objective:  # No update can leave such a start.
-        sweeps = _Sweeps(tensor, _starting_factors(tensor, run, "auto"))
+        sweeps = _Sweeps(tensor, _start(tensor, run, "auto"))
     run.follow(lambda: sweeps.model, sweeps.objective)
     while not run.has_stopped():
         run.begin_sweep()
@@ -45,110 +36,28 @@ def hals(tensor: Tensor, run: Run) -> Tucker:
     return sweeps.model
 
 
-def _starting_factors(tensor: Tensor, run: Run, init: str | Factors) -> list[Array]:
-    """Make non-negative factors. "auto" rotates those of a short HOQRI fit, for better parts."""
-    ranks = run.settings.ranks
-    if init == "auto":
-        short = replace(
-            run.settings,
-            solver=hoqri,
-            init="auto",
-            n_init=1,
-            max_iter=_ORTHOGONAL_SWEEPS,
-            tol=_ORTHOGONAL_TOL,
-        )
-        model = solve(tensor, short, run.rng).model()
-        factors = [_rotated_to_parts(tensor.team, model, m) for m in range(model.core.ndim)]
-    else:
-        given, seed = {} if isinstance(init, str) else compressed(init), run.rng.integers(2**63)
-        factors = [_drawn(tensor, m, k or 1, given.get(m), int(seed)) for m, k in enumerate(ranks)]
-    tensor.prepare(ranks)
+def improved_factors(tensor: Tensor, start: list[Array], n_sweeps: int) -> list[Array]:
+    """Make a few sweeps from some factors, as a start for another solver."""
+    prepare(tensor, tuple(factor.shape[1] for factor in start))
+    sweeps = _Sweeps(tensor, [*start])
+    for _ in range(n_sweeps):
+        sweeps.sweep()
+    return [np.array(factor) for factor in sweeps.model.factors]
+
+
+def _start(tensor: Tensor, run: Run, init: str | Factors) -> list[Array]:
+    factors = starting_factors(tensor, run, init)
+    prepare(tensor, run.settings.ranks)
     return factors
-
-
-class _Factor(NamedTuple):
-    """A factor is a padded matrix, which back ends need not copy."""
-
-    columns: Array
-    with_padding: Array  # The same memory, as the kernels take it. Its spare columns are zero.
-
-    @classmethod
-    def empty(cls, shape: Shape, dtype: np.dtype[Any]) -> "_Factor":
-        length, rank = shape
-        whole = buffers.allocate(length * buffers.padded_width(rank, dtype), dtype)
-        whole = whole.reshape(length, -1)
-        return cls(whole[:, :rank], whole)
-
-    @classmethod
-    def copied(cls, team: Team, matrix: Array, dtype: np.dtype[Any]) -> "_Factor":
-        factor = cls.empty(matrix.shape, dtype)
-        blockwise.copy(team, factor.with_padding, 0.0)
-        blockwise.copy(team, factor.columns, matrix)
-        return factor
-
-
-class _RowTasks:
-    """These tasks divide a factor's rows. They depend on its shape alone, and so do their sums."""
-
-    def __init__(self, team: Team, factor: _Factor) -> None:
-        (length, rank), stride = factor.columns.shape, factor.with_padding.shape[1]
-        most = power_of_two(
-            _MOST_TASKS, max(_SUM_BYTES / (8 * rank * stride), 16), length / rank / 4
-        )
-        self._rows = kernels.BLOCK_ROWS * -(-length // (most * kernels.BLOCK_ROWS))
-        self.count = -(-length // self._rows)
-        self._team, self._shape = team, (self.count, rank, stride)
-        self._at_once = None if length * rank >= _THREADED_ENTRIES else 1
-
-    def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        def work(_member: int, counter: Array) -> None:
-            kernel(counter, self._rows, *arguments)
-
-        self._team.share(work, self.count, self._at_once)
-
-    def total(self, kernel: Callable[..., None], *arguments: Any) -> Array:
-        """Run a kernel that sums a square matrix over the rows, and return that."""
-        sums = np.empty(self._shape)
-        self.run(kernel, sums, *arguments)
-        total: Array = np.add.reduce(sums)[:, : self._shape[1]]
-        return total
-
-
-def _rotated_to_parts(team: Team, model: Tucker, mode: int) -> Array:
-    """Return the positive part of the basis whose columns are most concentrated (quartimax).
-
-    The search begins at the principal axes, since the solver's own basis depends on the back end.
-    """
-    slices = unfold(model.core, mode).astype(np.float64)
-    factor = _Factor.copied(team, compressed(model.factors)[mode], FLOAT64)
-    tasks, rotation = _RowTasks(team, factor), np.linalg.eigh(slices @ slices.T)[1]
-    padded = buffers.copy_with_padding(rotation, FLOAT64)
-    for _ in range(_ROTATIONS):
-        left, _, right = np.linalg.svd(tasks.total(kernels.sum_cubes, factor.with_padding, padded))
-        padded[:, : len(padded)] = rotation = left @ right
-    rotated: Array = factor.columns @ rotation
-    rotated *= np.where(np.einsum("ik,ik,ik->k", rotated, rotated, rotated) < 0, -1, 1)
-    return rotated.clip(0)
-
-
-def _drawn(tensor: Tensor, mode: int, rank: int, given: Array | None, seed: int) -> Array:
-    """Draw random columns, in place of those that `given` lacks or that are zero on the support."""
-    rows = tensor.support.get(mode, slice(None))
-    factor = np.random.default_rng([seed, mode]).random((tensor.full_shape[mode], rank))[rows]
-    if given is not None:
-        given = given[rows, :rank]
-        usable = np.flatnonzero(given.any(axis=0))
-        factor[:, usable] = given[:, usable] / given[:, usable].max(axis=0)
-    return factor
 
 
 class _Point(NamedTuple):
     core: Array  # float64
-    factors: list[_Factor]  # Their columns have length 1.
+    factors: list[Factor]  # Their columns have length 1.
     objective: float
 
 
-def _columns(factors: list[_Factor]) -> list[Array]:
+def _columns(factors: list[Factor]) -> list[Array]:
     return [factor.columns for factor in factors]
 
 
@@ -158,9 +67,9 @@ class _Sweeps:
     def __init__(self, tensor: Tensor, start: list[Array]) -> None:
         """Begin at these factors, none of which may have a column of zeros."""
         self._tensor, self._momentum, team = tensor, _FIRST_MOMENTUM, tensor.team
-        factors = [_Factor.copied(team, matrix, tensor.dtype) for matrix in start]
+        factors = [Factor.copied(team, start.pop(0), tensor.dtype) for _ in tensor.shape]
         self._least_length = float(np.finfo(tensor.dtype).eps) ** 2
-        self._tasks = [_RowTasks(team, factor) for factor in factors]
+        self._tasks = [RowTasks(team, factor) for factor in factors]
         grams = [
             self._normalise(mode, factor, blockwise.gram(team, factor.columns), factor)[1]
             for mode, factor in enumerate(factors)
@@ -188,14 +97,20 @@ class _Sweeps:
 
     def _swept(self, momentum: float) -> tuple[_Point, float]:
         """Return the next point, and the squared norm of the factors' projected gradient."""
-        now, before, tensor = self._now, self._before, self._tensor
-        core = np.maximum(now.core + momentum * (now.core - before.core), 0)
+        now, tensor, before = self._now, self._tensor, [*self._before.factors]
+        core = np.maximum(now.core + momentum * (now.core - self._before.core), 0)
+        # The earlier factors are freed one by one, or there would be three copies of each.
+        self._before = now
         factors, grams = map(
-            list, zip(*[self._beyond(m, momentum) for m in range(core.ndim)], strict=True)
+            list,
+            zip(*[self._beyond(m, before.pop(0), momentum) for m in range(core.ndim)], strict=True),
         )
         squares = 0.0
         for mode in range(core.ndim):
             products = tensor.ttmctc(_columns(factors), mode, core)
+            if tensor.gaps is not None:
+                model = Tucker(core, _columns(factors))
+                products += tensor.gaps.weighted(model, False, [mode]).products[mode]
             factors[mode], gram, slope = self._improved(
                 mode, factors[mode], products, slice_gram(core, grams, mode)
             )
@@ -203,27 +118,25 @@ class _Sweeps:
             core, squares = core * along(lengths, mode, core.ndim), squares + 4 * slope
         return self._with_new_core(core, factors, grams, _ROUNDS), squares
 
-    def _beyond(self, mode: int, momentum: float) -> tuple[_Factor, Array]:
+    def _beyond(self, mode: int, before: Factor, momentum: float) -> tuple[Factor, Array]:
         """Return a factor carried on in the direction of the last sweep, and its Gram matrix."""
-        now, before = self._now.factors[mode], self._before.factors[mode]
-        new = _Factor.empty(now.columns.shape, self._tensor.dtype)
+        now = self._now.factors[mode]
+        new = Factor.empty(now.columns.shape, self._tensor.dtype)
         arguments = now.with_padding, before.with_padding, momentum, new.with_padding
         return new, self._tasks[mode].total(kernels.extrapolate_rows, *arguments)
 
     def _improved(
-        self, mode: int, old: _Factor, products: Array, gram: Array
-    ) -> tuple[_Factor, Array, float]:
+        self, mode: int, old: Factor, products: Array, gram: Array
+    ) -> tuple[Factor, Array, float]:
         """Return a better factor, its Gram matrix, and half the gradient's norm, squared."""
         dtype, tasks = self._tensor.dtype, self._tasks[mode]
-        new, squares = _Factor.empty(old.columns.shape, dtype), np.empty(tasks.count)
-        if products.dtype != dtype or not products.flags.c_contiguous:
-            products = blockwise.as_padded(self._tensor.team, products, dtype)[0]
-            products = as_strided(products, new.with_padding.shape, new.with_padding.strides)
+        new, squares = Factor.empty(old.columns.shape, dtype), np.empty(tasks.count)
+        products = Factor.of_product(self._tensor.team, products, dtype).with_padding
         arguments = old.with_padding, products, gram, _ROUNDS, new.with_padding, squares
         return new, tasks.total(kernels.descend_rows, *arguments), float(squares.sum())
 
     def _normalise(
-        self, mode: int, factor: _Factor, gram: Array, spare: _Factor
+        self, mode: int, factor: Factor, gram: Array, spare: Factor
     ) -> tuple[Array, Array]:
         """Give the columns length 1, in place. Returns their old lengths and new Gram matrix.
 
@@ -240,13 +153,18 @@ class _Sweeps:
         return lengths, gram / sizes / sizes[:, None]
 
     def _with_new_core(
-        self, core: Array, factors: list[_Factor], grams: list[Array], n_rounds: int
+        self, core: Array, factors: list[Factor], grams: list[Array], n_rounds: int
     ) -> _Point:
         target = np.ascontiguousarray(self._tensor.core(_columns(factors)), np.float64)
         core, ranks = np.ascontiguousarray(core), np.array(core.shape)
         stacked = np.zeros((len(grams), max(ranks), max(ranks)))
         for padded, gram in zip(stacked, grams, strict=True):
             padded[: len(gram), : len(gram)] = gram
-        kernels.descend_core(core.reshape(-1), target.reshape(-1), stacked, ranks, n_rounds)
+        gaps, filled, model = self._tensor.gaps, target, Tucker(core, _columns(factors))
+        if gaps is not None:
+            filled = target + gaps.weighted(model, False, [None]).products[None]
+        kernels.descend_core(core.reshape(-1), filled.reshape(-1), stacked, ranks, n_rounds)
         explained = 2 * np.vdot(core, target) - np.vdot(slice_gram(core, grams, 0), grams[0])
+        if gaps is not None:
+            explained += gaps.weighted(model, False, [None]).measure
         return _Point(core, factors, float(explained))

@@ -61,6 +61,7 @@ class WithZeros(NamedTuple):
     labels: Labels | None  # None if X was a tensor, which the caller knows more about.
     entries: Entries
     model: Tucker
+    missing: Array | None = None  # The coordinates of cells that are unknown, in order.
 
     @property
     def shape(self) -> Shape:

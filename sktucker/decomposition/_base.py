@@ -12,10 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from sktucker._backends.protocol import Tensor
+from sktucker._backends.protocol import Entries, Tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
-from sktucker._input.formats import check_as_entries, without_labels
+from sktucker._input.formats import check_as_entries
 from sktucker._linalg.multilinear import around
 from sktucker._progress import CallbackSupportMixin, Progress
 from sktucker._runtime.pickling import VersionedPickleMixin
@@ -26,7 +26,12 @@ from sktucker._tables import Labels, check_same_labels
 from sktucker._tables.inspectable import Components, Core, WithZeros, check_tensor_to_compare
 from sktucker.decomposition._model import Model
 from sktucker.decomposition._sample_frames import index_by_sample
-from sktucker.decomposition._tensors import Checked, check_tensor, require_product_memory
+from sktucker.decomposition._tensors import (
+    Checked,
+    check_tensor,
+    open_tensor,
+    require_product_memory,
+)
 
 
 @index_by_sample
@@ -56,12 +61,25 @@ class TuckerTransformer(
     def _open(self, data: Checked, team: Team, **options: Any) -> Tensor:
         """Wrap the data in its back end. `options` are those of `open_tensor`."""
 
+    def _check(self, X: Any) -> tuple[Checked, Checked | None]:
+        """Return the checked data, and any tensor that marks its missing cells."""
+        return check_tensor(X), None
+
+    def _open_both(self, data: Checked, gaps: Checked | None, team: Team, **options: Any) -> Tensor:
+        marks = None if gaps is None else open_tensor(gaps, team)
+        if marks is None or not marks.has_nonzeros:
+            return self._open(data, team, **options)
+        tensor = self._open(data, team)  # Without options, both keep all their slices.
+        tensor.gaps = marks
+        return tensor
+
     def transform(self, X: Any) -> Array:
         """Reduce each sample to a row of features.
 
         For ``TuckerHOQRI``, they are the sample's coordinates in an orthonormal basis of the
         model. For ``NonNegativeTucker``, they are the non-negative amounts of the components of
-        mode 0 that fit the sample best. They add up to the sum of the rebuilt sample.
+        mode 0 that fit the sample best, under the loss of the fit. They add up to the sum of the
+        rebuilt sample.
 
         Parameters
         ----------
@@ -124,6 +142,9 @@ class TuckerTransformer(
         Use samples that ``fit`` did not see, as a search does. ``NonNegativeTucker`` is
         judged by the space that its components span, so this projection allows any signs.
 
+        Under the Poisson loss, the cells are instead dealt into four folds, and each fold is
+        predicted from the other three. Missing cells never count.
+
         Parameters
         ----------
         X : tensor of shape (n_samples, I_1, ..., I_{N-1})
@@ -135,7 +156,8 @@ class TuckerTransformer(
         -------
         float
             1 - squared error / squared norm of X. Predicting zeros scores 0, as does
-            an X without non-zeros.
+            an X without non-zeros. Under the Poisson loss, it is 1 - deviance / the deviance
+            of spreading each sample's total evenly over its cells.
         """
         parameters.refuse_sample_weight(self, sample_weight)
         with self._opened(X, for_score=True) as tensor:
@@ -170,19 +192,26 @@ class TuckerTransformer(
         check_tensor_to_compare(X, self._labels is not None, model.shape)
         with self._opened(X, for_score=False) as tensor:  # `transform` may be set to give frames.
             features = model.transform(tensor)
-        return WithZeros(None, check_as_entries(without_labels(X)), model.for_samples(features))
+        data, gaps = self._check(X)
+        entries = data if isinstance(data, Entries) else check_as_entries(data)
+        missing = gaps.coords if isinstance(gaps, Entries) and len(gaps.values) else None
+        return WithZeros(None, entries, model.for_samples(features), missing)
 
     @contextmanager
-    def _open_for_fit(self, data: Checked, ranks: Ranks) -> Iterator[Tensor]:
+    def _open_for_fit(
+        self, data: Checked, ranks: Ranks, gaps: Checked | None = None
+    ) -> Iterator[Tensor]:
         """Open the data on its threads. Release it even after Ctrl-C, as tracebacks live on."""
         with parameters.checked_team(self.n_threads) as team:
-            tensor = self._open(data, team, ranks=ranks)
+            tensor = self._open_both(data, gaps, team, ranks=ranks)
             if not tensor.has_nonzeros:
                 raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
             try:
                 yield tensor
             finally:
                 tensor.release()
+                if tensor.gaps is not None:
+                    tensor.gaps.release()
 
     def _keep(self, fitted: dict[str, Any], run: Run, progress: Progress) -> Self:
         """Store the fit. This comes last, so that a failed one leaves an earlier one intact."""
@@ -210,13 +239,13 @@ class TuckerTransformer(
     def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:
         model = self._model()
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-        data = check_tensor(X)
+        data, gaps = self._check(X)
         check_same_labels(X, self._labels)
         self._check_shape(data.shape)
         output = data.shape[0] * model.n_features
         require_product_memory(data, model.feature_ranks, output, at_cells=for_score)
         with parameters.checked_team(self.n_threads) as team:
-            yield self._open(data, team, linear=not for_score)
+            yield self._open_both(data, gaps, team, linear=model.is_linear and not for_score)
 
     def _check_features(self, Z: Any) -> Array:
         features = parameters.check_matrix("Z", Z)

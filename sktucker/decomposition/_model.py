@@ -1,7 +1,10 @@
 """Project, rebuild and score tensors with a fitted core and factors."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import nnls
@@ -30,6 +33,9 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 _NULL_SHARE = 1e-13  # Of the largest eigenvalue of a Gram matrix.
+# Missing cells keep this weight in `transform`, or a component that lies almost wholly in them
+# could take any amount. It is a judgement.
+MISSING_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Model:
     core: Array
     factors: Factors
     sample_sizes: Array  # The norms of the core's slices along mode 0.
+    is_linear: ClassVar[bool] = True  # Whether `transform` needs only linear products of X.
 
     @property
     def shape(self) -> Shape:
@@ -121,11 +128,21 @@ class Model:
         return (np.einsum("ij,ij->j", features, features) / total).astype(self.core.dtype)
 
 
-def _extra_error(part: Part) -> float:
+def _extra_error(part: Part, boosts: Array | None = None) -> float:
     """Sum what hiding each cell adds to its squared residual: r becomes r + leverage * value."""
     predictions, leverages = part.predictions_and_leverages()
     lost = leverages * part.values
+    if boosts is not None:
+        lost *= boosts[next(part.indices())]
     return float(np.vdot(lost, 2 * (part.values - predictions) + lost))
+
+
+def _filled(part: Part) -> Array:
+    return part.values * part.predictions()  # type: ignore[no-any-return]
+
+
+def _squared_predictions(part: Part) -> float:
+    return sum_of_squares(_filled(part))
 
 
 @dataclass(frozen=True)
@@ -142,9 +159,31 @@ class PartsModel(Model):
     def transform(self, tensor: Tensor) -> Array:
         if not tensor.has_nonzeros:
             return super().transform(tensor)
-        gram = slice_gram(self._unit_slices(), self._grams(), 0)
-        features = _non_negative_solutions(gram, self._project(tensor))
-        return in_callers_units(features, tensor.dtype, tensor.scale)
+        return in_callers_units(self._least_squares(tensor), tensor.dtype, tensor.scale)
+
+    def _least_squares(self, tensor: Tensor) -> Array:
+        gram, products = slice_gram(self._unit_slices(), self._grams(), 0), self._project(tensor)
+        features = _non_negative_solutions(gram, products)
+        if tensor.gaps is not None:
+            for row, lost in self._grams_of_gaps(tensor.gaps):
+                own = gram - (1 - MISSING_WEIGHT) * lost
+                features[row] = _non_negative_solutions(own, products[row, None])
+        return features
+
+    def _grams_of_gaps(self, gaps: Tensor) -> Iterator[tuple[int, Array]]:
+        """Give each sample that has missing cells, and the components' Gram matrix on those."""
+        n_samples, rank = gaps.shape[0], len(self.core)
+        rows = np.flatnonzero(self._project(gaps).any(axis=1))
+        require_memory(
+            len(rows) * rank * rank * 8,
+            f"Folding in {len(rows)} samples that have missing cells",
+            "Take fewer samples at a time.",
+        )
+        grams = np.empty((len(rows), rank, rank))
+        for component, unit in enumerate(np.eye(rank)):
+            alone = self.for_samples(np.broadcast_to(unit, (n_samples, rank)))
+            grams[:, component] = gaps.weighted(alone, False, [0]).products[0][rows]
+        return zip(rows.tolist(), grams, strict=True)
 
     def score(self, tensor: Tensor) -> float:
         """Score the orthonormal model that has the same span."""
@@ -153,7 +192,21 @@ class PartsModel(Model):
         _, sizes, axes = np.linalg.svd(unfold(slices, 0), full_matrices=False)
         axes = axes[sizes > sizes[0] * np.finfo(self.core.dtype).eps ** 0.8]
         factors = [np.empty((0, len(axes))), *(pair.Q for pair in pairs)]
-        return Model(fold(axes, 0, slices.shape), factors, np.ones(len(axes))).score(tensor)
+        span = Model(fold(axes, 0, slices.shape), factors, np.ones(len(axes)))
+        if tensor.gaps is None or not tensor.has_nonzeros:
+            return span.score(tensor)
+        fills = tensor.gaps.revalued(_filled, self.for_samples(self._least_squares(tensor)))
+        seen = span._project(tensor).astype(np.float64)
+        features = seen + span._project(fills)
+        overlaps, squares = (np.einsum("ik,ik->i", of, features) for of in (seen, features))
+        # A cell also acts through the fills, so its leverage grows with their share of the sample.
+        boosts = np.divide(squares, overlaps, out=np.ones_like(squares), where=overlaps > 0)
+        model = span.for_samples(features)
+        explained = (
+            2 * overlaps.sum() - squares.sum() + tensor.gaps.total(_squared_predictions, model)
+        )
+        extra_error = tensor.total(partial(_extra_error, boosts=boosts), model)
+        return float((explained - extra_error) / tensor.squared_norm)
 
     def entry_shares(self, error: float) -> Array:
         """Credit each entry with its inner product with the whole model, since parts overlap."""

@@ -41,16 +41,18 @@ class Report(Monitor):
                 f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
                 'Use float64, or TuckerHOQRI with init="hosvd".'
             )
-        squared_error = max(tensor.squared_norm - run.objectives[-1], 0.0)
         return {
             **self._inputs,
             **self._model_attributes(run, is_last),
             "rank_": self._settings.ranks,
-            "reconstruction_err_": squared_error**0.5 * tensor.scale,
+            "reconstruction_err_": self._squared_error(run) ** 0.5 * tensor.scale,
             "n_iter_": run.n_sweeps,
             "converged_": run.converged,
             "history_": self._history(run),
         }
+
+    def _squared_error(self, run: Run) -> float:
+        return max(self._tensor.squared_norm - run.objectives[-1], 0.0)
 
     def _model_attributes(self, run: Run, is_last: bool) -> dict[str, Any]:
         tensor = self._tensor
@@ -99,11 +101,36 @@ class Report(Monitor):
 class NonNegativeReport(Report):
     """This reports a non-negative fit, whose `objective` is the squared error."""
 
+    _loss = "squared_error"
+
     def _model_attributes(self, run: Run, is_last: bool) -> dict[str, Any]:
         tensor = self._tensor
-        core, factors = non_negative_form(tensor, run.model())
-        return {"core_": in_callers_units(core, tensor.dtype, tensor.scale), "factors_": factors}
+        core, factors = non_negative_form(tensor, run.model(), fills=self._loss == "poisson")
+        core = in_callers_units(core, tensor.dtype, tensor.scale)
+        return {"core_": core, "factors_": factors, "_fitted_loss": self._loss}
 
     def _history(self, run: Run) -> dict[str, Array]:
         history = super()._history(run)
         return {**history, "objective": history["loss"].copy()}
+
+
+class PoissonReport(NonNegativeReport):
+    """This reports a fit under the Poisson loss, which is its `objective` too."""
+
+    _loss = "poisson"
+
+    def _squared_error(self, run: Run) -> float:
+        return float(run.measures[-1].squared_error) if run.measures else self._tensor.squared_norm
+
+    def _history(self, run: Run) -> dict[str, Array]:
+        total, scale = self._tensor.squared_norm, self._tensor.scale
+        losses, deviances, errors = np.reshape(run.measures, (-1, 3)).T
+        with np.errstate(over="ignore"):
+            return {
+                "objective": losses * scale,
+                "relative_error": np.sqrt(errors / total),
+                "grad_norm": np.array(run.gradient_norms) * scale,
+                "time": np.array(run.clock_times) - self._began,
+                "loss": losses * scale,
+                "deviance": deviances * scale,
+            }

@@ -11,7 +11,7 @@ from sktucker._backends.sparse.paper_kernels import ElementwiseTensor, MatrixTen
 from sktucker._backends.sparse.tensor import SparseTensor
 from sktucker._dask.tensor import ChunkedTensor, Chunks, check_chunks
 from sktucker._input.entries import check_finite, check_index_range, check_not_empty
-from sktucker._input.formats import check_in_memory, comes_from, without_labels
+from sktucker._input.formats import check_in_memory, check_with_gaps, comes_from, without_labels
 from sktucker._linalg.eigen import MAX_BLOCKS
 from sktucker._linalg.floats import choose_scale, largest_magnitude, sum_of_squares
 from sktucker._runtime.memory import require_memory
@@ -39,6 +39,15 @@ def check_tensor(X: Any) -> Checked:
     data = check_chunks(X) if is_lazy else check_in_memory(X, check_dense_values=False)
     check_not_empty(data.shape)
     return data
+
+
+def check_tensor_with_gaps(X: Any) -> tuple[Checked, Checked]:
+    """Return X with zeros in its missing cells, and a tensor with ones in those."""
+    X = without_labels(X)
+    is_lazy = comes_from(X, "dask")
+    pair = (check_chunks(X, 0), check_chunks(X, 1)) if is_lazy else check_with_gaps(X)
+    check_not_empty(pair[0].shape)
+    return pair
 
 
 def _open_dense(array: Array, team: Team, linear: bool) -> DenseTensor:
@@ -126,7 +135,7 @@ def _fit_bytes(data: Checked, ranks: Ranks, solver: str, hosvd: bool) -> int:
         + data.dtype.itemsize * (sum(factors) + 2 * largest)
         + 2 * (8 - data.dtype.itemsize) * largest  # Descents and filtered sweeps sum in float64.
         + core_bytes
-        + (solver == "hals") * (3 * data.dtype.itemsize * sum(factors) + 24 * largest)
+        + (solver in ("hals", "em")) * (3 * data.dtype.itemsize * sum(factors) + 24 * largest)
         + 8 * _KRYLOV_COPIES * krylov
     )
 

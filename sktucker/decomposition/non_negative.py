@@ -1,10 +1,10 @@
-"""`NonNegativeTucker` validates and stores. `sktucker._solvers.non_negative` has its algorithm."""
+"""`NonNegativeTucker` validates and stores. Its algorithms are in `sktucker._solvers`."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.utils import Tags
@@ -17,15 +17,34 @@ from sktucker._linalg.multilinear import compressed, slice_sums
 from sktucker._progress import Progress, with_callbacks
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
-from sktucker._solvers.iteration import Settings, solve
+from sktucker._solvers.iteration import Settings, Solver, solve
 from sktucker._solvers.non_negative import hals
+from sktucker._solvers.poisson import em
 from sktucker._tables import tensor_attributes
 from sktucker._tables.inspectable import Components
 from sktucker.decomposition._base import TuckerTransformer
 from sktucker.decomposition._model import PartsModel
-from sktucker.decomposition._reports import NonNegativeReport
+from sktucker.decomposition._poisson_model import PoissonModel
+from sktucker.decomposition._reports import NonNegativeReport, PoissonReport
 from sktucker.decomposition._sample_frames import OUTPUT_INDEXES
-from sktucker.decomposition._tensors import Checked, check_tensor, open_tensor, require_fit_memory
+from sktucker.decomposition._tensors import (
+    Checked,
+    check_tensor_with_gaps,
+    open_tensor,
+    require_fit_memory,
+)
+
+
+class _Loss(NamedTuple):
+    solver: Solver
+    report: type[NonNegativeReport]
+    model: type[PartsModel]
+
+
+_LOSSES = {
+    "squared_error": _Loss(hals, NonNegativeReport, PartsModel),
+    "poisson": _Loss(em, PoissonReport, PoissonModel),
+}
 
 
 def _count_negative(part: Part) -> int:
@@ -50,14 +69,20 @@ class NonNegativeTucker(TuckerTransformer):
     says how much of X falls on one combination of components. ``TuckerHOQRI`` fits X more
     closely at the same ranks, but its components mix signs and are harder to read.
 
-    X is as for ``TuckerHOQRI``, but may hold no negative value. The fit minimises the squared
-    error, so the largest cells count most. Take square roots of X if a few dwarf the others.
+    X is as for ``TuckerHOQRI``, but may hold no negative value.
 
     Parameters
     ----------
     rank : int or sequence of int, default=10
         The number of components, for all modes or for each. An integer is lowered where a mode
         is too short, or where it exceeds the product of the other ranks.
+    loss : {"squared_error", "poisson"}, default="squared_error"
+        What the fit minimises. "squared_error" suits measurements, and lets the largest cells
+        count most. "poisson" suits counts of events: it maximises their likelihood, so that rare
+        indices count too. It gives every index a fraction of an event, so no cell is impossible.
+    handle_missing : {"error", "ignore"}, default="error"
+        Whether a NaN or masked cell raises an error, or is left out of ``fit``, ``transform`` and
+        ``score``. A cell that a sparse X does not store is a zero in either case.
     init : {"auto", "random"} or list of arrays, default="auto"
         The factors to start from. "auto" rotates those of a short ``TuckerHOQRI`` fit until they
         are nearly non-negative. "random" draws uniform entries. A list gives one non-negative
@@ -88,22 +113,24 @@ class NonNegativeTucker(TuckerTransformer):
     Attributes
     ----------
     core_ : ndarray of shape (K_0, ..., K_{N-1})
-        In the units of X: for counts, an entry is a number of events. Events that follow no
-        pattern are in none. Along each mode, the slices are sorted by their sums. A component
-        that the fit has no use for has a slice of zeros.
+        In the units of X: for counts, an entry is a number of events. Along each mode, the
+        slices are sorted by their sums. Under the Poisson loss, the entries add up to all the
+        events, with those expected in missing cells. Under squared error, events that follow no
+        pattern are in none, and a component that the fit has no use for has a slice of zeros.
     factors_ : list of ndarray of shape (I_n, K_n)
         The factor of each mode. Each column sums to 1.
     rank_ : tuple of int
         The ranks used.
     explained_variance_ratio_ : ndarray of shape (K_0,)
         Each output feature's share of the squared norm of X. Where features overlap, they split
-        what they have in common.
+        what they have in common. Under the Poisson loss, it is the share of the events.
     reconstruction_err_ : float
         The Frobenius norm of X minus the model, as accurate as that of ``TuckerHOQRI``.
     history_ : dict of ndarray of shape (n_sweeps,)
-        ``loss`` is the squared error, which never rises, and ``objective`` is the same.
-        ``grad_norm`` is the norm of the factors' projected gradient. ``relative_error`` and
-        ``time`` are as in ``TuckerHOQRI``.
+        ``loss`` never rises, and ``objective`` is the same. It is the squared error, or the Poisson
+        ``deviance`` plus a small penalty for the added fractions of events. ``grad_norm`` is the
+        norm of the factors' projected gradient, which the Poisson loss takes with respect to their
+        logarithms. ``relative_error`` and ``time`` are as in ``TuckerHOQRI``.
     n_iter_ : int
         The number of sweeps made from the start that was kept.
     converged_ : bool
@@ -128,10 +155,14 @@ class NonNegativeTucker(TuckerTransformer):
            [ 0.,  2.]])
     """
 
+    _fitted_loss = "squared_error"  # Models from before format 3 store none.
+
     def __init__(
         self,
         rank: int | Sequence[int] = 10,
         *,
+        loss: str = "squared_error",
+        handle_missing: str = "error",
         init: str | Sequence[Any] = "auto",
         n_init: int = 1,
         max_iter: int = 1000,
@@ -143,6 +174,8 @@ class NonNegativeTucker(TuckerTransformer):
         output_index: str = "auto",
     ) -> None:
         self.rank = rank
+        self.loss = loss
+        self.handle_missing = handle_missing
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -166,21 +199,26 @@ class NonNegativeTucker(TuckerTransformer):
         -------
         self
         """
-        began, data = time.perf_counter(), check_tensor(X)
+        began, (data, gaps) = time.perf_counter(), self._check(X)
         settings = self._settings(data.shape)
         rng = parameters.make_generator(self.random_state)
-        require_fit_memory(data, settings.ranks, "hals", hosvd=False)
+        require_fit_memory(data, settings.ranks, settings.solver.__name__, hosvd=False)
         inputs = tensor_attributes(X, data.shape)
-        with self._open_for_fit(data, settings.ranks) as tensor:
+        with self._open_for_fit(data, settings.ranks, gaps) as tensor:
             make_progress = partial(Progress, self, X=X, y=y)
-            report = NonNegativeReport(tensor, settings, began, inputs, make_progress)
+            report = _LOSSES[self.loss].report(tensor, settings, began, inputs, make_progress)
             run = solve(tensor, settings, rng, report)
             tensor.release()
             fitted = report.attributes(run, is_last=True)
         return self._keep(fitted, run, report.progress)
 
     def __sktucker_components__(self) -> Components:
-        return replace(super().__sktucker_components__(), solver="hals")
+        solver = _LOSSES[self._fitted_loss].solver.__name__
+        return replace(super().__sktucker_components__(), solver=solver)
+
+    def _check(self, X: Any) -> tuple[Checked, Checked | None]:
+        policy = parameters.check_option("handle_missing", self.handle_missing, ("error", "ignore"))
+        return check_tensor_with_gaps(X) if policy == "ignore" else super()._check(X)
 
     def _settings(self, shape: Shape) -> Settings:
         parameters.check_verbose(self.verbose)
@@ -190,7 +228,7 @@ class NonNegativeTucker(TuckerTransformer):
         ranks = _check_ranks(self.rank, shape)
         return Settings(
             ranks=ranks,
-            solver=hals,
+            solver=_LOSSES[parameters.check_option("loss", self.loss, _LOSSES)].solver,
             init=self._warm_factors(shape) if warm else self._check_init(shape, ranks),
             n_init=1 if warm else n_init,
             max_iter=parameters.check_integer("max_iter", self.max_iter, 1),
@@ -219,9 +257,10 @@ class NonNegativeTucker(TuckerTransformer):
     def _model(self) -> PartsModel:
         check_is_fitted(self)
         sizes: Array = slice_sums(self.core_, 0)
-        return PartsModel(self.core_, self.factors_, sizes)
+        return _LOSSES[self._fitted_loss].model(self.core_, self.factors_, sizes)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
+        tags.input_tags.allow_nan = self.handle_missing == "ignore"
         return tags

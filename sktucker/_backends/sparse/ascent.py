@@ -5,16 +5,19 @@ in rising order, as in `protocol`.
 """
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from sktucker._backends.protocol import Weighted
 from sktucker._backends.sparse.descent import Descent
 from sktucker._backends.sparse.passes import Job, Pass, Scratch
-from sktucker._backends.sparse.tree import Tree
-from sktucker._kernels import buffers
+from sktucker._backends.sparse.tree import MOST_HEAVY_ROWS, Tree
+from sktucker._kernels import buffers, descending
 from sktucker._kernels.buffers import as_padded
 from sktucker._linalg import blockwise
-from sktucker._linalg.multilinear import core_shape, fold, unfold
+from sktucker._linalg.multilinear import Tucker, core_shape, fold, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
@@ -97,6 +100,31 @@ class Ascent:
             heavy = self._heavy_rows(factors)
             total += heavy.T @ heavy
         return total
+
+    def weighted(
+        self, model: Tucker, divides: bool, wanted: Sequence[int | None], measures: bool = True
+    ) -> Weighted:
+        """Do `Tensor.weighted`. Without `measures`, its `measure` may be left at 0."""
+        (core, factors), twin = model, self._twin
+        dividing = descending.DIVIDE_AND_SUM_LOGS if measures else descending.DIVIDE
+        weighting = dividing if divides else descending.MULTIPLY
+        sums = self._descent(factors, core).weight(factors, core, weighting, twin.tree)
+        products = {
+            mode: twin.core(factors) if mode is None else twin.ttmctc(factors, mode, core, False)[0]
+            for mode in wanted
+        }
+        return Weighted(products, *sums.tolist())
+
+    @cached_property
+    def _twin(self) -> "Ascent":
+        """Return this tree with room for other values. All the tensor's trees share that room."""
+        tree, count = self.tree, len(self.tree.values)
+        n_more = 0 if tree.pieces is None else len(tree.pieces.values)
+        n_heavy = 0 if tree.heavy is None else len(tree.heavy)
+        room = self._scratch.get("values", count + n_more + MOST_HEAVY_ROWS - n_heavy, self._dtype)
+        pieces = tree.pieces and tree.pieces._replace(values=room[count : count + n_more])
+        twin = tree._replace(values=room[:count], pieces=pieces)
+        return Ascent(twin, self.shape, self.team, self._scratch)
 
     def _pass(self, factors: Factors, job: Job) -> Pass:
         key = tuple([factors[mode].shape[1] for mode in self.tree.modes]), job  # type: ignore[union-attr]

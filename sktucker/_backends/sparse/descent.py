@@ -3,12 +3,14 @@
 Any row of the result may get a term from any row of the tree. If the result is small, each task
 makes a sum of its own. Otherwise two kinds of task take turns, in *rounds*: some store the vectors
 of a range of fibres, and the others add their non-zeros, each to its own rows of the result.
+The same pass can instead find a model's values at the non-zeros, and weight them by those.
 
 Either way, the data alone decides which terms are added in which order, and the threads do not.
 """
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from sktucker._backends.sparse.passes import Scratch, private_copy
 from sktucker._backends.sparse.tree import Tree
 from sktucker._kernels import buffers, descending
 from sktucker._kernels.buffers import FLOAT64, address, padded_width
+from sktucker._kernels.target import CACHE_LINE
 from sktucker._linalg import blockwise
+from sktucker._linalg.floats import least_share
 from sktucker._linalg.multilinear import compressed
 from sktucker._runtime.threads import Team, power_of_two
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
@@ -60,27 +64,64 @@ class Descent:
         is_cheap = work < _ROUND_WORK * len(tree.values)
         n_sums = max(n_sums, min(wanted, 2)) if is_cheap else n_sums
         self._has_own_sums = is_cheap or n_sums >= min(wanted, _ENOUGH_SUMS)
-        cuts = tree.tasks(costs, np.linspace(0, 1, 1 + (n_sums if self._has_own_sums else wanted)))
-        if self._has_own_sums:
-            self._rounds = [np.stack([cuts[:-1], cuts[1:], 0 * cuts[1:]], axis=1)]
-        else:
-            fibre_bytes = int(self._levels["width"][1]) * self._dtype.itemsize
-            self._rounds = _rounds(
-                tree, cuts[:, 1], max(_STORED_BYTES // fibre_bytes, 4), team.size
-            )
+        self._costs, self._n_tasks, self._n_sums = costs, wanted, n_sums
         self._n_owners = min(team.size, wanted)
 
+    def _tasks(self, count: int) -> Array:
+        cuts = self._tree.tasks(self._costs, np.linspace(0, 1, 1 + count))
+        return np.stack([cuts[:-1], cuts[1:], 0 * cuts[1:]], axis=1)
+
+    @cached_property
+    def _rounds(self) -> list[Array]:
+        if self._has_own_sums:
+            return [self._tasks(self._n_sums)]
+        tasks = self._even_tasks
+        edges = np.append(tasks[:, 0, 1], tasks[-1, 1, 1])
+        fibre_bytes = int(self._levels["width"][1]) * self._dtype.itemsize
+        return _rounds(self._tree, edges, max(_STORED_BYTES // fibre_bytes, 4), self._team.size)
+
+    @cached_property
+    def _even_tasks(self) -> Array:
+        return self._tasks(self._n_tasks)
+
     def ttmctc(self, factors: Factors, core: Array) -> Array:
-        team, dtype, stride = self._team, self._dtype, padded_width(self._rank, FLOAT64)
+        team, stride = self._team, padded_width(self._rank, FLOAT64)
         total = blockwise.zeros(team, (self._length, stride), FLOAT64)
-        given = compressed(factors)
-        matrices = [np.ones((1, 1)) if mode is None else given[mode] for mode in self._modes]
-        padded = [blockwise.as_padded(team, matrix, dtype) for matrix in matrices]
-        core = self._readable(core)
+        padded, core = self._padded(factors, self._modes), self._readable(core)
         self._add_to(total, padded, core)
         if self._pieces:
             self._pieces._add_to(total, padded, core)
-        return blockwise.as_padded(team, total[:, : self._rank], dtype)[0]
+        return blockwise.as_padded(team, total[:, : self._rank], self._dtype)[0]
+
+    def weight(self, factors: Factors, core: Array, weighting: int, out: Tree) -> Array:
+        """Write the weighted values to those of a like tree. Return the two sums of `Weighted`."""
+        padded = self._padded(factors, [self._tree.modes[-1], *self._modes])
+        core, total = self._readable(core), np.zeros(2)
+        for descent, tree in (self, out), (self._pieces, out.pieces):
+            if descent and tree:
+                tasks, job = descent._even_tasks, np.zeros(1, descending.JOB)
+                sums = buffers.zeros(len(tasks) * CACHE_LINE // 8, FLOAT64)
+                job["core"], job["sums"], job["weighted"] = map(address, (core, sums, tree.values))
+                job["weighting"] = weighting
+                descent._descend(tasks, padded, job)
+                total += sums.reshape(len(tasks), -1)[:, :2].sum(axis=0)
+        return total
+
+    def _padded(self, factors: Factors, modes: list[int | None]) -> list[tuple[Array, int]]:
+        given = compressed(factors)
+        matrices = [np.ones((1, 1)) if mode is None else given[mode] for mode in modes]
+        return [blockwise.as_padded(self._team, matrix, self._dtype) for matrix in matrices]
+
+    def _descend(self, tasks: Array, factors: list[tuple[Array, int]], job: Array) -> None:
+        """Run the kernel. `factors` are those of the top levels."""
+        values, least = self._tree.values, least_share(self._dtype)
+
+        def work(member: int, counter: Array) -> None:
+            levels, room, _ = self._table(member)
+            levels["factor"][-len(factors) :] = [start for _, start in factors]
+            descending.descend(counter, tasks, values, levels, job, room, least)
+
+        self._team.share(work, len(tasks))
 
     def _readable(self, core: Array) -> Array:
         """Put the core's modes in the tree's order. An uncompressed one stays where it lies."""
@@ -100,26 +141,18 @@ class Descent:
         if self._is_whole:
             job["row_offsets"], job["column_offsets"] = map(address, self._offsets_in(core))
 
-        def descend(tasks: Array) -> None:
-            def work(member: int, counter: Array) -> None:
-                levels, room, _ = self._table(member)
-                levels["factor"][1:] = [start for _, start in factors]
-                descending.descend(counter, tasks, self._tree.values, levels, job, room)
-
-            self._team.share(work, len(tasks))
-
         if self._has_own_sums:
             [tasks] = self._rounds
             sums = self._scratch.get("parts", (len(tasks) - 1) * total.size, FLOAT64)
             job["sums"] = address(sums)
-            descend(tasks)
+            self._descend(tasks, factors, job)
             blockwise.add_up(self._team, [total, *sums.reshape(-1, *total.shape)])
             return
         counts, width = [t[-1, 1, 1] - t[0, 0, 1] for t in self._rounds], self._levels["width"][1]
         stored = self._scratch.get("rows", int(max(counts) * width), self._dtype).reshape(-1, width)
         job["stored"] = address(stored)
         for tasks, count in zip(self._rounds, counts, strict=True):
-            descend(tasks)
+            self._descend(tasks, factors, job)
             self._add_stored(slice(tasks[0, 0, 0], tasks[-1, 1, 0]), stored[:count], total)
 
     def _add_stored(self, part: slice, vectors: Array, total: Array) -> None:
@@ -147,6 +180,7 @@ class Descent:
         widths = np.cumprod([padded_width(self._rank, dtype), *ranks[:-1]])
         levels = np.zeros(len(ranks) + 1, descending.LEVEL)
         levels["index"] = [*map(address, tree.indices), address(tree.rows)]
+        levels["has_lookahead"][:-1] = True
         levels["sizes"][2:] = [*map(address, tree.sizes)]
         levels["rank"], levels["width"][1:] = [self._rank, *ranks], widths
         levels["factor_stride"][0] = padded_width(self._rank, FLOAT64)

@@ -1,14 +1,15 @@
 """Keep the trees of a sparse tensor, and send each product to the one that suits it."""
 
 import copy
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
 
 from sktucker._backends import cellwise
-from sktucker._backends.protocol import Entries, Tensor
+from sktucker._backends.protocol import Entries, Tensor, Weighted
 from sktucker._backends.sparse.ascent import Ascent
 from sktucker._backends.sparse.cells import Cells, used_indices
 from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
@@ -35,6 +36,7 @@ class SparseTensor(Tensor):
     """
 
     panel_width = PANEL_WIDTH
+    _may_share_fibres = True
 
     def __init__(
         self,
@@ -109,7 +111,7 @@ class SparseTensor(Tensor):
         self._forget_trees()
         self.ascents = {order: kept[order] for order in plan.values() if order in kept}
         del kept
-        if (leaf := self.planner.shared_leaf(plan, ranks)) is not None:
+        if self._may_share_fibres and (leaf := self.planner.shared_leaf(plan, ranks)) is not None:
             self._build({plan[leaf]})
             if (descent := self.ascents[plan[leaf]]).tree.pieces is None:
                 self.ascents, self._routes[(), leaf] = {plan.pop(leaf): descent}, descent
@@ -174,6 +176,21 @@ class SparseTensor(Tensor):
     def gram(self, factors: Factors, mode: int) -> Array | None:
         ascent, factors = self._route(factors, mode)
         return ascent.gram(factors) if ascent.tree.row_modes == (mode,) else None
+
+    def weighted(self, model: Tucker, divides: bool, wanted: Sequence[int | None]) -> Weighted:
+        if self.shared is not None:  # Its trees do not hold the single values.
+            self._may_share_fibres, self._prepared = False, None
+            self.prepare(model.core.shape)
+        by_tree = defaultdict(list)
+        for mode in wanted:
+            by_tree[self._route(model.factors, mode)[0]].append(mode)
+        first, *others = (
+            ascent.weighted(model, divides, modes, measures=not number)
+            for number, (ascent, modes) in enumerate(by_tree.items())
+        )
+        for other in others:
+            first.products.update(other.products)
+        return first
 
     def has_more_nonzeros(self, count: int) -> bool:
         return cellwise.has_more_nonzeros(self.values, count)

@@ -19,7 +19,8 @@ _EVEN_CUTS = 512
 _SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 _CACHED_CELLS = 1 << 17
 # A row is heavy with this share of the non-zeros, and this many. A piece has a quarter of that.
-_HEAVY_SHARE, _HEAVY_COUNT = 1 / 8, 20_000
+MOST_HEAVY_ROWS = 8
+_HEAVY_SHARE, _HEAVY_COUNT = 1 / MOST_HEAVY_ROWS, 20_000
 
 
 class Tree(NamedTuple):
