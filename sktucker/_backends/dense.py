@@ -19,7 +19,7 @@ from sktucker._runtime.typing import Array, Factors
 
 _SLAB_ELEMENTS = 1 << 18
 _NARROWEST_SLAB = 256
-_WEIGHTED_ELEMENTS, _WEIGHTING_TASKS = 1 << 16, 32  # A slab and its temporaries stay in cache.
+_WEIGHTED_ELEMENTS, _WEIGHTING_TASKS = 1 << 17, 32  # A slab and its temporaries stay in cache.
 
 
 def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
@@ -51,12 +51,21 @@ def _contract(tensor: Array, factor: Array, mode: int, team: Team) -> Array:
     return out.reshape(new_shape)
 
 
+def _in_c_order(model: Tucker) -> Array:
+    """Do `model.dense`, without a transposing copy at the end."""
+    *others, last = compressed(model.factors).values()
+    rows = Tucker(model.core, [*others, None]).dense()
+    return (rows.reshape(-1, last.shape[1]) @ last.T).reshape(model.shape)
+
+
 def _weighted(values: Array, fitted: Array, divides: bool) -> tuple[Array, Array]:
     """Return the weighted values in C order, and the two sums of `Weighted`."""
-    values, fitted = np.ascontiguousarray(values), np.ascontiguousarray(fitted)
+    values = np.ascontiguousarray(values)
 
     def inner(left: Array, right: Array) -> float:
-        return float(matmul(left.reshape(1, -1), right.reshape(-1, 1)).item())
+        if left.dtype == np.float64:
+            return float(np.vdot(left, right))
+        return float(np.vecdot(left, right).sum(dtype=np.float64))
 
     overlap, tiny = inner(values, fitted), np.finfo(values.dtype).tiny
     if not divides:
@@ -142,7 +151,8 @@ class DenseTensor(Tensor):
 
     def weighted(self, model: Tucker, divides: bool, wanted: Sequence[int | None]) -> Weighted:
         """Work a slab at a time, so that the weighted array never exists whole."""
-        axis, factors = int(np.argmax(self.shape)), compressed(model.factors)
+        factors, enough = compressed(model.factors), self._array.size / _WEIGHTED_ELEMENTS
+        axis = int(np.argmax(np.minimum(self.shape, enough)))  # The outermost that is long enough.
         length, dtype = self.shape[axis], self.dtype
         step = -(-length * _WEIGHTED_ELEMENTS // self._array.size)
         model = Tucker(model.core.astype(dtype), [f.astype(dtype) for f in factors.values()])
@@ -154,7 +164,7 @@ class DenseTensor(Tensor):
                 window = [slice(None)] * len(self.shape)
                 window[axis] = slice(start, min(start + step, block.stop))
                 of_slab = model.within(window)
-                values, found = _weighted(self._array[tuple(window)], of_slab.dense(), divides)
+                values, found = _weighted(self._array[tuple(window)], _in_c_order(of_slab), divides)
                 slab, (core, given) = DenseTensor(values, Team(), 1.0, 1.0), of_slab
                 for mode in wanted:
                     product = slab.core(given) if mode is None else slab.ttmctc(given, mode, core)
@@ -166,7 +176,7 @@ class DenseTensor(Tensor):
             return sums
 
         parts = self.team.map(on_slabs, blockwise.slices(length, length / step, _WEIGHTING_TASKS))
-        totals = {key: sum(part[key] for part in parts) for key in parts[0]}
+        totals: dict[Any, Any] = {key: sum(part[key] for part in parts) for key in parts[0]}
         products = {mode: rows if mode == axis else totals[mode] for mode in wanted}
         return Weighted(products, *totals["measures"].tolist())
 

@@ -5,7 +5,7 @@ of `task_rows` rows each, and a task overwrites its own entry of `sums`, a padde
 """
 
 import numpy as np
-from numpy import float64, int64
+from numpy import float32, float64, int64
 
 from sktucker._kernels.jit import helper, inlined, kernel, takes
 from sktucker._kernels.matmul import multiply
@@ -166,7 +166,7 @@ def _carried_on(now: float, before: float, weight: float) -> float:
     *_TASKS,
     reads(FLOAT, 2),
     (float, reads(float64), reads(float64), float),
-    writes(FLOAT, 2),
+    writes(float32, 2),
     writes(FLOAT, 2),
     writes(float64, 2),
 )
@@ -202,7 +202,7 @@ def share_events(
                 row = start + i
                 for k in range(rank):
                     share = (old[row, k] * new[row, k] + pseudo) * scales[k]
-                    before, plain[row, k] = plain[row, k], share
+                    before, plain[row, k] = float64(plain[row, k]), share
                     new[row, k] = _carried_on(share, before, momentum)
                     block[i, k] = new[row, k]
                     columns[0, k] += block[i, k]

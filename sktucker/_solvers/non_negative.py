@@ -14,7 +14,7 @@ import numpy as np
 from sktucker._backends.protocol import Tensor
 from sktucker._kernels import non_negative as kernels
 from sktucker._linalg import blockwise
-from sktucker._linalg.multilinear import Tucker, along, slice_gram
+from sktucker._linalg.multilinear import Tucker, along, compressed, slice_gram
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.iteration import Run, Slope
 from sktucker._solvers.non_negative_factors import Factor, RowTasks, prepare, starting_factors
@@ -42,7 +42,7 @@ def improved_factors(tensor: Tensor, start: list[Array], n_sweeps: int) -> list[
     sweeps = _Sweeps(tensor, [*start])
     for _ in range(n_sweeps):
         sweeps.sweep()
-    return [np.array(factor) for factor in sweeps.model.factors]
+    return [*compressed(sweeps.model.factors).values()]
 
 
 def _start(tensor: Tensor, run: Run, init: str | Factors) -> list[Array]:

@@ -117,8 +117,9 @@ def _fits_of_roots(tensor: Tensor, run: Run, counts: Counts) -> list[list[Array]
     roots = tensor.revalued(_square_roots, None)
     roots.squared_norm = counts.total
     try:
-        rotated = starting_factors(roots, run, "auto")
-        return [rotated, improved_factors(roots, rotated, _SQUARED_SWEEPS)]
+        rotated = [factor.astype(np.float32) for factor in starting_factors(roots, run, "auto")]
+        improved = improved_factors(roots, rotated, _SQUARED_SWEEPS)
+        return [rotated, [factor.astype(np.float32) for factor in improved]]
     finally:
         roots.release()
 
@@ -139,7 +140,7 @@ def _as_shares(
         columns += isinstance(init, str) * _BLUR * margin
         np.maximum(columns, counts.pseudo(length) / counts.total, out=columns)
         columns /= columns.sum(axis=0) + (length - len(columns)) * columns[-1]
-        factors.append(columns.astype(tensor.dtype, copy=False))
+        factors.append(columns.astype(np.float32))
     return factors
 
 
@@ -156,7 +157,7 @@ class _Mode:
         self._team, self._dtype, self.pseudo = tensor.team, tensor.dtype, pseudo
         self._length = tensor.full_shape[mode]
         self._n_dropped = self._length - tensor.shape[mode]
-        self.plain = np.ascontiguousarray(start, self._dtype)
+        self.plain = np.ascontiguousarray(start, np.float32)  # It needs few digits.
         self.go_back()
         self._tasks = RowTasks(self._team, self.factor)
 

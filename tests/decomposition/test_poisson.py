@@ -225,11 +225,6 @@ def test_every_way_to_mark_missing_cells():
         (IGNORE, np.nan * COUNTS, "no non-zero"),
         (IGNORE, np.where(COUNTS > 5, np.inf, WITH_GAPS), "infinity"),
         (IGNORE, to_coo(np.where(COUNTS > 5, np.inf, WITH_GAPS)), "infinity"),
-        (
-            {"loss": "poisson", "init": "random", "rank": 1},
-            raw_coo(np.tile(np.arange(3000), (14, 1)), np.ones(3000, "f4"), (3000,) * 14),
-            "underflow in float32",
-        ),
     ],
 )
 def test_bad_input(options, X, message):
@@ -237,6 +232,14 @@ def test_bad_input(options, X, message):
         NonNegativeTucker(**options).fit(X)
 
 
+@pytest.mark.slow
+def test_values_that_underflow_are_refused():
+    X = raw_coo(np.tile(np.arange(3000), (14, 1)), np.ones(3000, "f4"), (3000,) * 14)
+    with pytest.raises(ValueError, match="underflow in float32"):
+        poisson(1, init="random").fit(X)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "scale"), [("f4", 1e25), ("f4", 1e-25), ("f8", 1e150), ("f8", 1e-150)]
 )

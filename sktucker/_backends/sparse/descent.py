@@ -30,7 +30,7 @@ _TASK_WORK = 1_000_000  # Multiply-adds.
 _ROUND_WORK = 60  # For each non-zero. With less, looking for a task's own would cost too much.
 _MOST_SUMS, _ENOUGH_SUMS = 64, 16
 _SUMS_BYTES = 8 << 20, 64 << 20  # For all of them: as much as the values, within these limits.
-_STORED_BYTES = 1 << 20  # Of a round's vectors, for each thread.
+_STORED_BYTES = 2 << 20  # Of a round's vectors, for each thread.
 _BATCH_BYTES, _BATCH_NODES = 2 << 20, 24
 
 
@@ -59,7 +59,8 @@ class Descent:
         costs = np.cumprod([self._rank, *level_ranks], dtype=float) + 20
         work, size = float(tree.cuts[-1] @ costs), length * self._rank
         wanted = power_of_two(work / _TASK_WORK, 256, max(tree.rows.shape[1] / _BATCH_NODES, 64))
-        room = np.clip(tree.values.nbytes, *_SUMS_BYTES) / (8 * size)
+        sum_bytes = 8 * length * padded_width(self._rank, FLOAT64)
+        room = np.clip(tree.values.nbytes, *_SUMS_BYTES) / sum_bytes
         n_sums = power_of_two(wanted, _MOST_SUMS, room, work / (20 * size))
         is_cheap = work < _ROUND_WORK * len(tree.values)
         n_sums = max(n_sums, min(wanted, 2)) if is_cheap else n_sums
