@@ -22,6 +22,18 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
+@estimator_checks.parametrize_with_checks(
+    [
+        NonNegativeTucker(2, loss="poisson"),
+        NonNegativeTucker(2, loss="poisson", handle_missing="ignore"),
+        NonNegativeTucker(2, handle_missing="ignore"),
+    ]
+)
+def test_estimator_checks_of_counts_and_missing_cells(estimator, check):
+    check(estimator)
+
+
 def test_the_whole_set_of_checks_is_generated():
     assert len(list(estimator_checks.estimator_checks_generator(TuckerHOQRI()))) >= 46
 
