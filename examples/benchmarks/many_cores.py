@@ -19,7 +19,7 @@ def _fits(bench):
     """Yield each case's name, its estimator, and the arguments of its fit."""
     for name, rank, options in (
         ("Last", 10, {}),
-        ("Last", 50, {"max_iter": 10}),
+        ("Last", 50, {}),
         ("Last", 100, {"max_iter": 10}),
         ("(10⁵)³, 1M", 10, {"tol": 0, "max_iter": 20}),
         ("Beauty", 300, {}),

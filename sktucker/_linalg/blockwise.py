@@ -6,7 +6,7 @@ The blocks of a product depend on the shapes alone, so its rounding does not dep
 import itertools
 import math
 import operator
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,13 @@ _SUM_BYTES = 4 << 20  # For all the tasks' sums, unless that would leave fewer t
 
 def slices(length: int, *limits: float) -> list[slice]:
     """Cut a range evenly, into as many pieces as the limits allow."""
-    count = power_of_two(length, _MAX_TASKS, *limits)
+    return [*_even_slices(length, power_of_two(length, _MAX_TASKS, *limits))]
+
+
+@lru_cache(maxsize=256)
+def _even_slices(length: int, count: int) -> tuple[slice, ...]:
     edges = (length * number // count for number in range(count + 1))
-    return [*itertools.starmap(slice, itertools.pairwise(edges))]
+    return tuple(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def row_blocks(array: Array) -> list[slice]:

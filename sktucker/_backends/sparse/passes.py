@@ -186,7 +186,11 @@ class Pass:
         limits = [4 * work / _TASK_WORK, _MAX_TASKS, max(self._tree.rows.shape[1] / _ROW_BATCH, 64)]
         room = _SUMS_BYTES / max(sum_size * self._dtype.itemsize, 1)
         if sum_size:  # The sums take memory and time, so their number grows slowly.
-            limits += [work / _TASK_WORK, 4 * (work / _TASK_WORK) ** 0.5, work / (200 * sum_size)]
+            limits += [
+                2 * work / _TASK_WORK,
+                6 * (work / _TASK_WORK) ** 0.5,
+                work / (160 * sum_size),
+            ]
             limits += [max(room, _ENOUGH_SUMS)]
         n_tasks = power_of_two(*limits)
         # Shrinking tasks let the threads finish together, unless there is room for only a few.
