@@ -52,6 +52,11 @@ class SparsePart(NamedTuple):
             leverages *= _row_squares(factor)[self.coords[mode]]
         return self.predictions(), leverages
 
+    def fibre_squares(self, mode: int) -> Array:
+        """Give each cell's squared norm before the model's product with the factor of `mode`."""
+        assert self.model is not None
+        return evaluate(self.model, self.coords, self.team, last=mode)[1]
+
 
 class DensePart(NamedTuple):
     """A dense slab has the methods of `SparsePart`, whose results broadcast against `values`."""
@@ -69,16 +74,21 @@ class DensePart(NamedTuple):
 
     def predictions_and_leverages(self) -> tuple[Array, Array]:
         assert self.model is not None
-        (core, factors), leverages = self.model, np.ones(1)
+        factors, leverages = self.model.factors, np.ones(1)
         if factors[0] is None:
             grid = np.indices(self.values.shape, sparse=True)
             for mode, factor in compressed(factors).items():
                 leverages = leverages * _row_squares(factor)[grid[mode]]
         else:
-            step, others = len(self.values), replaced(factors, 0, None)
-            blocks = (Tucker(core[k : k + step], others).dense() for k in range(0, len(core), step))
-            leverages = sum((np.square(block).sum(axis=0) for block in blocks), np.zeros(1))
+            leverages = self.fibre_squares(0)
         return self.predictions(), leverages
+
+    def fibre_squares(self, mode: int) -> Array:
+        assert self.model is not None
+        core, others = self.model.core, replaced(self.model.factors, mode, None)
+        cores = np.array_split(core, -(-core.shape[mode] // self.values.shape[mode]), mode)
+        squares = (np.square(Tucker(block, others).dense()) for block in cores)
+        return sum((block.sum(axis=mode, keepdims=True) for block in squares), np.zeros(1))
 
 
 Part: TypeAlias = SparsePart | DensePart
