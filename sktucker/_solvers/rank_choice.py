@@ -16,17 +16,22 @@ from sktucker._backends.protocol import Tensor
 from sktucker._linalg.floats import sum_of_squares
 from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
 from sktucker._runtime.typing import Array, Factors, Shape
-from sktucker._solvers import holdout, truncation
+from sktucker._solvers import holdout, residuals, truncation
 from sktucker._solvers.canonical import canonical_form
+from sktucker._solvers.holdout import FoldFit
 from sktucker._solvers.iteration import Settings, solve
+from sktucker._solvers.residuals import LEAST_FREEDOM, Misfit
 
 CORE_BUDGET = 1 << 20  # Entries that the core may grow to, unless every mode has a limit.
 _FIRST_CORE = 2048
 _GROWTH = 8  # Of the core in one step, so that the last trial costs more than all before it.
 _TRIAL_SWEEPS, _TRIAL_TOL = 8, 3e-3
 # One fold leaves a rank or two to luck. That matters in a small core, and the other folds
-# cost little beside a plain fit if the tensor is small, and noisy enough to need many sweeps.
-_SMALL_CORE, _FEW_VALUES, _NOISY = 5000, 500_000, 0.01
+# cost little if the tensor is small.
+_SMALL_CORE, _FEW_VALUES = 5000, 500_000
+_CAUTION = 3  # Generalised cross-validation has the power 2. This errs towards low ranks.
+_CLEAR_GAIN = 0.9  # A block is judged cell by cell only if it may lower the risk to this share.
+_SORTINGS = 2  # More gained nothing on planted tensors with uneven noise.
 _SHARE_SWEEPS, _SHARE_TOL = 30, 1e-4
 
 
@@ -97,44 +102,42 @@ class Trials:
         return canonical_form(tensor, run.model())
 
 
-def _unexplained(tensor: Tensor, model: Tucker | None) -> float:
-    """Return the share of |X|^2 that a projection leaves, or else what rounding can resolve."""
-    kept = 0.0 if model is None else sum_of_squares(model.core)
-    return max(1 - kept / tensor.squared_norm, _resolution(tensor))
-
-
 def _resolution(tensor: Tensor) -> float:
+    """Return the least share of |X|^2 that shows in the squared norm of a core."""
     return max(100 * float(np.finfo(tensor.dtype).eps), 1e-12)
-
-
-def _is_exact(tensor: Tensor, model: Tucker) -> bool:
-    return _unexplained(tensor, model) <= _resolution(tensor)
 
 
 def _near_edge(ranks: Shape, trial: Shape) -> list[int]:
     return [mode for mode, k in enumerate(ranks) if k > 0.85 * trial[mode]]
 
 
-class _Guess(NamedTuple):
-    model: Tucker | None
-    freedom: float  # The share of the values that its parameters leave free.
-
-
-def _first_guess(tensor: Tensor, model: Tucker, freedom: Array) -> _Guess:
-    """Return the block of `model` that is best if all cells are equally noisy, or else none.
-
-    This is generalised cross-validation, with a higher power that errs towards low ranks.
-    """
-    squares = model.core**2 / tensor.squared_norm
-    errors = _unexplained(tensor, model) + (squares.sum() - truncation.block_sums(squares)).clip(0)
-    # With little freedom, a close fit proves nothing: some slices may just be nearly empty.
-    credible = freedom > np.where(errors < 2 * _resolution(tensor), 0.1, 0.35)
-    risks = np.where(credible, errors / freedom.clip(1e-9) ** 3, np.inf)
+def _best_if_noise_is_even(errors: Array, freedom: Array) -> Shape | None:
+    """Return the best block by generalised cross-validation, unless no model at all is better."""
+    risks = np.where(freedom > LEAST_FREEDOM, errors / freedom.clip(1e-9) ** _CAUTION, np.inf)
     best = int(np.argmin(risks))
-    if risks.flat[best] >= 1:
-        return _Guess(None, 1.0)
-    ranks = truncation.ranks_at(best, risks.shape)
-    return _Guess(truncation.truncated(model, ranks), float(freedom.flat[best]))
+    return truncation.ranks_at(best, risks.shape) if risks.flat[best] < 1 else None
+
+
+def _first_guess(tensor: Tensor, model: Tucker, errors: Array, freedom: Array) -> Misfit | None:
+    """Return the block of `model` that best predicts each cell from the others, or else none.
+
+    The tables take all cells to be equally noisy. If they are not, the best block has spent its
+    last components on the noisiest cells. So smaller ones are judged too, cell by cell.
+    """
+    if (largest := _best_if_noise_is_even(errors, freedom)) is None:
+        return None
+    block, rounding = truncation.truncated(model, largest), residuals.rounding(tensor)
+    if errors[tuple(k - 1 for k in largest)] < 2 * rounding and residuals.most_leverage(block) < 1:
+        return Misfit(block, rounding, rounding, 1.0, 0.0)  # Every cell follows from the others.
+    best, least_risk = None, np.inf
+    for ranks in truncation.ever_smaller_blocks(errors, 1 - freedom, largest):
+        corner = tuple(k - 1 for k in ranks)
+        if errors[corner] / freedom[corner] ** _CAUTION > _CLEAR_GAIN * least_risk:
+            break
+        misfit = residuals.misfit(tensor, truncation.truncated(model, ranks))
+        if misfit.risk < least_risk:
+            best, least_risk = misfit, misfit.risk
+    return best
 
 
 def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
@@ -146,7 +149,7 @@ def _core_on(tensor: Tensor, model: Tucker) -> Tucker:
     return Tucker(np.asarray(tensor.core(factors), np.float64), model.factors)
 
 
-def _survey(tensor: Tensor, trials: Trials, n_nonzeros: int) -> tuple[Shape, _Guess]:
+def _survey(tensor: Tensor, trials: Trials, n_nonzeros: int) -> tuple[Shape, Misfit | None]:
     """Find trial ranks, and a first guess within them, from fits of the whole tensor.
 
     Signal beyond the trial ranks passes for noise, and a hold-out at that noise would then
@@ -157,49 +160,70 @@ def _survey(tensor: Tensor, trials: Trials, n_nonzeros: int) -> tuple[Shape, _Gu
         trials.announce(trial)
         model = trials.fit(tensor, trial, model, 2, _TRIAL_TOL)
         freedom = truncation.freedoms(model, n_nonzeros, _resolution(tensor))
-        guess = _first_guess(tensor, model, freedom)
-        modes = [] if guess.model is None else _near_edge(guess.model.core.shape, trial)
-        kept, guessed = (1 - _unexplained(tensor, m) for m in (model, guess.model))
+        error = residuals.unexplained(tensor, model)
+        errors = error + truncation.sums_outside(model.core**2) / tensor.squared_norm
+        ranks = _best_if_noise_is_even(errors, freedom)
+        modes = [] if ranks is None else _near_edge(ranks, trial)
+        # These are shares of what the first component leaves, since that may be a large mean.
+        left = errors.flat[0] if ranks is None else errors[tuple(k - 1 for k in ranks)]
+        kept, guessed = 1 - error / errors.flat[0], 1 - left / errors.flat[0]
         # Many components of equal strength look like noise, and so do those of a narrow tensor.
         in_doubt = kept > 0.25 and (kept > 2 * guessed or 0 < freedom.flat[-1] < 0.6)
         if (
             in_doubt
             and guessed < 0.95
             and model.core.size < n_nonzeros
-            and not _is_exact(tensor, model)
+            and error > residuals.rounding(tensor)
         ):
             modes = [*range(len(trial))]
         if (grown := trials.limits.grown(trial, modes)) == trial:
-            return trial, guess
+            return trial, _first_guess(tensor, model, errors, freedom)
         trial = grown
 
 
-def _test(
+def _fit_fold(
     tensor: Tensor,
     trials: Trials,
     training: Tensor,
     trial: Shape,
-    known: Tucker | None,
+    noise: float,
     start: Tucker | None,
-) -> tuple[Tucker, Array]:
-    """Project `tensor` on factors fitted to `training`, and give each core entry's gain."""
-    tol = max(_TRIAL_TOL * _unexplained(tensor, known), min(trials.settings.tol, _TRIAL_TOL))
-    model = trials.fit(training, trial, start, _TRIAL_SWEEPS, tol)
-    projection = _core_on(tensor, model)
-    return projection, holdout.held_out_gains(model.core, projection.core)
+) -> FoldFit:
+    model = trials.fit(training, trial, start, _TRIAL_SWEEPS, _TRIAL_TOL * noise)
+    return FoldFit(model.core, _core_on(tensor, model))
+
+
+def _total_gains(fits: list[FoldFit]) -> Array:
+    return sum((fit.gains() for fit in fits), np.zeros(()))
+
+
+def _best_of(fits: list[FoldFit]) -> tuple[FoldFit, Shape]:
+    """Return the first fit, and the ranks of its block that has the best gain over all `fits`.
+
+    Components come sorted by their strength in the whole trial, where a noisy slice can outdo
+    real patterns. It is far weaker within the best block, so they are sorted again for that.
+    In a large block, one component more or less is not worth that time.
+    """
+    gains = _total_gains(fits)
+    if math.prod(ranks := truncation.best_block(*gains)) >= _SMALL_CORE:
+        return fits[0], ranks
+    for _ in range(_SORTINGS):
+        ranks = truncation.best_block(*gains, n_errors=0)
+        gains = _total_gains(fits := [fit.sorted_for(ranks) for fit in fits])
+    return fits[0], truncation.best_block(*gains)
 
 
 def _over_all_folds(
-    tensor: Tensor, trials: Trials, folds: holdout.Folds, gains: Array, ranks: Shape
-) -> Shape:
-    """Find the best ranks near `ranks`, given the `gains` of the first fold."""
+    tensor: Tensor, trials: Trials, folds: holdout.Folds, first: FoldFit, ranks: Shape
+) -> tuple[FoldFit, Shape]:
+    """Do `_best_of` near `ranks`, which are the best for the `first` fold."""
+    gains = first.gains()
     if truncation.best_block(*gains, n_errors=0) == truncation.best_block(*gains, n_errors=4):
-        return ranks  # The first fold leaves no doubt.
+        return first, ranks  # The first fold leaves no doubt.
     near = _possible([min(2 * k + 1, most) for k, most in zip(ranks, gains.shape[1:], strict=True)])
-    gains = gains[:, *map(slice, near)]
-    for training in map(folds.training, range(1, holdout.N_FOLDS)):
-        gains = gains + _test(tensor, trials, training, near, folds.known, folds.known)[1]
-    return truncation.best_block(*gains)
+    trainings = map(folds.training, range(1, holdout.N_FOLDS))
+    others = [_fit_fold(tensor, trials, t, near, folds.noise, folds.known) for t in trainings]
+    return _best_of([first.truncated(near), *others])
 
 
 def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
@@ -210,25 +234,26 @@ def by_holdout(tensor: Tensor, trials: Trials, kind: str) -> Choice:
         trials.announce(trial := limits.first())
         folds = holdout.folds_of_events(tensor, seed)
     else:
-        trial, (guess, freedom) = _survey(tensor, trials, n_nonzeros)
-        if guess is not None and _is_exact(tensor, guess):
-            return Choice(guess.core.shape, guess.factors, False)
-        folds = holdout.folds_of_cells(tensor, guess, freedom, seed)
+        trial, guess = _survey(tensor, trials, n_nonzeros)
+        if guess is not None and guess.error <= residuals.rounding(tensor):
+            return Choice(guess.model.core.shape, guess.model.factors, False)
+        folds = holdout.folds_of_cells(tensor, guess, seed)
     model, training = folds.known, folds.training(0)
     while True:
-        model, gains = _test(tensor, trials, training, trial, folds.known, model)
-        chosen = truncation.truncated(model, truncation.best_block(*gains))
+        fit, ranks = _best_of([_fit_fold(tensor, trials, training, trial, folds.noise, model)])
+        model, chosen = fit.projection, fit.truncated(ranks).projection
         grown = limits.grown(trial, _near_edge(chosen.core.shape, trial))
-        unexplained = _unexplained(tensor, chosen)
-        if kind == "cells" and unexplained < _unexplained(tensor, folds.known) / 2:
+        unexplained = residuals.unexplained(tensor, chosen)
+        if kind == "cells" and unexplained < folds.noise / 2:
             # Less has to be held back now, which may reveal weaker components.
-            folds = holdout.folds_of_cells(tensor, chosen, freedom, seed)
+            folds = holdout.folds_of_cells(tensor, residuals.misfit(tensor, chosen), seed)
             model, training = chosen, folds.training(0)
         elif grown == trial:
-            if n_nonzeros < _FEW_VALUES and chosen.core.size < _SMALL_CORE and unexplained > _NOISY:
-                ranks = _over_all_folds(tensor, trials, folds, gains, chosen.core.shape)
-                chosen = truncation.truncated(model, ranks)
-            wanting = [] if _is_exact(tensor, chosen) else limits.wanting(chosen.core.shape, trial)
+            if n_nonzeros < _FEW_VALUES and chosen.core.size < _SMALL_CORE:
+                fit, ranks = _over_all_folds(tensor, trials, folds, fit, ranks)
+                chosen = fit.truncated(ranks).projection
+            is_exact = unexplained <= residuals.rounding(tensor)
+            wanting = [] if is_exact else limits.wanting(chosen.core.shape, trial)
             if (grown := limits.grown(trial, wanting)) == trial:
                 return Choice(chosen.core.shape, chosen.factors, bool(wanting))
         if grown != trial:

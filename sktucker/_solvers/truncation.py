@@ -4,12 +4,15 @@ A *table* has one entry for each tuple of ranks: `table[1, 0, 2]` is for ranks (
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
 
 from sktucker._linalg.multilinear import Tucker, compressed, slice_norms
 from sktucker._runtime.typing import Array, Shape
+
+_PRICE_STEP = 2  # A judgement. Larger steps save time, but may pass over the best block.
 
 
 def truncated(model: Tucker, ranks: Shape) -> Tucker:
@@ -21,6 +24,16 @@ def truncated(model: Tucker, ranks: Shape) -> Tucker:
 def block_sums(terms: Array) -> Array:
     """Return the table of the sums over each leading block."""
     return reduce(np.cumsum, range(terms.ndim), terms)
+
+
+def sums_outside(terms: Array) -> Array:
+    """Return the table of the sums over all but each leading block. Nothing cancels in it."""
+    table = np.zeros(terms.shape)
+    for mode in range(terms.ndim):  # Add the terms whose first index outside the block is here.
+        sums = terms.sum(axis=tuple(range(mode + 1, terms.ndim)), keepdims=True)
+        sums = reduce(np.cumsum, range(mode), sums).swapaxes(0, mode)
+        table.swapaxes(0, mode)[:-1] += np.cumsum(sums[:0:-1], axis=0)[::-1]
+    return table
 
 
 def block_sizes(shape: Shape) -> Array:
@@ -55,11 +68,27 @@ def smallest_block(allowed: Array, merits: Array) -> Shape:
 
 def best_block(gains: Array, variances: Array, *, n_errors: float = 1) -> Shape:
     """Return the smallest block whose gain is within `n_errors` standard errors of the highest."""
-    totals = np.where(np.isfinite(block_sizes(gains.shape)), block_sums(gains), -np.inf)
+    totals = np.where(np.isfinite(block_sizes(gains.shape)), -sums_outside(gains), -np.inf)
     inside = tuple(map(slice, ranks_at(int(np.argmax(totals)), totals.shape)))
-    totals, variances = totals[inside], block_sums(variances[inside])
-    errors = np.sqrt((variances.flat[-1] - variances).clip(0))
+    totals, errors = totals[inside], np.sqrt(sums_outside(variances[inside]))
     return smallest_block(totals >= totals.flat[-1] - n_errors * errors, totals)
+
+
+def ever_smaller_blocks(errors: Array, costs: Array, first: Shape) -> Iterator[Shape]:
+    """Give `first`, and then the blocks within it that are best as the price of `costs` rises."""
+    ranks, price = first, 0.0
+    while True:
+        yield ranks
+        inside = tuple(map(slice, ranks))
+        errors, costs = errors[inside], costs[inside]
+        cheaper = costs < costs.flat[-1]
+        if not cheaper.any():
+            return
+        rates = (errors[cheaper] - errors.flat[-1]) / (costs.flat[-1] - costs[cheaper])
+        price = _PRICE_STEP * max(price, float(rates.min()))
+        totals = np.full(errors.shape, np.inf)
+        totals[cheaper] = errors[cheaper] + price * costs[cheaper]
+        ranks = ranks_at(int(np.argmin(totals)), totals.shape)
 
 
 def frontier(energies: Array) -> list[Shape]:

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from examples import real_data
 from sktucker import TuckerHOQRI, as_tensor
 from sktucker._runtime import memory
-from sktucker._solvers import rank_choice
+from sktucker._solvers import rank_choice, truncation
 from sktucker.datasets import make_planted_tensor, make_random_tensor
 from tests import reference
 from tests.helpers import fixed_sweeps, to_coo
@@ -76,6 +76,85 @@ def test_ranks_above_the_first_trial_are_found(solver, noise):
 )
 def test_equally_strong_components_do_not_pass_for_noise(shape, ranks, noise):
     assert auto(graded(shape, ranks, 0, noise, span=1), tol=1e-4).rank_ == ranks
+
+
+def noise_in(cells, inside, outside):
+    deviations = np.full((40, 30, 20), float(outside))
+    deviations[cells] = inside
+    return deviations
+
+
+def signal_and_noise(seed):
+    """Return a tensor of ranks (3, 3, 3) and standard normal noise, both of mean square 1."""
+    signal = graded((40, 30, 20), (3, 3, 3), seed, span=2)
+    noise = np.random.default_rng(seed + 2).standard_normal(signal.shape)
+    return signal / np.mean(signal**2) ** 0.5, noise
+
+
+@pytest.mark.parametrize(
+    "deviations",
+    [
+        pytest.param(noise_in(np.s_[0], 1.5, 0.3), id="a sample"),
+        pytest.param(noise_in(np.s_[:, :3], 1.5, 0.3), id="three sensors"),
+        pytest.param(noise_in(np.s_[:, :, 4], 1, 0), id="a slice of an exact tensor"),
+        pytest.param(noise_in(np.s_[:, 0, 0], 3, 0.1), id="a fibre"),
+        pytest.param(noise_in(np.s_[:10, :8, :6], 2, 0.3), id="a block"),
+        pytest.param(noise_in(random_dense((40, 30, 20), 0.002) != 0, 6, 0.1), id="some cells"),
+    ],
+)
+def test_uneven_noise_does_not_pass_for_signal(deviations):
+    for seed in range(3):
+        signal, noise = signal_and_noise(seed)
+        assert auto(signal + deviations * noise).rank_ == (3, 3, 3)
+
+
+@pytest.mark.parametrize("holdout", ["cells", "events"])
+@pytest.mark.parametrize("mean", [1e3, 1e6])
+def test_the_noise_of_large_counts_does_not_pass_for_signal(holdout, mean):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        factors = [rng.lognormal(0, 1.5, (length, 3)) for length in (40, 30, 20)]
+        rates = reference.rebuild(rng.random((3, 3, 3)) ** 3, factors)
+        assert auto(rng.poisson(mean * rates / rates.mean()), holdout=holdout).rank_ == (3, 3, 3)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mean", "size", "noise_share"),
+    [
+        (np.float32, 101300, 50, 0.1),
+        (np.float32, -1e4, 5, 0),
+        (np.float32, 1e-20, 1e-24, 0.1),
+        (np.float64, 1e9, 1, 0.1),
+    ],
+)
+def test_patterns_beside_a_large_mean_are_kept(solver, dtype, mean, size, noise_share):
+    signal, noise = signal_and_noise(0)
+    X = (mean + size * (signal + noise_share * noise)).astype(dtype)
+    model = auto(X, solver=solver)
+    assert model.rank_ == (4, 4, 4)
+    rebuilt = reference.rebuild(model.core_.astype(float), model.factors_)
+    assert np.mean(((rebuilt - mean) / size - signal) ** 2) < 0.02**2
+
+
+def test_equally_strong_components_beside_a_large_mean_are_kept():
+    assert auto(100 + graded((300, 200), (40, 40), span=1)).rank_ == (41, 41)
+
+
+@pytest.mark.slow
+def test_every_back_end_sees_through_a_noisy_sensor_and_a_large_mean(backend):
+    signal, noise = signal_and_noise(0)
+    X = 3000 + signal + noise_in(np.s_[:, 7], 1.5, 0.3) * noise
+    assert auto(backend(X.astype(np.float32))).rank_ == (4, 4, 4)
+
+
+def test_sums_outside_blocks_are_exact_beside_a_huge_term():
+    terms = random_dense((4, 3, 5), 1.0)
+    terms[0, 0, 0] = 1e30
+    table = truncation.sums_outside(terms)
+    for corner in np.ndindex(terms.shape):
+        outside = terms.copy()
+        outside[tuple(slice(k + 1) for k in corner)] = 0
+        assert table[corner] == pytest.approx(outside.sum())
 
 
 def test_an_unreachable_share_adds_no_empty_components():
