@@ -10,6 +10,7 @@ import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Tensor, Weighted
+from sktucker._backends.sampling import CellSample, sample_cells
 from sktucker._linalg import blockwise
 from sktucker._linalg.eigen import gram_times
 from sktucker._linalg.floats import least_share, matmul, rescaled, sum_of_squares
@@ -185,6 +186,9 @@ class DenseTensor(Tensor):
 
     def unfolding_gram(self, mode: int) -> Callable[[Array], Array]:
         return partial(gram_times, self.team, unfold(self._array, mode))
+
+    def sample(self, count: int) -> list[CellSample]:
+        return [sample_cells(self._array, count)]
 
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
         return cellwise.total(function, self._array, model, self.team)

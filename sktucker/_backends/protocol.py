@@ -6,13 +6,16 @@ factors of all other modes. Its columns run over those modes in C order.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from sktucker._linalg.multilinear import Tucker, replaced, unfold
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
+
+if TYPE_CHECKING:
+    from sktucker._backends.sampling import CellSample
 
 
 class Entries(NamedTuple):
@@ -98,6 +101,10 @@ class Tensor(ABC):
     @abstractmethod
     def has_more_nonzeros(self, count: int) -> bool:
         """Tell whether more than `count` of the values are not zero."""
+
+    @abstractmethod
+    def sample(self, count: int) -> list["CellSample"]:
+        """Copy about `count` of the values, or fewer, from all over the tensor."""
 
     @abstractmethod
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 
 from sktucker._backends.cellwise import count_nonzeros
 from sktucker._backends.protocol import Entries, Tensor, Weighted
+from sktucker._backends.sampling import CellSample
 from sktucker._backends.sparse.layouts import Layout, layout_for, layouts_of_sweep, whole_modes
 from sktucker._dask import worker_tasks as tasks
 from sktucker._dask.scheduling import Handle, LocalScheduler, active_scheduler
@@ -119,6 +120,7 @@ class ChunkedTensor(Tensor):
         self.scale = choose_scale(max(largest), self.dtype, linear)
         homes, filled = dask.homes(held, sizes), np.flatnonzero(largest)
         self._chunks = [_Chunk(windows[n], homes[n], held[n], {}) for n in filled]
+        self._sizes = np.take(sizes, filled)
         ratios = {n: safe_scale(largest[n]) / self.scale for n in filled}
         self.squared_norm = sum(squares[n] * ratio * ratio for n, ratio in ratios.items())
         self.has_nonzeros = bool(self._chunks)
@@ -286,6 +288,12 @@ class ChunkedTensor(Tensor):
             return self._dask.task(chunk.home, task, *arguments)
 
         return [*map(start, self._chunks)]
+
+    def sample(self, count: int) -> list[CellSample]:
+        counts = np.ceil(count * self._sizes / self._sizes.sum()).astype(int).tolist()
+        pairs = zip(self._chunks, counts, strict=True)
+        parts = [self._dask.task(c.home, tasks.sample, c.data, self.scale, n) for c, n in pairs]
+        return list(self._dask.gather(parts))
 
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
         return sum(self._dask.gather(self._on_parts(tasks.total, function, model)))

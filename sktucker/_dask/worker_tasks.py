@@ -9,6 +9,7 @@ import numpy as np
 from sktucker._backends import cellwise
 from sktucker._backends.dense import DenseTensor
 from sktucker._backends.protocol import Entries, Weighted
+from sktucker._backends.sampling import CellSample, sample_cells
 from sktucker._backends.sparse.ascent import Ascent
 from sktucker._backends.sparse.fibres import find_fibres
 from sktucker._backends.sparse.layouts import Layout, natural_order
@@ -104,6 +105,11 @@ def _for_parts(chunk: Held, scale: float, core: Array | None, factors: Factors) 
         data = rescaled(data, scale)
     model = None if core is None else Tucker(core, factors)
     return data, model, Team(), [part.start for part in chunk.window]
+
+
+def sample(chunk: Held, scale: float, count: int) -> CellSample:
+    cells, origin = sample_cells(chunk.data, count), [part.start for part in chunk.window]
+    return cells._replace(values=rescaled(cells.values, scale), origin=origin)
 
 
 def total(chunk: Held, scale: float, function: Callable[[Any], Any], *model: Any) -> Any:

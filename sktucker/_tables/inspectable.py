@@ -16,6 +16,7 @@ from sktucker._backends.protocol import Entries
 from sktucker._input.formats import comes_from, without_labels
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.typing import Array, Factors, Shape
+from sktucker._solvers.noise import Noise
 from sktucker._tables.labels import Labels
 from sktucker._tables.mapping import CompleteRows, IdMapping
 from sktucker._tables.targets import target_by_row
@@ -61,6 +62,8 @@ class WithZeros(NamedTuple):
     labels: Labels | None  # None if X was a tensor, which the caller knows more about.
     entries: Entries
     model: Tucker
+    place: Callable[[Entries], Tucker]  # Gives the model of other values for the same samples.
+    noise: Callable[[], Noise | None]  # Gives what the model learnt in its fit, if anything.
     missing: Array | None = None  # The coordinates of cells that are unknown, in order.
 
     @property

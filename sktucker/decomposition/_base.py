@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +17,13 @@ from sktucker._backends.protocol import Entries, Tensor
 from sktucker._input import parameters
 from sktucker._input.entries import check_coords, check_same_modes
 from sktucker._input.formats import check_as_entries
-from sktucker._linalg.multilinear import around
+from sktucker._linalg.multilinear import Tucker, around
 from sktucker._progress import CallbackSupportMixin, Progress
 from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
+from sktucker._solvers.noise import Noise, PendingNoise
 from sktucker._tables import Labels, check_same_labels
 from sktucker._tables.inspectable import Components, Core, WithZeros, check_tensor_to_compare
 from sktucker.decomposition._model import Model
@@ -52,6 +54,7 @@ class TuckerTransformer(
     factors_: list[Array | None]
     reconstruction_err_: float
     _labels: dict[str, Any] | None
+    _noise: PendingNoise | Noise | None  # None in a model from before format 3.
 
     @abstractmethod
     def _model(self) -> Model:
@@ -195,7 +198,17 @@ class TuckerTransformer(
         data, gaps = self._check(X)
         entries = data if isinstance(data, Entries) else check_as_entries(data)
         missing = gaps.coords if isinstance(gaps, Entries) and len(gaps.values) else None
-        return WithZeros(None, entries, model.for_samples(features), missing)
+        placed, place = model.for_samples(features), partial(self._place, gaps)
+        return WithZeros(None, entries, placed, place, self._learnt_noise, missing)
+
+    def _place(self, gaps: Checked | None, entries: Entries) -> Tucker:
+        model = self._model()
+        with parameters.checked_team(self.n_threads) as team:
+            tensor = self._open_both(entries, gaps, team, linear=model.is_linear)
+            return model.for_samples(model.transform(tensor))
+
+    def _learnt_noise(self) -> Noise | None:
+        return self._noise.learnt() if isinstance(self._noise, PendingNoise) else self._noise
 
     @contextmanager
     def _open_for_fit(
@@ -266,10 +279,17 @@ class TuckerTransformer(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if state.get("_noise") and (noise := self._learnt_noise()):
+            state["_noise"] = noise.to_plain()
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "core_" in state:
             self.__dict__.setdefault("_labels", None)
+            self._noise = Noise(**state["_noise"]) if state.get("_noise") else None
             if "loss" not in self.history_:  # Before format 3.
                 self.history_ = {**self.history_, "loss": self._loss_from_objective()}
 

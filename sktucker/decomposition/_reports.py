@@ -8,11 +8,12 @@ import numpy as np
 
 from sktucker._backends.protocol import Tensor
 from sktucker._linalg.floats import in_callers_units
-from sktucker._linalg.multilinear import slice_norms
+from sktucker._linalg.multilinear import Tucker, slice_norms
 from sktucker._progress import Progress
 from sktucker._runtime.typing import Array
 from sktucker._solvers.canonical import canonical_form, non_negative_form
 from sktucker._solvers.iteration import Monitor, Run, Settings
+from sktucker._solvers.noise import SAMPLE_SIZE, Evidence, PendingNoise
 
 
 class Report(Monitor):
@@ -31,6 +32,8 @@ class Report(Monitor):
     ) -> None:
         self._tensor, self._settings, self._began, self._inputs = tensor, settings, began, inputs
         self._has_starts, self._n_starts = settings.n_init > 1, 0
+        n_missing = 0 if tensor.gaps is None else tensor.gaps.squared_norm
+        self._evidence = Evidence(tensor.sample(SAMPLE_SIZE), tensor.scale, n_missing)
         self.progress = make_progress(settings.n_init if self._has_starts else settings.max_iter)
 
     def attributes(self, run: Run, is_last: bool = False) -> dict[str, Any]:
@@ -41,9 +44,11 @@ class Report(Monitor):
                 f"The core underflows in {tensor.dtype}: X has too many long modes for it. "
                 'Use float64, or TuckerHOQRI with init="hosvd".'
             )
+        model = self._model_attributes(run, is_last)
         return {
             **self._inputs,
-            **self._model_attributes(run, is_last),
+            **model,
+            "_noise": PendingNoise(self._evidence, Tucker(model["core_"], [*model["factors_"]])),
             "rank_": self._settings.ranks,
             "reconstruction_err_": self._squared_error(run) ** 0.5 * tensor.scale,
             "n_iter_": run.n_sweeps,

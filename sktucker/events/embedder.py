@@ -213,7 +213,7 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
         model = self._new_model(events)
         progress = Progress(self, model.estimator.max_iter, X=X, y=y)
         model.fit(progress)
-        self._keep(model, mapping, progress)
+        self._keep(model, mapping, events, progress)
         return self
 
     @with_callbacks
@@ -255,7 +255,7 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
                 held_out[:, -1] = fold.estimates
                 features[test] = fold.shortfall * held_out
             progress.end()  # A request to stop is ignored, since every row needs its features.
-        self._keep(model, mapping, progress)
+        self._keep(model, mapping, events, progress)
         return features
 
     def transform(self, X: Any) -> Array:
@@ -294,10 +294,17 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
             return model.__sktucker_comparison__(select_rows(X, rows.kept), values)
         warn_of_unknown_ids(self, mapping, X)
         coords = mapping.encode_with_own_samples(rows, self.handle_unknown)
-        values, known = values - self.use_target * values.mean(), coords.min(axis=0) >= 0
+        if self.use_target:
+            values = values - (values.mean() if self._mean_value is None else self._mean_value)
+        known = coords.min(axis=0) >= 0
         labels = Labels.of_mapping(mapping).with_samples(rows.samples.ids)
         entries = to_entries(coords[:, known], values[known], labels.shape, self.aggregate)
         return model.__sktucker_comparison__(from_entries(entries), None)._replace(labels=labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "tucker_" in state:
+            self.__dict__.setdefault("_mean_value", None)  # Before format 3.
 
     def _read_events(self, X: Any, y: Any) -> tuple[IdMapping, Events]:
         check_handle_unknown(self.handle_unknown)
@@ -329,9 +336,10 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
             return ZeroModel(tucker, events, self.aggregate, centre=self.use_target)
         return MissingModel(TuckerRegressor(self.modes, period=self.period, **options), events)
 
-    def _keep(self, model: Model, mapping: IdMapping, progress: Progress) -> None:
+    def _keep(self, model: Model, mapping: IdMapping, events: Events, progress: Progress) -> None:
         """Store the fit. This comes last, so that a failed one leaves an earlier one intact."""
         self.tucker_ = model.estimator
+        self._mean_value: float | None = float(events.values.mean()) if self.use_target else None
         self._set_mapping(mapping)
         progress.end_fit()
 

@@ -20,10 +20,15 @@ _LOOKUP_COST = 40  # In elements.
 
 
 class CellIndex:
-    """An index looks cells up among `coords`, which are in lexicographic order, without repeats."""
+    """An index looks cells up among `coords`, which are in lexicographic order, without repeats.
 
-    def __init__(self, coords: Array) -> None:
+    With `others`, which are ordered too, positions are in the common order of both.
+    """
+
+    def __init__(self, coords: Array, others: Array | None = None) -> None:
         self._keys = _keys(coords)
+        if others is not None:
+            self._keys = np.sort(np.concatenate([self._keys, _keys(others)]), kind="stable")
 
     def find(self, coords: Array) -> Array:
         """Return each cell's position, or -1."""

@@ -116,10 +116,13 @@ def surprises(
 ) -> Any:
     """List the cells of X that lie furthest from what the model expects.
 
-    Busy cells miss by more than quiet ones, so each miss is measured against what is usual at
-    its level. Where an absent cell is a zero, empty cells are searched too, without building the
-    dense tensor. Each sample of X is placed in the model by its own cells, as in ``transform``,
-    so X may hold new samples. It should hold all the events of the samples that it has.
+    Busy cells miss by more than quiet ones, so each miss is measured against what was usual at
+    its level in ``fit``. Where an absent cell is a zero, empty cells are searched too, without
+    building the dense tensor. Missing cells are never listed.
+
+    Each sample of X is placed in the model by its own cells, as in ``transform``. So X may hold
+    new samples, and each gets the same verdict alone as among others. X should hold all the
+    events of the samples that it has.
 
     Parameters
     ----------
@@ -143,12 +146,19 @@ def surprises(
     DataFrame
         A column of ids for each mode, then ``observed``, ``expected`` and ``surprise``. That is
         roughly in standard deviations, and negative where a cell holds less than expected. The
-        largest magnitude comes first. Where absent cells are missing, ``observed`` is NaN for one
-        of ``cells`` without a value, and the mean for one with several.
+        largest magnitude comes first. If one of ``cells`` is missing, its ``observed`` and
+        ``surprise`` are NaN. If it has several observations, ``observed`` is their mean.
 
     Notes
     -----
     A model with high ranks learns its outliers, and then no longer finds them surprising.
+
+    Where absent cells are zeros, cells beyond 5 standard deviations may pull their sample's
+    features so far that its other cells look wrong. The sample is then placed without them, and
+    ``expected`` differs from what ``transform`` gives.
+
+    A decomposition that was stored before release 0.3.0 knows nothing of its noise, so that is
+    learnt from X. Pass many samples at once, or fit the model again.
 
     If cells hold only 0 or 1, none can be far from what is expected. ``direction="below"`` then
     lists the likeliest of the empty cells, whereas the others mostly tie. With an ordinal mode,

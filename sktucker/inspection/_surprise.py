@@ -1,42 +1,31 @@
 """Measure how surprising each cell is, in standard deviations, and find the most surprising.
 
-Where absent cells are unknown, the model gives the standard deviations. Where they are zeros,
-`_NoiseScale` reads them off the residuals, and the empty cells have to be searched too.
+Where absent cells are unknown, the model gives the standard deviations. Where they are zeros, it
+gives the noise that it learnt in `fit`, and the empty cells have to be searched too.
 """
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.optimize import isotonic_regression
 
 from sktucker._backends.cellwise import evaluate
-from sktucker._input.entries import group_cells
-from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
+from sktucker._backends.sampling import sample_cells
+from sktucker._input.entries import group_cells, make_entries
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
+from sktucker._solvers.noise import SAMPLE_SIZE, WILD, Evidence, in_units, learn_noise
 from sktucker._tables import Labels
 from sktucker._tables.inspectable import Comparison, WithGaps, WithZeros
 from sktucker.inspection._empty_cells import CellIndex, EmptyCells
+from sktucker.inspection._wild_cells import without_wild_cells
 
 SIGNS = {"both": (-1, 1), "above": (1,), "below": (-1,)}
 
-# The magnitudes that the model expects in up to so many empty cells: the largest, above a limit.
-_EmptyLevels = Callable[[int, float], Array]
-
-_OFFSET = 3 / 8  # Anscombe's, in events. Other values take their lower quartile for an event.
-_MEDIAN_MISS = 0.6745  # Of a normal distribution, in standard deviations.
-_ROUNDING = 12**-0.5  # The standard deviation of rounding to whole numbers.
-# These constants are judgements.
-_SAFE_COUNT = 3  # Where the model expects this many small values, a cell is rarely empty.
-_EMPTY_SHARE, _MOST_EMPTY = 0.02, 20_000
-_FEWEST_CELLS, _SMALLEST_GROUP = 40, 150
-_LEAST_MISS = 1e-4  # As a share of the level. Less is the solver's error.
-_GRID_POINTS = 4000
+_LEAST_LEVEL = 1e-9  # In the noise's units. Less in an empty cell is rounding.
+_MOST_WILD_EMPTY = 1_000_000  # This bounds the memory.
 
 
 class Cells(NamedTuple):
@@ -99,133 +88,79 @@ class _AmongZeros:
     """Every cell, empty or not, is measured by how far the model usually misses at its level."""
 
     def __init__(self, data: WithZeros, labels: Labels, team: Team) -> None:
-        entries, model = data.entries, data.model
-        self._labels, self._team, self._coords = labels, team, entries.coords
-        self._scale = safe_scale(largest_magnitude(entries.values))
-        are_counts = np.array_equal(entries.values, entries.values.round())
-        event = 1 / self._scale if are_counts and self._scale < 2.0**32 else None
-        self._values = rescaled(entries.values.astype(np.float64), self._scale)
-        # The core or the samples' factor has the units of X.
-        first, *others = (None if f is None else f.astype(np.float64) for f in model.factors)
-        core = model.core.astype(np.float64)
-        if first is None:
-            self._model = Tucker(rescaled(core, self._scale), [None, *others])
-        else:
-            self._model = Tucker(core, [rescaled(first, self._scale), *others])
-        self._expected, self._filled = self._expect(entries.coords), CellIndex(entries.coords)
-        self._n_empty = math.prod(entries.shape) - len(entries.values)
-        is_full = self._n_empty < 0.05 * len(entries.values)
-        empty_levels = None if is_full else self._empty_levels
-        self._noise = _NoiseScale(self._values, self._expected, event, empty_levels)
+        self._data, self._labels, self._team = data, labels, team
+        entries = data.entries
+        # A model from before format 3 has only X to learn from.
+        self._noise = data.noise() or learn_noise(
+            Evidence([sample_cells(entries, SAMPLE_SIZE)]), data.model, team, is_fitted_to_it=False
+        )
+        self._coords, self._values = entries.coords, entries.values.astype(np.float64)
+        self._not_empty = CellIndex(entries.coords, data.missing)
+        n_missing = 0 if data.missing is None else data.missing.shape[1]
+        self._has_empty = math.prod(entries.shape) > len(entries.values) + n_missing
+        self._model = in_units(data.model, self._noise.unit)
+        self._expected = self._expect(self._coords)
+        self._disregard_wild_cells()
 
-    def _empty_levels(self, n: int, least: float) -> Array:
-        return np.abs(EmptyCells(self._model, self._filled, n, least, SIGNS["both"]).values)
+    def _disregard_wild_cells(self) -> None:
+        coords, levels = self._empty_cells(_MOST_WILD_EMPTY, WILD, "both")[:2]
+        cells = (
+            np.hstack([self._coords, coords]),
+            np.r_[self._values / self._noise.unit, np.zeros(len(levels))],
+            np.r_[self._expected, levels],
+        )
+        model = without_wild_cells(self._model, cells, self._noise, self._place, self._team)
+        if model is not self._model:
+            self._model = model
+            self._expected = self._expect(self._coords)
+
+    def _place(self, coords: Array, values: Array) -> Tucker:
+        data, unit = self._data, self._noise.unit
+        entries = make_entries(coords, (values * unit).astype(data.entries.dtype), data.shape)
+        return in_units(data.place(entries), unit)
 
     def _expect(self, coords: Array) -> Array:
         return evaluate(self._model, coords, self._team)[0] if coords.size else np.empty(0)
 
+    def _surprise(self, observed: Array, expected: Array) -> Array:
+        return self._noise.surprise(observed / self._noise.unit, expected)
+
     def _cells(self, coords: Array, observed: Array, expected: Array) -> Cells:
-        surprise = self._noise.surprise(observed, expected)
-        return Cells(
-            self._labels.ids_at(coords), observed * self._scale, expected * self._scale, surprise
-        )
+        surprise = self._surprise(observed, expected)
+        return Cells(self._labels.ids_at(coords), observed, expected * self._noise.unit, surprise)
+
+    def _empty_cells(self, n: int, least: float, direction: str) -> tuple[Array, Array, bool]:
+        """Find the n most surprising empty cells beyond `least`, and tell if all were checked."""
+        signs = [-sign for sign in SIGNS[direction] if sign < 0 or self._noise.is_signed]
+        if not (signs and self._has_empty):
+            return self._coords[:, :0], np.empty(0), True
+        level = max(self._noise.level_for(least), _LEAST_LEVEL)
+        empty = EmptyCells(self._model, self._not_empty, n, level, signs)
+        return empty.coords, empty.values, not empty.is_cut_short
 
     def top(self, n: int, direction: str) -> Cells:
         """Return the n most surprising cells."""
-        surprise = self._noise.surprise(self._values, self._expected)
+        surprise = self._surprise(self._values, self._expected)
         best = _most_surprising(surprise, n, direction)
-        coords, observed, expected = self._coords[:, best], self._values[best], self._expected[best]
-        signs = [-sign for sign in SIGNS[direction] if sign < 0 or self._noise.is_signed]
-        if signs and self._n_empty:
-            least = self._noise.level_for(abs(surprise[best[-1]])) if len(best) == n else 0.0
-            noise = 1e-9 * largest_magnitude(self._expected)
-            empty = EmptyCells(self._model, self._filled, n, max(least, noise), signs)
-            if empty.is_cut_short:
-                warnings.warn(
-                    "The model expects about as much in so many empty cells that not all could be "
-                    "checked. Those listed are the most surprising among the likeliest places.",
-                    stacklevel=3,
-                )
-            coords, expected = np.hstack([coords, empty.coords]), np.r_[expected, empty.values]
-            observed = np.r_[observed, np.zeros(len(empty.values))]
-        best = _most_surprising(self._noise.surprise(observed, expected), n, direction)
+        least = abs(surprise[best[-1]]) if len(best) == n else 0.0
+        coords, levels, is_complete = self._empty_cells(n, least, direction)
+        if not is_complete:
+            warnings.warn(
+                "The model expects about as much in so many empty cells that not all could be "
+                "checked. Those listed are the most surprising among the likeliest places.",
+                stacklevel=3,
+            )
+        coords = np.hstack([self._coords[:, best], coords])
+        observed = np.r_[self._values[best], np.zeros(len(levels))]
+        expected = np.r_[self._expected[best], levels]
+        best = _most_surprising(self._surprise(observed, expected), n, direction)
         return self._cells(coords[:, best], observed[best], expected[best])
 
     def at(self, cells: Any) -> Cells:
         """Return the cells of a table."""
         coords = self._labels.coords_of(cells)
-        observed = np.append(self._values, 0)[self._filled.find(coords)]
-        return self._cells(coords, observed, self._expect(coords))
-
-
-class _NoiseScale:
-    """This scale evens out how far values usually lie from what a model expects.
-
-    Busy cells miss by more than quiet ones. With s(m) the usual miss where the model expects m, the
-    integral of 1 / s turns values into numbers of standard deviations. For Poisson counts, that is
-    Anscombe's square root. Here s is read off the residuals, as far as there are enough of them.
-    """
-
-    def __init__(
-        self, values: Array, expected: Array, event: float | None, empty_levels: _EmptyLevels | None
-    ) -> None:
-        """Learn the scale from the non-zero `values`, and what the model expects of them.
-
-        If they are counts, `event` is the size of one.
-        `empty_levels` is None if hardly any cell is empty.
-        """
-        self.is_signed, levels = bool((values < 0).any()), np.abs(expected)
-        small = float(np.quantile(np.abs(values), 0.25)) if len(values) else 1.0
-        is_full = empty_levels is None
-        fair = levels >= (_lowest_fair_level(levels, small, empty_levels) if empty_levels else 0)
-        levels, misses = _misses_by_level(levels[fair], np.abs(values - expected)[fair])
-        unit = event or small
-        offset = _OFFSET * unit
-        if not len(levels):  # As if each value were a Poisson number of lumps.
-            lump = unit if is_full else small
-            levels, misses = np.array([lump]), np.sqrt([lump * (lump + offset)])
-        misses = np.maximum(misses, _LEAST_MISS * (levels + offset))
-        top = 1e6 * max(np.abs(values).max(initial=unit), np.abs(expected).max(initial=0))
-        self._grid = np.geomspace(offset, top, _GRID_POINTS) - offset
-        self._grid[0] = 0
-        spreads = np.interp(self._grid, levels, misses)
-        if not self.is_signed:
-            nearest = self._grid.clip(0 if is_full else levels[0], levels[-1])
-            spreads *= np.sqrt((self._grid + offset) / (nearest + offset))
-        if 2 * fair.sum() < len(fair):  # The few cells that the model fits say little of the rest.
-            spreads = np.maximum(spreads, np.sqrt(small * (self._grid + offset)))
-        spreads = spreads.clip(_ROUNDING * (event or 0))
-        self._evened = cumulative_trapezoid(1 / spreads, self._grid, initial=0)
-
-    def _even(self, values: Array) -> Array:
-        values = values if self.is_signed else values.clip(0)
-        return np.sign(values) * np.interp(np.abs(values), self._grid, self._evened)  # type: ignore[no-any-return]
-
-    def surprise(self, observed: Array, expected: Array) -> Array:
-        return self._even(observed) - self._even(expected)
-
-    def level_for(self, surprise: float) -> float:
-        """Return how much the model must expect in an empty cell for it to be this surprising."""
-        return float(np.interp(surprise, self._evened, self._grid))
-
-
-def _misses_by_level(levels: Array, misses: Array) -> tuple[Array, Array]:
-    """Return the level and usual miss of groups of like cells, which shrink towards both ends."""
-    if len(levels) < _FEWEST_CELLS:
-        return np.empty(0), np.empty(0)
-    count = len(levels)
-    ends = count >> np.arange(1, (count // _SMALLEST_GROUP).bit_length())
-    groups = np.split(np.argsort(levels), [*ends[::-1], *(count - ends[1:])])
-    medians = np.array([[np.median(of[group]) for group in groups] for of in (levels, misses)])
-    rising = isotonic_regression(medians[1], weights=[*map(len, groups)]).x
-    return medians[0], rising / _MEDIAN_MISS
-
-
-def _lowest_fair_level(levels: Array, unit: float, empty_levels: _EmptyLevels) -> float:
-    """Return the level above which so few cells are empty that the non-zeros are a fair sample."""
-    count = min(int(_EMPTY_SHARE * len(levels)) + 1, _MOST_EMPTY)
-    found = np.sort(empty_levels(count, unit / 2))[::-1]
-    edges = np.append(found, unit / 2)[:count]  # Above each, as many are empty as come before it.
-    n_filled = len(levels) - np.searchsorted(np.sort(levels), edges)
-    fair = edges[np.arange(len(edges)) <= _EMPTY_SHARE * n_filled]
-    return min(float(fair.min()), _SAFE_COUNT * unit)
+        places = CellIndex(self._coords).find(coords)
+        found = self._cells(coords, np.append(self._values, 0)[places], self._expect(coords))
+        is_missing = (places < 0) & (self._not_empty.find(coords) >= 0)
+        found.observed[is_missing] = found.surprise[is_missing] = np.nan
+        return found

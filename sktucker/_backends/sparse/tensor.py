@@ -10,6 +10,7 @@ import numpy as np
 
 from sktucker._backends import cellwise
 from sktucker._backends.protocol import Entries, Tensor, Weighted
+from sktucker._backends.sampling import CellSample, sample_cells
 from sktucker._backends.sparse.ascent import Ascent
 from sktucker._backends.sparse.cells import Cells, used_indices
 from sktucker._backends.sparse.fibres import PANEL_WIDTH, find_fibres
@@ -200,6 +201,9 @@ class SparseTensor(Tensor):
 
     def _entries(self) -> Entries:
         return Entries(self._coords, self.values, self.full_shape)
+
+    def sample(self, count: int) -> list[CellSample]:
+        return [sample_cells(self._entries(), count)]
 
     def total(self, function: Callable[[Any], Any], model: Tucker | None) -> Any:
         return cellwise.total(function, self._entries(), model, self.team)

@@ -4,19 +4,25 @@
 Inspection compares its model with the events cell by cell.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from sktucker._backends.protocol import Entries
+from sktucker._backends.sampling import sample_cells, spread_over
 from sktucker._input.entries import group_cells
 from sktucker._linalg.multilinear import Tucker, along
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
+from sktucker._solvers.noise import SAMPLE_SIZE, Evidence, Noise, PendingNoise
 from sktucker._tables import UNKNOWN, Labels, count_later, to_entries
 from sktucker._tables.inspectable import WithZeros
+from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
 from sktucker.events.recommender._events import Events, Table, counted, history_of, make_history
@@ -26,6 +32,7 @@ from sktucker.events.recommender._state import State
 from sktucker.tensor import from_entries
 
 _METRICS = "ndcg", "recall", "map"
+_NOISE_EVENTS = 200_000  # The noise is learnt from users with about so many. A judgement.
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,25 +245,44 @@ def _climb(
 def compare_cells(state: State, table: Table, aggregate: str, damping: float) -> WithZeros:
     """Return a table's events as a tensor, beside the model of their users.
 
-    The decomposition is of weighted events. The model returned has those weights undone.
+    The decomposition is of weighted events. The model returned has those weights undone. So its
+    noise is not that of the decomposition, and is learnt from the history.
     """
-    schema, events = state.schema, make_history(table.encoded, aggregate)
-    events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
-    labels = Labels.of_mapping(schema.mapping).with_samples(table.rows.samples.ids)
-    values, ordinal = events.weights() * schema.typical_weight, schema.mapping.ordinal_axes
-    entries = to_entries(events.coords(), values, labels.shape, "sum", ordinal)
-
-    weights = schema.id_weights(state.history, damping, state.settings.item_damping)
+    schema, history = state.schema, state.history
+    weights = schema.id_weights(history, damping, state.settings.item_damping)
     del weights[0]  # A user's weight would only scale that user's features.
+    place = partial(_place_users, state.main.estimator, weights)
+
+    def tensor_of(events: Events, n_users: int) -> Entries:
+        events = events.where(events.contexts.min(axis=0, initial=0) >= 0)
+        values, mapping = events.weights() * schema.typical_weight, schema.mapping
+        shape = (n_users, *mapping.shape[1:])
+        return to_entries(events.coords(), values, shape, "sum", mapping.ordinal_axes)
+
+    def noise() -> Noise:
+        n_users = schema.mapping.shape[0]
+        users = spread_over(n_users, math.ceil(n_users * _NOISE_EVENTS / len(history)))
+        entries = tensor_of(history.of_users(users), len(users))
+        evidence = Evidence([sample_cells(entries, SAMPLE_SIZE)])
+        return PendingNoise(evidence, place(entries)).learnt()
+
+    labels = Labels.of_mapping(schema.mapping).with_samples(table.rows.samples.ids)
+    entries = tensor_of(make_history(table.encoded, aggregate), labels.shape[0])
+    return WithZeros(labels, entries, place(entries), place, noise)
+
+
+def _place_users(tucker: TuckerHOQRI, weights: dict[int, Array], entries: Entries) -> Tucker:
+    """Return the model of some users' unweighted events."""
     values = entries.values
     for mode, scales in weights.items():
         values = values * scales[entries.coords[mode]]
-    weighted = from_entries(entries._replace(values=values))
-    model = state.main.estimator.__sktucker_comparison__(weighted, None).model
+    model = tucker.__sktucker_comparison__(
+        from_entries(entries._replace(values=values)), None
+    ).model
     core, factors = model.core, list(model.factors)
     for mode, scales in weights.items():
         if (factor := factors[mode]) is None:
             core = core / along(scales, mode, core.ndim)
         else:
             factors[mode] = factor / scales[:, None]
-    return WithZeros(labels, entries, Tucker(core, factors))
+    return Tucker(core, factors)
