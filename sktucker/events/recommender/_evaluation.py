@@ -260,11 +260,13 @@ def compare_cells(state: State, table: Table, aggregate: str, damping: float) ->
         return to_entries(events.coords(), values, shape, "sum", mapping.ordinal_axes)
 
     def noise() -> Noise:
-        n_users = schema.mapping.shape[0]
-        users = spread_over(n_users, math.ceil(n_users * _NOISE_EVENTS / len(history)))
-        entries = tensor_of(history.of_users(users), len(users))
-        evidence = Evidence([sample_cells(entries, SAMPLE_SIZE)])
-        return PendingNoise(evidence, place(entries)).learnt()
+        if damping not in state.noises:
+            n_users = schema.mapping.shape[0]
+            users = spread_over(n_users, math.ceil(n_users * _NOISE_EVENTS / len(history)))
+            entries = tensor_of(history.of_users(users), len(users))
+            evidence = Evidence([sample_cells(entries, SAMPLE_SIZE)])
+            state.noises[damping] = PendingNoise(evidence, place(entries)).learnt()
+        return state.noises[damping]
 
     labels = Labels.of_mapping(schema.mapping).with_samples(table.rows.samples.ids)
     entries = tensor_of(make_history(table.encoded, aggregate), labels.shape[0])

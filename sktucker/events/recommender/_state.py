@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sktucker._linalg.multilinear import compressed, unfold
 from sktucker._runtime.typing import Array, Factors
+from sktucker._solvers.noise import Noise
 from sktucker._tables import IdMapping, Mode
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender import _defaults as defaults
@@ -85,6 +86,7 @@ class State:
         shares = self.popularity + defaults.UNLIKED_TIE_WEIGHT * self.counts / self.counts.sum()
         self.tie_breaks = (TIE_BREAK * shares).astype(dtype)
         self._boosts: dict[float, Array] = {}
+        self.noises: dict[float, Noise] = {}  # By damping, as `surprises` asks for them.
 
         # Profiles are projected on this basis.
         self.item_basis, self.item_strengths = self.factors.item, strengths.item
