@@ -1,8 +1,9 @@
-"""Find the fitted model within a pipeline or search, and the labels that earlier steps know."""
+"""Find the fitted model in a pipeline, search or frozen estimator, and earlier steps' labels."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -75,6 +76,8 @@ def _labelled(components: Components, earlier_steps: list[Any]) -> Components:
 
 def _steps(estimator: Any) -> list[Any]:
     """Return the estimators that data passes through, in their order."""
+    if isinstance(estimator, FrozenEstimator):
+        return _steps(estimator.estimator)
     if isinstance(estimator, Pipeline):
         return [part for _, step in estimator.steps for part in _steps(step)]
     if hasattr(estimator, "best_estimator_"):

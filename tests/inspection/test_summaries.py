@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -20,7 +21,7 @@ from sktucker import (
     TuckerRecommender,
     TuckerRegressor,
 )
-from sktucker.inspection import interactions, loadings
+from sktucker.inspection import interactions, loadings, surprises
 from tests.events_data import column
 from tests.helpers import fixed_sweeps, raw_coo
 from tests.inspection.problems import MODES, sales
@@ -162,3 +163,25 @@ def test_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"sktucker\[pandas\]"):
         loadings(model)
+
+
+@pytest.mark.parametrize("part", ["model", "encoder", "pipeline", "search", "twice"])
+def test_freezing_hides_nothing(part):
+    # A dense array has no labels, so they have to come from the encoder.
+    encoder, densify = TensorEncoder(MODES).fit(SALES), FunctionTransformer(lambda X: X.todense())
+    search = GridSearchCV(hoqri(), {"tol": [1e-3]}, cv=2).fit(X.todense())
+    model = search.best_estimator_
+    plain = make_pipeline(encoder, densify, model)
+    frozen = {
+        "model": make_pipeline(encoder, densify, FrozenEstimator(model)),
+        "encoder": make_pipeline(FrozenEstimator(encoder), densify, model),
+        "pipeline": FrozenEstimator(plain),
+        "search": make_pipeline(encoder, densify, FrozenEstimator(search)),
+        "twice": make_pipeline(FrozenEstimator(FrozenEstimator(plain[:2])), model),
+    }[part]
+    assert loadings(frozen)["mode"].unique().tolist() == MODES
+    for report in loadings, interactions, lambda model: surprises(model, SALES):
+        pd.testing.assert_frame_equal(report(frozen), report(plain))
+    pd.testing.assert_frame_equal(loadings(FrozenEstimator(model)), loadings(model))
+    with pytest.raises(NotFittedError):
+        loadings(FrozenEstimator(hoqri()))
