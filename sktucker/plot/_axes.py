@@ -11,6 +11,8 @@ from sktucker.inspection._finding import Found
 
 # Names and ids are the user's text. matplotlib would read "$5 & $10" as a formula.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Both are judgements. A float that prints in so few characters is left as it is.
+_SHORT_FLOAT, _FEWEST_DIGITS = 7, 4
 
 
 def new_figure(size: tuple[float, float]) -> Any:
@@ -40,14 +42,31 @@ def names_of_modes(found: Found) -> list[str | None]:
     return [None if axis.name is None else str(axis.name) for axis in found.components.labels.axes]
 
 
-def as_text(ids: Array, width: int) -> list[str]:
-    """Return each id as it prints, on one line. One longer than `width` loses its middle."""
+def as_text(ids: Array, positions: Array, width: int) -> list[str]:
+    """Return some of a mode's ids, each on one line. One longer than `width` loses its middle."""
+    shown = ids[positions]
     if ids.dtype.kind == "M":
-        texts = [text.replace("T", " ") for text in np.datetime_as_string(ids, unit="auto")]
+        texts = [text.replace("T", " ") for text in np.datetime_as_string(shown, unit="auto")]
+    elif ids.dtype.kind == "f":
+        texts = [_rounded(value, ids) for value in shown]
     else:
-        texts = [str(value).replace("\n", " ") for value in ids.tolist()]
+        texts = [str(value).replace("\n", " ") for value in shown.tolist()]
     head, tail = width // 2, (width - 1) // 2
     return [text if len(text) <= width else f"{text[:head]}…{text[-tail:]}" for text in texts]
+
+
+def _rounded(value: Any, ids: Array) -> str:
+    """Print a float with a few digits, and as many more as tell it from the mode's other ids."""
+    if len(str(value)) <= _SHORT_FLOAT or not np.isfinite(value):
+        return str(value)
+    if value == round(value) and abs(float(value)) <= 2**53:  # It may be a serial number.
+        return str(int(value))
+    neighbours = ids[ids < value].max(initial=-np.inf), ids[ids > value].min(initial=np.inf)
+    whole_digits = len(str(int(abs(value)))) if abs(value) < 10**_SHORT_FLOAT else 0
+    for digits in range(max(_FEWEST_DIGITS, whole_digits), 17):
+        if (text := f"{value:.{digits}g}") not in [f"{other:.{digits}g}" for other in neighbours]:
+            return text
+    return str(value)
 
 
 def inches_wide(text: str, size: float, weight: str = "normal") -> float:

@@ -140,7 +140,7 @@ class ComponentDisplay:
             if name not in self.ordered
             for values in columns.values()
             for text in as_text(
-                self.ids[name][_strongest(values, n, _VISIBLE_SHARE)], _TICK_ID_WIDTH
+                self.ids[name], _strongest(values, n, _VISIBLE_SHARE), _TICK_ID_WIDTH
             )
         ]
         width = max(shape[1] * (1.5 + 0.075 * max([4, *map(len, texts)])), _NARROWEST_FIGURE)
@@ -188,7 +188,7 @@ def _draw_bars(ax: Any, ids: Array, values: Array, n: int) -> None:
     rows = _strongest(values, n, _VISIBLE_SHARE)
     places = np.arange(len(rows))
     ax.barh(places, values[rows], color=np.where(values[rows] < 0, "C3", "C0"))
-    ax.set_yticks(places, as_text(ids[rows], _TICK_ID_WIDTH), **AS_TYPED)
+    ax.set_yticks(places, as_text(ids, rows, _TICK_ID_WIDTH), **AS_TYPED)
     ax.set_ylim(min(n, len(values)) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=3)
 
@@ -202,7 +202,7 @@ def _draw_line(ax: Any, ids: Array, values: Array) -> None:
     ax.locator_params(axis="y", nbins=3)
     if is_text:
         ticks = order[:: -(-len(ids) // 7)]
-        ax.set_xticks(ticks, as_text(ids[ticks], _TICK_ID_WIDTH), rotation=90, **AS_TYPED)
+        ax.set_xticks(ticks, as_text(ids, ticks, _TICK_ID_WIDTH), rotation=90, **AS_TYPED)
     elif ids.dtype.kind == "M":
         dates = import_extra("matplotlib.dates", "plot")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))
@@ -294,12 +294,13 @@ class InteractionDisplay:
 def _describe(found: Components, mode: int, component: int) -> str:
     """Name a component by its number and its leading ids."""
     axis, factor = found.labels.axes[mode], found.factors[mode]
+    assert axis.ids is not None
     if factor is None:
-        return as_text(axis.take(np.array([component])), _ROW_ID_WIDTH)[0]
+        return as_text(axis.ids, np.array([component]), _ROW_ID_WIDTH)[0]
     if component == CONSTANT:
         return "any"
     rows = _strongest(factor[:, component], _LEADING_IDS + 1, _LEADING_SHARE)
-    texts = as_text(axis.take(rows), _ROW_ID_WIDTH)
+    texts = as_text(axis.ids, rows, _ROW_ID_WIDTH)
     texts = [
         f"not {t}" if v < 0 else t for t, v in zip(texts, factor[rows, component], strict=True)
     ]

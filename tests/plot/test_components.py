@@ -123,3 +123,24 @@ def test_names_and_ids_are_drawn_as_typed(text):
         found = [shown for shown in display.figure_.findobj(Text) if text in shown.get_text()]
         assert len([shown for shown in found if shown.get_visible()]) >= least
         assert not any(shown.get_parse_math() for shown in found if shown.get_visible())
+
+
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        ([84 / 3.0001, 1 / 3, -1e-5 / 3], ["28", "0.3333", "-3.333e-06"]),
+        (np.array([1 / 3, 0.1, 2.0], np.float32), ["0.3333", "0.1", "2.0"]),
+        ([1000.12345, 1000.12391, 5 / 7], ["1000.123", "1000.124", "0.7143"]),
+        ([0.3, 0.1 + 0.2, 12.3456], ["0.3", "0.30000000000000004", "12.3456"]),
+        ([123456789012.0, 54321.987, 1e30 / 3], ["123456789012", "54322", "3.333e+29"]),
+    ],
+)
+def test_float_ids_are_as_short_as_tells_them_apart(ids, expected):
+    X = pd.DataFrame(np.eye(3) * [3, 2, 1], columns=ids)  # Each panel shows one id alone.
+    model = fixed_sweeps(3).fit(X)
+    panels = ComponentDisplay.from_estimator(model, ordered=[]).ax_[1]
+    assert [tick.get_text() for ax in panels for tick in ax.get_yticklabels()] == expected
+    rows = InteractionDisplay.from_estimator(model, n=3).descriptions
+    assert [row[1].split()[-1] for row in rows] == expected
+    rows = InteractionDisplay.from_estimator(fixed_sweeps((3, None)).fit(X), n=3).descriptions
+    assert [row[1] for row in rows] == expected
