@@ -17,7 +17,7 @@ from sklearn.model_selection import GridSearchCV
 import sktucker
 
 PLANTED = sktucker.datasets.make_planted_tensor((90, 30, 40), (4, 3, 5), noise=0.3, random_state=0)
-OF_ARRAYS = {"TuckerHOQRI", "NonNegativeTucker", "TuckerImputer"}
+OF_ARRAYS = {"TuckerHOQRI", "NonNegativeTucker", "TuckerImputer", "TensorTfidf"}
 OF_TABLES = {"TensorEncoder", "TuckerEmbedder", "TuckerRecommender", "TuckerRegressor"}
 
 
@@ -32,6 +32,8 @@ def run_on_arrays() -> None:
 
     dense = np.abs(X.todense())
     assert sktucker.NonNegativeTucker(2, tol=1e-4, random_state=0).fit_transform(dense).min() >= 0
+    weights = sktucker.TensorTfidf(sublinear_tf=False).fit_transform(sktucker.as_tensor(dense))
+    assert np.isclose(np.square(weights.data).sum(), dense.any(axis=(1, 2)).sum())
     dense[0, 0, 0] = np.nan
     assert np.isfinite(sktucker.TuckerImputer(2, max_iter=2).fit_transform(dense)).all()
 

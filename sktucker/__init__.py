@@ -6,11 +6,13 @@ from sktucker.completion import TuckerImputer
 from sktucker.decomposition import NonNegativeTucker, TuckerHOQRI
 from sktucker.events import TensorEncoder, TuckerEmbedder, TuckerRecommender, TuckerRegressor
 from sktucker.tensor import as_tensor
+from sktucker.weighting import TensorTfidf
 
 __version__ = "0.3.0"
 __all__ = [
     "NonNegativeTucker",
     "TensorEncoder",
+    "TensorTfidf",
     "TuckerEmbedder",
     "TuckerHOQRI",
     "TuckerImputer",

@@ -25,7 +25,8 @@ class SampleCOO(sparse.COO):
     ----------
     sample_ids : ndarray or None
         The id of each sample, if ``TensorEncoder`` made the tensor. The ids are kept
-        when you select samples, copy or pickle, but are lost in arithmetic.
+        when you select samples, copy, pickle or apply ``TensorTfidf``, but are lost in
+        arithmetic.
     sample_name : str or None
         The column that the ids came from.
     sample_zone : str or None
@@ -107,6 +108,14 @@ def from_entries(entries: Entries) -> SampleCOO:
     return SampleCOO(*entries, has_duplicates=False, sorted=True)
 
 
+def with_entries(source: Any, entries: Entries) -> SampleCOO:
+    """Wrap checked entries of the same shape as `source`, with whatever labels that carries."""
+    tensor = from_entries(entries)
+    n_stored = source.nnz if is_stored_sparsely(source) else math.prod(tensor.shape)
+    tensor._has_lost_entries = tensor.nnz < n_stored
+    return _with_ids_of(source, tensor, slice(None))
+
+
 def as_tensor(X: Any) -> SampleCOO:
     """Convert a tensor to a checked ``sparse.COO`` that scikit-learn splits quickly.
 
@@ -140,8 +149,4 @@ def as_tensor(X: Any) -> SampleCOO:
             "as_tensor would load this Dask array into one process. Pass it to "
             "TuckerHOQRI as it is, or call X.compute() first."
         )
-    tensor = from_entries(check_as_entries(X))
-    tensor._has_lost_entries = tensor.nnz < (
-        X.nnz if is_stored_sparsely(X) else math.prod(tensor.shape)
-    )
-    return _with_ids_of(X, tensor, slice(None))
+    return with_entries(X, check_as_entries(X))

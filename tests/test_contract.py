@@ -23,6 +23,7 @@ import sktucker
 from sktucker import (
     NonNegativeTucker,
     TensorEncoder,
+    TensorTfidf,
     TuckerEmbedder,
     TuckerHOQRI,
     TuckerImputer,
@@ -114,7 +115,11 @@ MODELS = {
     "recommender": Case(TuckerRecommender(**SOLVED), visits, "recommend"),
     "recommender in time": Case(TuckerRecommender(time="time", **SOLVED), visits, "recommend"),
 }
-CASES = {**MODELS, "encoder": Case(TensorEncoder(MODES, "v"), measurements, "transform")}
+CASES = {
+    **MODELS,
+    "encoder": Case(TensorEncoder(MODES, "v"), measurements, "transform"),
+    "tf-idf": Case(TensorTfidf(), tensor, "transform"),
+}
 FITS = "fit", "fit_transform", "partial_fit"
 
 
@@ -155,7 +160,8 @@ def test_every_estimator_is_covered():
     exported = [getattr(sktucker, name) for name in sktucker.__all__]
     estimators = {c for c in exported if inspect.isclass(c) and issubclass(c, BaseEstimator)}
     assert {type(case.prototype) for case in CASES.values()} == estimators
-    assert {type(case.prototype) for case in MODELS.values()} == estimators - {TensorEncoder}
+    models = estimators - {TensorEncoder, TensorTfidf}
+    assert {type(case.prototype) for case in MODELS.values()} == models
 
 
 # scikit-learn's conventions

@@ -82,6 +82,7 @@ EXAMPLES = {
     "movielens_ratings": (["--quick"], r"day +RMSE.*\nmyfm.*\nTuckerRegressor +0\.\d"),
     "hangzhou_gaps": (["--quick", "tensor.mat"], r"TuckerImputer, rank 2 +\d.*%\ntensorly"),
     "embedder_boosting": (["--quick"], r"target \+ tucker +[01]\.\d"),
+    "count_features": (["--quick"], r"Searched.*\nstops( +0\.\d+){5}"),
 }
 
 

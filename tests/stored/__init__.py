@@ -10,6 +10,7 @@ import polars as pl
 from sktucker import (
     NonNegativeTucker,
     TensorEncoder,
+    TensorTfidf,
     TuckerEmbedder,
     TuckerHOQRI,
     TuckerImputer,
@@ -151,6 +152,14 @@ MODELS = {
             model.inverse_transform(model.transform(COUNTS)),
             model.score(COUNTS),
             _codes(loadings(model, 2)["id"]),
+        ],
+    ),
+    "tfidf": (
+        lambda: TensorTfidf(norm=None),
+        COUNTS,
+        lambda model: [
+            model.transform(COUNTS[2:6]).todense(),
+            model.inverse_transform(model.transform(COUNTS)).todense(),
         ],
     ),
     "imputer": (
