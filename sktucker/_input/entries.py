@@ -88,8 +88,23 @@ def require_entry_memory(action: str, count: int, bytes_each: int) -> None:
     require_memory(int(count) * bytes_each, f"{action} {count} entries", _FEWER_ENTRIES)
 
 
+def is_masked(array: object) -> bool:
+    """Tell whether this is a masked array, or a list of some, whose masks NumPy would drop."""
+    if isinstance(array, list | tuple) and array and not np.isscalar(array[0]):
+        return any(map(is_masked, array))
+    return isinstance(array, np.ma.MaskedArray)
+
+
+def with_nan_for_masks(array: Any) -> Any:
+    if not is_masked(array):
+        return array
+    if isinstance(array, list | tuple):
+        return [*map(with_nan_for_masks, array)]
+    return np.where(np.ma.getmaskarray(array), np.nan, array.data)
+
+
 def refuse_masked(array: object, name: str = "X") -> None:
-    if isinstance(array, np.ma.MaskedArray):
+    if is_masked(array):
         raise TypeError(
             f"{name} is a masked array, but an absent entry means zero here, not missing. "
             f"If that is what you want, pass {name}.filled(0). Otherwise use TuckerImputer."

@@ -195,9 +195,7 @@ def check_in_memory(X: Any, check_dense_values: bool = True) -> Entries | Array:
 
 def check_with_gaps(X: Any) -> tuple[Entries | Array, Entries]:
     """Do `check_in_memory` with zeros in the NaN or masked cells. Give those cells too, as ones."""
-    if isinstance(X, np.ma.MaskedArray):
-        X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
-    data = _read(X, allow_nan=True)
+    data = _read(entries.with_nan_for_masks(X), allow_nan=True)
     if not isinstance(data, Entries):
         data = entries.converted(data, _float_dtype(data))
         entries.check_finite(data, allow_nan=True)

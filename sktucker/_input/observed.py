@@ -40,11 +40,8 @@ def check_observed(X: Any) -> Observed:
         if (gaps := np.isnan(values)).any():
             coords, values = coords.compress(~gaps, axis=1), values[~gaps]
     else:
-        masked = isinstance(X, np.ma.MaskedArray)
-        array = formats.as_floats(X.data if masked else X)
+        array = formats.as_floats(entries.with_nan_for_masks(X))
         shape, present = array.shape, ~np.isnan(array)
-        if masked:
-            present &= ~np.ma.getmaskarray(X)
         entries.require_entry_memory("Listing", int(present.sum()), 16 * array.ndim + 8)
         coords, values = np.array(np.nonzero(present), np.int64), array[present]
     entries.check_finite(values)

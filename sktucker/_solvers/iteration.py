@@ -78,6 +78,7 @@ class Run:
         self.gradient_norms: list[float] = []
         self.clock_times: list[float] = []
         self.measures: list[Any] = []  # Whatever else a solver records of each sweep.
+        self.span = 1  # The stopping test looks at the gain of this many sweeps.
         self.converged = self.interrupted = False
         self._tol_is_in_noise = bool(0 < settings.tol < _RESOLVED_GAIN * np.finfo(dtype).eps)
         self._step = Step()
@@ -127,8 +128,10 @@ class Run:
         return bool(is_confirmed or not self._tol_is_in_noise)
 
     def _gained_less_than(self, share: float) -> bool:
-        objectives = self.objectives
-        return len(objectives) > 1 and objectives[-1] - objectives[-2] < share * abs(objectives[-1])
+        objectives = self.objectives[-1 - self.span :]
+        return len(objectives) > self.span and objectives[-1] - objectives[0] < share * abs(
+            objectives[-1]
+        )
 
     def _momentum(self) -> float:
         """Return a weight that grows with the sweeps, but stays under the rate of convergence.

@@ -3,8 +3,8 @@
 A factor's update needs TTMcTC, as HOQRI's does, and the other factors' Gram matrices. The
 objective is what the model explains: |X|^2 - |X - model|^2.
 
-Missing cells are left out of both norms. Each update first fills them with the model's values. That
-adds nothing to the error there, so whatever the update gains is gained on the other cells.
+Missing cells are left out of both norms. Each update first fills them with nearly the model's
+values, so that it is steered by the other cells.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,13 @@ from sktucker._linalg import blockwise
 from sktucker._linalg.multilinear import Tucker, along, compressed, slice_gram
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.iteration import Run, Slope
-from sktucker._solvers.non_negative_factors import Factor, RowTasks, prepare, starting_factors
+from sktucker._solvers.non_negative_factors import (
+    Factor,
+    RowTasks,
+    gap_weight,
+    prepare,
+    starting_factors,
+)
 
 _ROUNDS, _FIRST_ROUNDS = 3, 12  # Of coordinate descent, in each update.
 _FIRST_MOMENTUM, _MOST_MOMENTUM, _GROWTH, _SETBACK = 0.5, 0.99, 1.05, 1.5
@@ -74,13 +80,15 @@ class _Sweeps:
             self._normalise(mode, factor, blockwise.gram(team, factor.columns), factor)[1]
             for mode, factor in enumerate(factors)
         ]
-        core = np.zeros([len(gram) for gram in grams])
+        core, self._fill = np.zeros([len(gram) for gram in grams]), 1.0
         self._now = self._with_new_core(core, factors, grams, _FIRST_ROUNDS)
         self._move_to(self._now)
 
     def _move_to(self, point: _Point) -> None:
         self._before, self._now = self._now, point
         self.model, self.objective = Tucker(point.core, _columns(point.factors)), point.objective
+        if (gaps := self._tensor.gaps) is not None:
+            self._fill = 1 - gap_weight(gaps, 1 - point.objective / self._tensor.squared_norm)
 
     def sweep(self) -> Slope:
         """Start beyond the model, in the direction of the last sweep, unless that does harm."""
@@ -91,7 +99,7 @@ class _Sweeps:
             self._momentum /= _SETBACK
             del point
             point, squared_gradient = self._swept(0.0)
-        if point.objective >= self.objective:  # Only rounding errors can make a plain sweep worse.
+        if point.objective >= self.objective:  # Only rounding or gaps can make a plain sweep worse.
             self._move_to(point)
         return Slope(squared_gradient)
 
@@ -110,7 +118,7 @@ class _Sweeps:
             products = tensor.ttmctc(_columns(factors), mode, core)
             if tensor.gaps is not None:
                 model = Tucker(core, _columns(factors))
-                products += tensor.gaps.weighted(model, False, [mode]).products[mode]
+                products += self._fill * tensor.gaps.weighted(model, False, [mode]).products[mode]
             factors[mode], gram, slope = self._improved(
                 mode, factors[mode], products, slice_gram(core, grams, mode)
             )
@@ -162,7 +170,7 @@ class _Sweeps:
             padded[: len(gram), : len(gram)] = gram
         gaps, filled, model = self._tensor.gaps, target, Tucker(core, _columns(factors))
         if gaps is not None:
-            filled = target + gaps.weighted(model, False, [None]).products[None]
+            filled = target + self._fill * gaps.weighted(model, False, [None]).products[None]
         kernels.descend_core(core.reshape(-1), filled.reshape(-1), stacked, ranks, n_rounds)
         explained = 2 * np.vdot(core, target) - np.vdot(slice_gram(core, grams, 0), grams[0])
         if gaps is not None:

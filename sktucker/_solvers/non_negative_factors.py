@@ -1,5 +1,6 @@
 """Both non-negative solvers start their factors in these ways, and divide their rows alike."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from sktucker._solvers.iteration import Run, solve
 
 _ORTHOGONAL_SWEEPS, _ORTHOGONAL_TOL = 15, 1e-4
 _ROTATIONS = 30
+_GAP_WEIGHT, _MOST_GAP_BIAS = 0.2, 0.0125  # Chosen on missing fibres of bird strikes.
 # These are judgements, and affect only time, memory and rounding.
 _MOST_TASKS = 64
 _SUM_BYTES = 1 << 20  # For all the tasks' sums, unless that would leave fewer than 16.
@@ -50,6 +52,15 @@ def prepare(tensor: Tensor, ranks: Ranks) -> None:
     tensor.prepare(ranks)
     if tensor.gaps is not None:
         tensor.gaps.prepare(ranks)
+
+
+def gap_weight(gaps: Tensor, unexplained: float) -> float:
+    """Return the weight with which missing cells count as zeros, given the share left unexplained.
+
+    At 0, a component could grow without limit in them. An exact fit needs no such restraint.
+    """
+    missing = gaps.squared_norm / math.prod(gaps.shape)
+    return min(_GAP_WEIGHT * unexplained, _MOST_GAP_BIAS * (1 - missing) / missing)
 
 
 class Factor(NamedTuple):

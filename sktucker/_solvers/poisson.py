@@ -2,7 +2,7 @@
 
 Let R be the counts divided by the model's values, which is zero wherever X is. An EM step shares
 each event among the components that could have made it. That multiplies each factor by TTMcTC of
-R, and the core by R's core. A missing cell has R = 1: it is expected to hold what the model says.
+R, and the core by R's core. A missing cell has nearly R = 1: it holds what the model says.
 
 Every index also gets a few *pseudo-events*, spread evenly over its components, so that nothing is
 ever impossible. The loss is the Poisson deviance plus the penalty that they stand for. No plain
@@ -11,6 +11,7 @@ events, minus that loss.
 """
 
 import math
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,16 @@ from sktucker._backends.cellwise import Part
 from sktucker._backends.protocol import Tensor, Weighted
 from sktucker._kernels import non_negative as kernels
 from sktucker._linalg.multilinear import Tucker, along, slice_gram, slice_sums
-from sktucker._runtime.typing import Array, Factors
+from sktucker._runtime.typing import Array, Factors, Shape
 from sktucker._solvers.iteration import Run, Slope
 from sktucker._solvers.non_negative import improved_factors
-from sktucker._solvers.non_negative_factors import Factor, RowTasks, prepare, starting_factors
+from sktucker._solvers.non_negative_factors import (
+    Factor,
+    RowTasks,
+    gap_weight,
+    prepare,
+    starting_factors,
+)
 
 # These were chosen on held-out events of MovieLens, Groceries, flights by four modes, lecture
 # ratings and the Hangzhou metro.
@@ -32,6 +39,8 @@ _BLUR = 0.4  # The weight of the margin in a starting column.
 _CORE_STEPS, _TRIAL_SWEEPS = 5, 20
 # These are judgements.
 _FIRST_MOMENTUM, _MOST_MOMENTUM, _GROWTH, _SETBACK = 0.5, 0.95, 1.1, 1.5
+_GIVEN_CORE_STEPS = 40  # Good factors would be spoilt by a poor core.
+_LEAST_LUMP = 1e-4  # Of the geometric mean.
 _DRAWN_POWER = 4  # Nearly equal columns would take long to part, and look converged meanwhile.
 # These only keep the arithmetic in range.
 _LEAST_CORE_SHARE, _LEAST_PSEUDO_SHARE = 1e-9, 1e-20
@@ -46,15 +55,38 @@ class Measures(NamedTuple):
     squared_error: float
 
 
-class Counts(NamedTuple):
+@dataclass(frozen=True)
+class Counts:
+    """These facts of a tensor's non-zeros can be added up over its parts."""
+
+    count: int
     total: float
-    lump: float  # The geometric mean of the non-zeros. It stands for one event, in any units.
+    least: float
+    logs: float
     self_logs: float  # The sum of x log x.
 
     @classmethod
-    def of(cls, tensor: Tensor) -> "Counts":
-        count, total, logs, self_logs = tensor.total(_sum_counts, None).tolist()
-        return cls(total, float(np.exp(logs / count)), self_logs)
+    def of_part(cls, part: Part) -> "Counts":
+        values = part.values[part.values > 0].astype(np.float64, copy=False)
+        logs = np.log(values)
+        return cls(len(values), values.sum(), values.min(initial=np.inf), logs.sum(), values @ logs)
+
+    def __add__(self, other: "Counts") -> "Counts":
+        sums = Counts(*np.add(astuple(self), astuple(other)).tolist())
+        return replace(sums, least=min(self.least, other.least))
+
+    def __radd__(self, _zero: int) -> "Counts":
+        return self
+
+    @property
+    def lump(self) -> float:
+        """Return the size of one event, in any units: the least value, unless that is a stray."""
+        return max(self.least, _LEAST_LUMP * math.exp(self.logs / self.count))
+
+    def even_deviance(self, shape: Shape) -> float:
+        """Return the deviance of an even spread of the events, plus a little to keep it above 0."""
+        log_rate = math.log(self.total) - sum(map(math.log, shape))
+        return 2 * (self.self_logs - self.total * log_rate) + _LEAST_GAIN * self.total
 
     def pseudo(self, length: int) -> float:
         """Return the pseudo-events for each index of a mode."""
@@ -62,19 +94,12 @@ class Counts(NamedTuple):
         return max(min(_PSEUDO_EVENTS * self.lump, most), _LEAST_PSEUDO_SHARE * self.total)
 
 
-def _sum_counts(part: Part) -> Array:
-    values = part.values[part.values > 0].astype(np.float64, copy=False)
-    logs = np.log(values)
-    return np.array([len(values), values.sum(), logs.sum(), values @ logs])
-
-
 def em(tensor: Tensor, run: Run) -> Tucker:
     """Make sweeps until the run stops. The last row of a factor stands for the dropped slices."""
-    counts = Counts.of(tensor)
+    counts: Counts = tensor.total(Counts.of_part, None)
     sweeps = _Sweeps(tensor, counts, *_start(tensor, run, counts))
-    total, _, self_logs = counts
-    log_cells = sum(map(math.log, tensor.full_shape))
-    baseline = 2 * (self_logs - total * (math.log(total) - log_cells)) + _LEAST_GAIN * total
+    baseline = counts.even_deviance(tensor.full_shape)
+    run.span = 2  # A sweep that has to do without momentum gains far less than the next.
     run.follow(sweeps.model, baseline - sweeps.measures.loss)
     while not run.has_stopped():
         run.begin_sweep()
@@ -88,8 +113,8 @@ def _square_roots(part: Part) -> Array:
     return np.sqrt(part.values)
 
 
-def _start(tensor: Tensor, run: Run, counts: Counts) -> tuple[list[Array], Array | None]:
-    """Return the factors to start from, and any core.
+def _start(tensor: Tensor, run: Run, counts: Counts) -> tuple[list[Array], Array | int]:
+    """Return the factors to start from, and the core or the steps in which to find one.
 
     EM keeps the grouping of indices that it begins with. Neither of the two starts of "auto" finds
     the better one on all data, so both get a few sweeps.
@@ -98,11 +123,13 @@ def _start(tensor: Tensor, run: Run, counts: Counts) -> tuple[list[Array], Array
     if init != "auto":
         parts = starting_factors(tensor, run, init)
         prepare(tensor, ranks)
-        return _as_shares(tensor, counts, parts, init), None
+        return _as_shares(tensor, counts, parts, init), _GIVEN_CORE_STEPS
     starts, results = _fits_of_roots(tensor, run, counts), []
     prepare(tensor, ranks)
     while starts:
-        sweeps = _Sweeps(tensor, counts, _as_shares(tensor, counts, starts.pop(), init), None)
+        sweeps = _Sweeps(
+            tensor, counts, _as_shares(tensor, counts, starts.pop(), init), _CORE_STEPS
+        )
         for _ in range(min(_TRIAL_SWEEPS, run.settings.max_iter)):
             sweeps.sweep()
         results.append((sweeps.measures.loss, sweeps.plain()))
@@ -194,18 +221,21 @@ class _Sweeps:
     """Sweeps keep the current model, and the products from which the next step follows."""
 
     def __init__(
-        self, tensor: Tensor, counts: Counts, factors: list[Array], core: Array | None
+        self, tensor: Tensor, counts: Counts, factors: list[Array], core: Array | int
     ) -> None:
         """Use up the factors. The core is in events, as it would be if each column summed to 1."""
         self._tensor, self._momentum, self._counts = tensor, _FIRST_MOMENTUM, counts
+        self._gap_weight = 0.0 if tensor.gaps is None else gap_weight(tensor.gaps, 1.0)
         ranks = [factor.shape[1] for factor in factors]
         self._modes = [
             _Mode(tensor, mode, factor, counts.pseudo(tensor.full_shape[mode]) / ranks[mode])
             for mode, factor in enumerate(factors)
         ]
-        self._core = np.full(ranks, counts.total / math.prod(ranks)) if core is None else core
-        for _ in range(_CORE_STEPS if core is None else 0):
-            self._core = self._core_step(self._expect([None]).products[None])
+        self._core = (
+            np.full(ranks, counts.total / math.prod(ranks)) if isinstance(core, int) else core
+        )
+        for _ in range(core if isinstance(core, int) else 0):
+            self._core = self._core_step(self._expect([None])[0].products[None])
         self._plain_core = self._core
         self.measures = self._evaluate()
 
@@ -221,23 +251,22 @@ class _Sweeps:
             core = core / along(mode.sums, number, core.ndim)
         return core
 
-    def _expect(self, wanted: list[int | None]) -> Weighted:
-        """Return R's products. Its `measure` is half the deviance."""
-        model, gaps = self.model(), self._tensor.gaps
+    def _expect(self, wanted: list[int | None]) -> tuple[Weighted, float]:
+        """Return R's products, and the events that the model expects in missing cells."""
+        model, gaps, unseen = self.model(), self._tensor.gaps, 0.0
         found = self._tensor.weighted(model, True, wanted)
-        expected = float(self._core.sum())
-        if gaps is not None:
-            core = gaps.core(model.factors)
-            expected -= float(np.vdot(core, model.core))
-            for mode, product in found.products.items():
-                product += core if mode is None else gaps.ttmctc(model.factors, mode, model.core)
-        shared = np.vdot(found.products[None], model.core) - (self._core.sum() - expected)
-        if not abs(shared / self._counts.total - 1) < 0.01:
+        if not abs(np.vdot(found.products[None], model.core) / self._counts.total - 1) < 0.01:
             raise ValueError(
                 f"The model's values underflow in {self._tensor.dtype}: X has too many long modes, "
                 "or too wide a range of values. Use float64, or fewer modes."
             )
-        return found._replace(measure=found.measure - self._counts.total + expected)
+        if gaps is not None:
+            core = gaps.core(model.factors)
+            unseen = float(np.vdot(core, model.core))
+            for mode, product in found.products.items():
+                ones = core if mode is None else gaps.ttmctc(model.factors, mode, model.core)
+                product += (1 - self._gap_weight) * ones
+        return found, unseen
 
     def _core_step(self, product: Array) -> Array:
         least = _LEAST_CORE_SHARE * self._counts.total / product.size
@@ -245,18 +274,23 @@ class _Sweeps:
 
     def _evaluate(self) -> Measures:
         """Measure the model, and keep its products."""
-        found = self._expect([None, *range(len(self._modes))])
+        found, unseen = self._expect([None, *range(len(self._modes))])
         self._products, model, gaps = found.products, self.model(), self._tensor.gaps
         grams = [mode.gram for mode in self._modes]
         squares = np.vdot(slice_gram(model.core, grams, 0), grams[0])
         if gaps is not None:
             squares -= gaps.weighted(model, False, [None]).measure
         error = max(self._tensor.squared_norm - 2 * found.overlap + float(squares), 0.0)
-        deviance = max(2 * found.measure, 0.0)
-        return Measures(deviance + 2 * sum(mode.penalty for mode in self._modes), deviance, error)
+        surplus = float(self._core.sum()) - unseen - self._counts.total
+        deviance = max(2 * (found.measure + surplus), 0.0)
+        penalty = sum(mode.penalty for mode in self._modes) + self._gap_weight * unseen
+        return Measures(deviance + 2 * penalty, deviance, error)
 
     def sweep(self) -> Slope:
         """Go beyond the EM step, in the direction of the last one, unless that does harm."""
+        if (gaps := self._tensor.gaps) is not None:  # A lower weight can only lower the loss.
+            unexplained = self.measures.deviance / self._counts.even_deviance(gaps.shape)
+            self._gap_weight = min(self._gap_weight, gap_weight(gaps, unexplained))
         before, plain = self._plain_core, self._core_step(self._products.pop(None))
         squares = sum(
             mode.step(self._products.pop(number), slice_sums(plain, number), self._momentum)

@@ -218,7 +218,10 @@ class TuckerTransformer(
         with parameters.checked_team(self.n_threads) as team:
             tensor = self._open_both(data, gaps, team, ranks=ranks)
             if not tensor.has_nonzeros:
-                raise ValueError("X has no non-zero entries, so there is nothing to decompose.")
+                beside = "" if tensor.gaps is None else " beside its missing ones"
+                raise ValueError(
+                    f"X has no non-zero entries{beside}, so there is nothing to decompose."
+                )
             try:
                 yield tensor
             finally:

@@ -33,9 +33,16 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 
 _NULL_SHARE = 1e-13  # Of the largest eigenvalue of a Gram matrix.
-# Missing cells keep this weight in `transform`, or a component that lies almost wholly in them
-# could take any amount. It is a judgement.
-MISSING_WEIGHT = 1e-5
+# Of a component that lies almost wholly in a sample's missing cells, `transform` could find any
+# amount. So it takes at least these shares as seen: of the best seen one's, and of the whole. They
+# are judgements.
+_LEAST_SEEN = 0.05, 1e-3
+
+
+def shortfall(shares: Array) -> Array:
+    """Return what must be added to the components' seen shares, which run along the last axis."""
+    least = np.maximum(_LEAST_SEEN[0] * shares.max(axis=-1, keepdims=True), _LEAST_SEEN[1])
+    return (least - shares).clip(0)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -165,9 +172,13 @@ class PartsModel(Model):
         gram, products = slice_gram(self._unit_slices(), self._grams(), 0), self._project(tensor)
         features = _non_negative_solutions(gram, products)
         if tensor.gaps is not None:
+            (squares, axes), is_used = np.linalg.eigh(gram), gram.diagonal() > 0
+            kept = squares > _NULL_SHARE * squares[-1]
+            root, inverse = (axes[:, kept] * squares[kept] ** power for power in (0.5, -0.5))
             for row, lost in self._grams_of_gaps(tensor.gaps):
-                own = gram - (1 - MISSING_WEIGHT) * lost
-                features[row] = _non_negative_solutions(own, products[row, None])
+                shares, mixtures = np.linalg.eigh(inverse.T @ (gram - lost) @ inverse)
+                own = root @ mixtures * np.sqrt(shares + shortfall(shares))
+                features[row] = _non_negative_solutions(own @ own.T * is_used, products[row, None])
         return features
 
     def _grams_of_gaps(self, gaps: Tensor) -> Iterator[tuple[int, Array]]:

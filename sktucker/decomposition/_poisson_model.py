@@ -14,7 +14,7 @@ from sktucker._linalg.floats import in_callers_units
 from sktucker._linalg.multilinear import Tucker, compressed
 from sktucker._runtime.typing import Array
 from sktucker._solvers.poisson import Counts, margins
-from sktucker.decomposition._model import MISSING_WEIGHT, PartsModel
+from sktucker.decomposition._model import PartsModel, shortfall
 
 N_FOLDS = 4
 # These are judgements. A sample is done when no amount changes by this share of its total.
@@ -38,7 +38,7 @@ class PoissonModel(PartsModel):
         """Return 1 - deviance / that of even samples, with each fold predicted from the others."""
         if not tensor.has_nonzeros:
             return 0.0
-        counts, gaps, loss = Counts.of(tensor), tensor.gaps, 0.0
+        counts, gaps, loss = tensor.total(Counts.of_part, None), tensor.gaps, 0.0
         groups = [
             np.random.default_rng(n).permutation(k) % N_FOLDS for n, k in enumerate(self.shape[1:])
         ]
@@ -56,7 +56,8 @@ class PoissonModel(PartsModel):
         n_cells = float(math.prod(self.shape[1:])) - (0 if gaps is None else margins(gaps, 0))
         rates = totals / np.maximum(n_cells, 1)
         even = counts.self_logs - float(np.vdot(totals, np.log(np.where(rates > 0, rates, 1))))
-        return 1 - (loss - counts.total) / max(even, 1e-9 * counts.total)
+        # Nearly even data is judged against a little noise.
+        return float(1 - (loss - counts.total) / max(even, 0.1 * counts.lump * counts.count))
 
     def entry_shares(self, error: float) -> Array:
         """Return each core entry's share of the events."""
@@ -80,12 +81,12 @@ class PoissonModel(PartsModel):
     def _amounts(self, tensor: Tensor, seen: Array, pseudo: float, tol: float) -> Array:
         """Find each sample's likeliest amounts, given the share of each component that is `seen`.
 
-        `pseudo` events, and the unseen cells with a tiny weight, follow the average sample.
+        `pseudo` events, and whatever is hardly seen, follow the average sample.
         """
         shares = self.sample_sizes / self.sample_sizes.max()
         shares, seen = shares / shares.sum(), seen.clip(0, 1)
-        totals = (margins(tensor, 0) + pseudo) / (seen @ shares[:, None]).clip(MISSING_WEIGHT)
-        weights = MISSING_WEIGHT * (1 - seen) + pseudo / np.where(totals > 0, totals, 1)
+        totals = (margins(tensor, 0) + pseudo) / ((seen + shortfall(seen)) @ shares[:, None])
+        weights = shortfall(seen) + pseudo / np.where(totals > 0, totals, 1)
         amounts = plain = totals * shares
         prior, exposure, least = weights * amounts, seen + weights, _LEAST_AMOUNT * totals
         streak, moving = np.zeros(len(totals)), np.flatnonzero(totals)

@@ -86,15 +86,16 @@ class NonNegativeTucker(TuckerTransformer):
     init : {"auto", "random"} or list of arrays, default="auto"
         The factors to start from. "auto" rotates those of a short ``TuckerHOQRI`` fit until they
         are nearly non-negative. "random" draws uniform entries. A list gives one non-negative
-        matrix of shape (I_n, K_n) for each mode.
+        matrix of shape (I_n, K_n) for each mode. Under the Poisson loss, "auto" fits the square
+        roots of X, and equal columns of a list stay equal.
     n_init : int, default=1
-        The number of starts to try. The one with the lowest error is kept. With a list as
+        The number of starts to try. The one with the lowest loss is kept. With a list as
         ``init``, only the first start uses it, and the others use "auto".
     max_iter : int, default=1000
         The maximum number of sweeps for each start.
     tol : float, default=1e-7
-        Fitting stops when a sweep lowers the squared error by less than this fraction of what
-        the model explains. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
+        Fitting stops when a sweep lowers the loss by less than this fraction of what the model
+        explains. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     warm_start : bool, default=False
         Whether to start from the factors of the previous fit, in place of ``init`` and
         ``n_init``. The ranks and the number of samples may differ from that fit's.
@@ -128,7 +129,7 @@ class NonNegativeTucker(TuckerTransformer):
         The Frobenius norm of X minus the model, as accurate as that of ``TuckerHOQRI``.
     history_ : dict of ndarray of shape (n_sweeps,)
         ``loss`` never rises, and ``objective`` is the same. It is the squared error, or the Poisson
-        ``deviance`` plus a small penalty for the added fractions of events. ``grad_norm`` is the
+        ``deviance`` plus a small penalty that keeps the model sound. ``grad_norm`` is the
         norm of the factors' projected gradient, which the Poisson loss takes with respect to their
         logarithms. ``relative_error`` and ``time`` are as in ``TuckerHOQRI``.
     n_iter_ : int
@@ -155,7 +156,7 @@ class NonNegativeTucker(TuckerTransformer):
            [ 0.,  2.]])
     """
 
-    _fitted_loss = "squared_error"  # Models from before format 3 store none.
+    _fitted_loss: str
 
     def __init__(
         self,
@@ -264,3 +265,8 @@ class NonNegativeTucker(TuckerTransformer):
         tags.input_tags.positive_only = True
         tags.input_tags.allow_nan = self.handle_missing == "ignore"
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "core_" in state:
+            self.__dict__.setdefault("_fitted_loss", "squared_error")  # Before format 3.

@@ -101,6 +101,7 @@ def test_many_small_rounds_give_what_a_dense_fit_gives(
     ],
     ids=["shared fibres", "uncompressed", "heavy slices", "matrix", "rounds"],
 )
+@pytest.mark.slow
 def test_threads_do_not_change_the_result(shape, skew, rank):
     X = make_random_tensor(shape, 200_000 if rank != 66 else 30_000, skew=skew, random_state=0)
     one, *others = (fixed_sweeps(rank, 3, n_threads=n).fit(X) for n in (1, 2, 16))

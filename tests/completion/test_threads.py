@@ -23,6 +23,7 @@ def sixteen_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("modes", [["user", "item"], ["user", "item", "day"]], ids=str)
+@pytest.mark.slow
 def test_the_regressor_gives_the_same_bits_on_any_number_of_threads(modes, monkeypatch):
     rng, n_events = np.random.default_rng(0), 120_000
     lengths = {"user": 600, "item": 25_000, "day": 30}

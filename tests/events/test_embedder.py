@@ -60,6 +60,7 @@ def test_features_are_embeddings_and_the_cells_value(frame):
 
 
 @pytest.mark.parametrize("options", [{"value": "v"}, {"use_target": True}], ids=str)
+@pytest.mark.slow
 def test_nothing_leaks_from_pure_noise(options):
     table = pd.DataFrame(random_events())
     embedder = TuckerEmbedder(MODES, rank=10, random_state=0, **options)

@@ -91,6 +91,7 @@ def test_forks_loky_and_threads_agree(kind, solver):
         assert_identical(model, expected)
 
 
+@pytest.mark.slow
 def test_workers_of_a_search_share_the_cores():
     sizes = joblib.Parallel(2)(joblib.delayed(threads.team_size)(None) for _ in range(2))
     assert sizes == [int(os.environ.get("OMP_NUM_THREADS", max(joblib.cpu_count() // 2, 1)))] * 2

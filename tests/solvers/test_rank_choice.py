@@ -188,6 +188,7 @@ def test_events_find_the_ranks_of_the_rates():
     assert auto(planted_counts(), holdout="events").rank_ == (3, 2, 3)
 
 
+@pytest.mark.slow
 def test_half_of_the_flights_predict_the_other_half():
     flights = real_data.flights()
     modes = ["destination", "carrier", "hour", "month"]

@@ -79,6 +79,7 @@ def test_the_canonical_form_of_a_large_core(least):
 
 
 @pytest.mark.parametrize(("dtype", "init"), [(np.float64, "auto"), (np.float32, "random")])
+@pytest.mark.slow
 def test_non_negative_sweeps(dtype, init):
     X = abs(make_random_tensor((6000, 5000, 4000), 60_000, skew=0.5, random_state=0)).astype(dtype)
     options = {"init": init, "tol": 0, "max_iter": 4, "random_state": 0}
@@ -93,6 +94,7 @@ def test_non_negative_sweeps(dtype, init):
     assert total - loss[-1] == pytest.approx(explained, rel=1e-9 if dtype == np.float64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_recommender_with_times():
     table = walks(n_users=1600, length=8, n_items=3000)
 
