@@ -69,7 +69,9 @@ class Counts:
     def of_part(cls, part: Part) -> "Counts":
         values = part.values[part.values > 0].astype(np.float64, copy=False)
         logs = np.log(values)
-        return cls(len(values), values.sum(), values.min(initial=np.inf), logs.sum(), values @ logs)
+        return cls(
+            len(values), values.sum(), values.min(initial=np.inf), logs.sum(), float(values @ logs)
+        )
 
     def __add__(self, other: "Counts") -> "Counts":
         sums = Counts(*np.add(astuple(self), astuple(other)).tolist())

@@ -97,6 +97,7 @@ def test_other_models():
 
 
 @pytest.mark.parametrize("text", ["$5 & $10", "_x", r"$\frac$", "50%^"])
+@pytest.mark.slow
 def test_names_and_ids_are_drawn_as_typed(text):
     table = SALES.rename(columns={"shop": text}).assign(
         good=np.where(SALES["good"] > 150, text, "z")

@@ -162,6 +162,13 @@ MODELS = {
             model.inverse_transform(model.transform(COUNTS)).todense(),
         ],
     ),
+    "poisson": (
+        lambda: NonNegativeTucker(
+            2, loss="poisson", handle_missing="ignore", max_iter=5, tol=0, random_state=0
+        ),
+        GAPPY**2,
+        lambda model: [model.transform(GAPPY**2), model.score(GAPPY**2)],
+    ),
     "imputer": (
         lambda: TuckerImputer(2, max_iter=5, random_state=0),
         GAPPY,
