@@ -28,7 +28,7 @@ _MOST_WILD = 0.05  # As a share of the non-zeros. What happens more often is usu
 _LEAST_EMPTY = 0.05  # A smaller share of empty cells cannot be told from none.
 _MOST_LEVERAGE = 0.9  # A cell that the fit follows more closely says nothing of the noise.
 _LEAST_FREEDOM = 3
-_LEAST_MISS = 1e-6  # As a share of the level. Less is rounding.
+_LEAST_MISS = {4: 1e-6, 8: 1e-11}  # By bytes of a float, as a share of the level. Less is rounding.
 _GROUP_SIZES, _LEAST_GROUP_WIDTH, _MOST_GROUPS = (30, 200), 0.3, 12
 _MOST_PRODUCTS, _FEWEST_CELLS = 1 << 29, 1 << 11  # A large core is evaluated at fewer cells.
 _ROUNDS = 6
@@ -62,6 +62,8 @@ class Noise:
     levels: list[float]
     variances: list[float]
     power: float
+    least_miss: float = _LEAST_MISS[4]  # As a share of the level.
+    is_guess: bool = True  # Whether the fit left no cells to learn from.
 
     def to_plain(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -106,7 +108,7 @@ class Noise:
         levels, middles = np.expm1(edges), np.expm1(edges + step / 2)
         variances = np.exp(np.interp(edges + step / 2, known, np.log(self.variances)))
         variances *= self.growth(middles).clip(1) ** self.power
-        variances = variances.clip((_LEAST_MISS * (1 + middles)) ** 2)
+        variances = variances.clip((self.least_miss * (1 + middles)) ** 2)
         widths = np.diff(levels)
         first = np.r_[0, np.cumsum(widths / variances[:-1])]
         second = np.r_[0, np.cumsum(widths * (first[:-1] + first[1:]) / 2)]
@@ -165,7 +167,9 @@ def learn_noise(evidence: Evidence, model: Tucker, team: Team, is_fitted_to_it: 
     event = 1.0 if are_counts else max(float(np.quantile(sizes, 0.05)), 1e-12 * sizes.max())
     unit, is_signed = _OFFSET * event, bool((values < 0).any())
     lump = float(np.quantile(sizes, 0.25)) / unit
-    noise = Noise(unit, is_signed, [0.0], [_OFFSET * max(lump, 1) ** 2], 1.0)
+    noise = Noise(
+        unit, is_signed, [0.0], [_OFFSET * max(lump, 1) ** 2], 1.0, _LEAST_MISS[model.core.itemsize]
+    )
 
     n_cells = math.prod(map(float, model.shape))
     n_observed = max(n_cells - evidence.n_missing, 1)
@@ -256,8 +260,8 @@ class _Misses:
         If the values are counts, `event` is the size of one. Otherwise it is 0.
         """
         levels = self._medians(np.abs(self._expected))
-        least = np.maximum(_ROUNDING * event**2, (_LEAST_MISS * (1 + levels)) ** 2)
-        noise = replace(noise, levels=levels.tolist())
+        least = np.maximum(_ROUNDING * event**2, (noise.least_miss * (1 + levels)) ** 2)
+        noise = replace(noise, levels=levels.tolist(), is_guess=False)
         variances = self._medians(self._squares) / _MEDIAN_SQUARE
         for _ in range(_ROUNDS):
             noise = self._with_variances(noise, variances.clip(least), event)
@@ -289,16 +293,14 @@ class _Misses:
     def _with_variances(self, noise: Noise, variances: Array, event: float) -> Noise:
         """Set V at the groups' levels, and carry the trend of the last few on above them."""
         noise = replace(noise, variances=variances.tolist(), power=0.0)
-        if noise.is_signed:
-            return noise
         # Where the levels are too alike to show a trend, what exceeds Poisson noise is taken to be
-        # in proportion to the level, as in the negative binomial distribution.
-        prior = 2 - min(event * (noise.levels[-1] + 1) / variances[-1], 1)
+        # in proportion to the level, as in the negative binomial, and signed noise to be even.
+        prior = 0 if noise.is_signed else 2 - min(event * (noise.levels[-1] + 1) / variances[-1], 1)
         weights = self._freedom[-4:].clip(max=_GROUP_SIZES[1]) / 2
         x, y = np.log(noise.growth(np.array(noise.levels[-4:]))), np.log(variances[-4:])
         x -= np.average(x, weights=weights)
         power = (weights @ (x * y) + prior) / (weights @ (x * x) + 1)
-        return replace(noise, power=float(np.clip(power, 1, 2)))
+        return replace(noise, power=float(np.clip(power, 0 if noise.is_signed else 1, 2)))
 
 
 def _groups_of_like_levels(logs: Array) -> list[slice]:

@@ -1,7 +1,10 @@
 """`NonNegativeTucker` validates and stores. Its algorithms are in `sktucker._solvers`."""
 
+import math
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -19,7 +22,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Settings, Solver, solve
 from sktucker._solvers.non_negative import hals
-from sktucker._solvers.poisson import em
+from sktucker._solvers.poisson import em, margins
 from sktucker._tables import tensor_attributes
 from sktucker._tables.inspectable import Components
 from sktucker.decomposition._base import TuckerTransformer
@@ -49,6 +52,16 @@ _LOSSES = {
 
 def _count_negative(part: Part) -> int:
     return int(np.count_nonzero(part.values < 0))
+
+
+def _wholly_missing(gaps: Tensor | None) -> dict[int, Array]:
+    if gaps is None:
+        return {}
+    n_cells, modes = math.prod(map(float, gaps.shape)), range(1, len(gaps.shape))
+    found = {
+        m: np.flatnonzero(margins(gaps, m) * gaps.shape[m] >= (1 - 1e-6) * n_cells) for m in modes
+    }
+    return {mode: indices for mode, indices in found.items() if len(indices)}
 
 
 def _check_ranks(rank: Any, shape: Shape) -> Ranks:
@@ -157,6 +170,7 @@ class NonNegativeTucker(TuckerTransformer):
     """
 
     _fitted_loss: str
+    _unseen: dict[int, Array]  # By mode from 1 on, any indices at which fit had only missing cells.
 
     def __init__(
         self,
@@ -206,6 +220,7 @@ class NonNegativeTucker(TuckerTransformer):
         require_fit_memory(data, settings.ranks, settings.solver.__name__, hosvd=False)
         inputs = tensor_attributes(X, data.shape)
         with self._open_for_fit(data, settings.ranks, gaps) as tensor:
+            inputs["_unseen"] = _wholly_missing(tensor.gaps)
             make_progress = partial(Progress, self, X=X, y=y)
             report = _LOSSES[self.loss].report(tensor, settings, began, inputs, make_progress)
             run = solve(tensor, settings, rng, report)
@@ -255,6 +270,20 @@ class NonNegativeTucker(TuckerTransformer):
             )
         return tensor
 
+    @contextmanager
+    def _opened(self, X: Any, for_score: bool) -> Iterator[Tensor]:
+        with super()._opened(X, for_score) as tensor:
+            for mode, unseen in self._unseen.items() if tensor.has_nonzeros else ():
+                if len(filled := unseen[margins(tensor, mode)[unseen, 0] > 0]):
+                    warnings.warn(
+                        f"X has values at {len(filled)} indices of mode {mode}, such as "
+                        f"{filled[0]}, where all cells were missing in fit. The model knows "
+                        "nothing of them, so they distort the result. Set those cells to NaN, or "
+                        "fit again.",
+                        stacklevel=2,
+                    )
+            yield tensor
+
     def _model(self) -> PartsModel:
         check_is_fitted(self)
         sizes: Array = slice_sums(self.core_, 0)
@@ -270,3 +299,4 @@ class NonNegativeTucker(TuckerTransformer):
         super().__setstate__(state)
         if "core_" in state:
             self.__dict__.setdefault("_fitted_loss", "squared_error")  # Before format 3.
+            self.__dict__.setdefault("_unseen", {})

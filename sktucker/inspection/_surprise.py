@@ -94,6 +94,13 @@ class _AmongZeros:
         self._noise = data.noise() or learn_noise(
             Evidence([sample_cells(entries, SAMPLE_SIZE)]), data.model, team, is_fitted_to_it=False
         )
+        if self._noise.is_guess:
+            warnings.warn(
+                "The ranks are so high for this data that the model fits nearly every cell, and "
+                "cannot learn the noise. The surprises are not in standard deviations. Lower the "
+                "ranks, or fit more samples.",
+                stacklevel=4,
+            )
         self._coords, self._values = entries.coords, entries.values.astype(np.float64)
         self._not_empty = CellIndex(entries.coords, data.missing)
         n_missing = 0 if data.missing is None else data.missing.shape[1]

@@ -343,3 +343,13 @@ def test_no_component_grows_wild_in_missing_fibres(loss):
     model = NonNegativeTucker((5, 5, 3), loss=loss, random_state=0, **IGNORE)
     fitted = rebuilt(model.fit(np.where(is_hidden, np.nan, X)))
     assert fitted[is_hidden].sum() < 1.5 * X[is_hidden].sum()
+
+
+@LOSSES
+def test_values_where_fit_had_none_are_warned_of(loss):
+    X = COUNTS.copy()
+    X[:, :, 4] = np.nan
+    model = fixed_sweeps(2, loss=loss, **IGNORE).fit(X)
+    model.transform(X)
+    with pytest.warns(UserWarning, match="1 indices of mode 2, such as 4"):
+        model.transform(COUNTS)
