@@ -32,7 +32,7 @@ from sktucker._solvers.non_negative_factors import (
 )
 
 # These were chosen on held-out events of MovieLens, Groceries, flights by four modes, lecture
-# ratings and the Hangzhou metro.
+# ratings and the Hangzhou metro; the starts also on planes' flights and on disease counts.
 _PSEUDO_EVENTS, _MOST_PSEUDO_SHARE = 0.5, 0.2  # For each index; and for a mode, of all the events.
 _SQUARED_SWEEPS = 20
 _BLUR = 0.4  # The weight of the margin in a starting column.

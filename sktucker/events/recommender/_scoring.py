@@ -127,7 +127,7 @@ class Scorer:
                     scores *= reached[lists][:, state.islands[items]]
             if state.factors.item is None:
                 own = profiles[lists, items].tocoo()
-                scores[own.row, own.col] += own.data
+                np.add.at(scores, own.coords, own.data)  # SciPy 1.13.0 leaves repeats unsummed.
                 if popular is not None:
                     scores += popular.mixture[lists] @ popular.shares[:, items].toarray()
             return scores
