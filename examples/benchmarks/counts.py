@@ -66,7 +66,8 @@ def _cp_apr(data, rank, inner, patience):
         [model] = models
         pairs = zip(model.factor_matrices, data.test.coords, strict=True)
         values = np.prod([factor[indices] for factor, indices in pairs], axis=0) @ model.weights
-        found.append((spent, data.bits(values / model.weights.sum())))
+        total = np.prod([f.sum(axis=0) for f in model.factor_matrices], axis=0) @ model.weights
+        found.append((spent, data.bits(values / total)))
     return found
 
 
