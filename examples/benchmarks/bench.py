@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import platform
+import tracemalloc
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -53,6 +54,14 @@ def describe(name, rank):
 
 def median_time(function, repeats=3):
     return float(np.median([timed(function) for _ in range(repeats)]))
+
+
+def peak_memory(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def gain_of_threads():

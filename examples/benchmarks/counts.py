@@ -1,18 +1,17 @@
 """The Poisson loss: how well it predicts held-out events, beside `cp_apr`, and what it costs."""
 
 import importlib.util
-import tracemalloc
 from functools import partial
 
 import numpy as np
 import sparse
 
 from examples import real_data
-from examples.benchmarks.bench import megabytes, ratio, seconds, sweep_time
+from examples.benchmarks.bench import megabytes, peak_memory, ratio, seconds, sweep_time
 from examples.benchmarks.processes import timed
 from sktucker import NonNegativeTucker, TensorEncoder, TuckerHOQRI
 
-INNER_ITERATIONS = 1, 10  # Of `cp_apr`'s multiplicative updates. Its Newton methods are far slower.
+INNER_ITERATIONS = 1, 10  # Of `cp_apr`'s multiplicative updates. Its Newton methods are not run.
 
 
 class HeldOut:
@@ -96,14 +95,6 @@ def against_cp_apr(bench):
     bench.table("Bits gained for each held-out event", header, rows)
 
 
-def _peak_memory(model, X):
-    tracemalloc.start()
-    model.fit(X)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def sweeps(bench):
     rows = []
     for name in bench.available("Last", "Flights", "Groceries", "(10⁵)³, 1M", "Indian Pines"):
@@ -112,7 +103,7 @@ def sweeps(bench):
         models = TuckerHOQRI(rank, **options), NonNegativeTucker(rank, loss="poisson", **options)
         turns = [[sweep_time(model.fit(X)) for model in models] for _ in range(bench.size(5, 1))]
         gain = np.median([poisson / hoqri for hoqri, poisson in turns])
-        least, peak = (_peak_memory(model, X) for model in models)
+        least, peak = (peak_memory(partial(model.fit, X)) for model in models)
         times = seconds(np.median(turns, axis=0)[1]), f"{gain:.1f}x"
         rows.append([name, *times, megabytes(peak), f"{peak / least:.2f}x"])
     header = ["Tensor", "A sweep", "Over HOQRI's", "A fit's memory", "Over HOQRI's"]

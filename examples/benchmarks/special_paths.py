@@ -1,6 +1,5 @@
 """What each special path gains: whole fits with it, and with it switched off."""
 
-import tracemalloc
 import warnings
 from contextlib import nullcontext
 from functools import partial
@@ -8,7 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from examples.benchmarks.bench import megabytes, seconds
+from examples.benchmarks.bench import megabytes, peak_memory, seconds
 from examples.benchmarks.processes import timed
 from sktucker import TuckerHOQRI
 from sktucker._backends import dense
@@ -57,14 +56,6 @@ PATHS = [
 ]
 
 
-def _peak_memory(fit):
-    tracemalloc.start()
-    fit(max_iter=4)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def gains(bench):
     rows = []
     for label, switch, name, options in PATHS:
@@ -78,7 +69,7 @@ def gains(bench):
                 warnings.simplefilter("ignore")  # Short fits do not converge.
                 TuckerHOQRI(**options | more).fit(X)
 
-        memory = [_peak_memory(partial(fit, is_on)) for is_on in (True, False)]
+        memory = [peak_memory(partial(fit, is_on, max_iter=4)) for is_on in (True, False)]
         turns = [
             [timed(partial(fit, is_on, random_state=seed)) for is_on in (True, False)]
             for seed in range(bench.size(5, 1))
