@@ -41,13 +41,10 @@ class HeldOut:
 
 def _tensors(bench):
     for name in bench.available("Last, renumbered"):
-        yield "Last", bench.tensor(name), (10, 10, 10)
+        yield "Last", bench.tensor(name)
     flights = real_data.flights()[:: bench.size(1, 500)]
-    for modes, ranks in (
-        (["plane", "destination", "month"], (10, 10, 3)),
-        (["destination", "carrier", "hour", "month"], (10, 8, 6, 3)),
-    ):
-        yield f"Flights: {' x '.join(modes)}", TensorEncoder(modes).fit_transform(flights), ranks
+    for modes in ["plane", "destination", "month"], ["destination", "carrier", "hour", "month"]:
+        yield f"Flights: {' x '.join(modes)}", TensorEncoder(modes).fit_transform(flights)
 
 
 def _cp_apr(data, rank, inner, patience):
@@ -71,17 +68,17 @@ def _cp_apr(data, rank, inner, patience):
 
 
 def against_cp_apr(bench):
-    rows = []
-    for name, X, ranks in _tensors(bench):
-        data, make = HeldOut(X), partial(NonNegativeTucker, ranks, random_state=0)
+    rows, rank = [], bench.size(10, 2)  # The same in each mode, as in a CP model.
+    for name, X in _tensors(bench):
+        data, make = HeldOut(X), partial(NonNegativeTucker, rank, random_state=0)
         squared, _, (duration, ours) = (
             data.time_and_bits(make(loss=loss)) for loss in ("squared_error", "poisson", "poisson")
         )
-        rows.append([name, ranks, f"{squared[1]:.2f}", f"{ours:.2f} in {seconds(duration)}"])
+        rows.append([name, f"{squared[1]:.2f}", f"{ours:.2f} in {seconds(duration)}"])
         if importlib.util.find_spec("pyttb") is None:
             continue
         patience = bench.size(15, 0.01)
-        found = [p for n in INNER_ITERATIONS for p in _cp_apr(data, max(ranks), n, patience)]
+        found = [p for n in INNER_ITERATIONS for p in _cp_apr(data, rank, n, patience)]
         best = max(bits for _, bits in found) - 0.005  # Its last gains come very slowly.
         theirs = min(spent for spent, bits in found if bits >= best)
         rows[-1].append(f"{best:.2f} in {seconds(theirs)}")
@@ -91,7 +88,7 @@ def against_cp_apr(bench):
                 needed = np.median([data.time_and_bits(model)[0] for _ in range(5)])
                 rows[-1] += seconds(needed), ratio(theirs, needed)
                 break
-    header = ["Tensor", "Ranks", "Squared error", "Poisson", "`cp_apr`", "Ours, to that", "Ratio"]
+    header = ["Tensor", "Squared error", "Poisson", "`cp_apr`", "Ours, to that", "Ratio"]
     bench.table("Bits gained for each held-out event", header, rows)
 
 
