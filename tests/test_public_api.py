@@ -14,10 +14,14 @@ NEW_DEFAULTS = {
 }
 
 
+# None means what True did, in every model that those releases could fit.
+SAME_MEANING = {"method sktucker.TuckerRecommender.recommend: exclude_seen has another default"}
+
+
 def faults(version):
     lines = (ROOT / "tests" / "stored" / f"api-{version}.txt").read_text("utf-8").splitlines()
     found = {f"{line.split('(')[0]}: {fault}" for line in lines for fault in broken_promises(line)}
-    return found - NEW_DEFAULTS if version == "0.1.0" else found
+    return found - SAME_MEANING - (NEW_DEFAULTS if version == "0.1.0" else set())
 
 
 @pytest.mark.parametrize("version", RELEASES)

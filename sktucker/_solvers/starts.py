@@ -54,6 +54,18 @@ def _zeros(tensor: Tensor, mode: int, rank: int) -> Array:
     return blockwise.zeros(tensor.team, shape, tensor.dtype)[:, :rank]
 
 
+def with_rows_drawn(factor: Array, is_new: Array) -> Array:
+    """Return an earlier fit's factor, with random rows of the usual size where `is_new`.
+
+    Rows of zeros would stay zero wherever new indices meet only each other. Any positive values
+    will do, so the seed is fixed.
+    """
+    size = np.linalg.norm(factor) / (np.count_nonzero(factor) or 1) ** 0.5
+    drawn = factor.copy()
+    drawn[is_new] = size * np.random.default_rng(0).random((is_new.sum(), factor.shape[1]))
+    return drawn
+
+
 def starting_factors(
     tensor: Tensor, ranks: Ranks, init: str | Factors, rng: np.random.Generator
 ) -> list[Array | None]:

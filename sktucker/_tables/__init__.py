@@ -30,6 +30,7 @@ from sktucker._tables.columns import (
 from sktucker._tables.events import (
     AGGREGATES,
     count_later,
+    count_later_baskets,
     last_events,
     read_clock,
     read_column,
@@ -77,6 +78,7 @@ __all__ = [
     "check_sample_order",
     "check_tensor_order",
     "count_later",
+    "count_later_baskets",
     "find_ids",
     "get_column",
     "index_of",

@@ -139,3 +139,13 @@ def count_later(users: Array, times: Array) -> tuple[Array, Array]:
     later[order] = np.repeat(user_ends[np.searchsorted(user_ends, tie_ends)] - tie_ends, sizes)
     tied[order] = np.repeat(sizes, sizes)
     return later, tied
+
+
+def count_later_baskets(users: Array, later: Array) -> Array:
+    """Count each event's distinct later times, given its later events from `count_later`."""
+    sizes = np.bincount(users)
+    starts = (np.cumsum(sizes) - sizes)[users]
+    begins_basket = np.zeros(len(users), np.bool_)
+    begins_basket[starts + later] = True
+    numbers = np.cumsum(begins_basket)
+    return numbers[starts + later] - numbers[starts]  # type: ignore[no-any-return]

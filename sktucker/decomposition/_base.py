@@ -24,6 +24,7 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Factors, Ranks, Shape
 from sktucker._solvers.iteration import Run
 from sktucker._solvers.noise import Noise, PendingNoise
+from sktucker._solvers.starts import with_rows_drawn
 from sktucker._tables import Labels, check_same_labels
 from sktucker._tables.inspectable import Components, Core, WithZeros, check_tensor_to_compare
 from sktucker.decomposition._model import Model
@@ -244,9 +245,19 @@ class TuckerTransformer(
         return self
 
     def _warm_factors(self, shape: Shape) -> Factors:
-        self._check_shape(shape, " Set warm_start=False to start afresh.")
-        same_samples = shape[0] == self._model().shape[0]
-        return [self.factors_[0] if same_samples else None, *self.factors_[1:]]
+        """Return the fitted factors as a start. Modes that have grown get rows at their end."""
+        fitted = self._model().shape
+        kept = tuple(map(min, shape, fitted)) if len(shape) == len(fitted) else shape
+        self._check_shape(kept, " A warm start lets modes grow, not shrink. Set warm_start=False.")
+
+        def grown(factor: Array | None, length: int) -> Array | None:
+            if factor is None or length == len(factor):
+                return factor
+            padded = np.pad(factor, [(0, length - len(factor)), (0, 0)])
+            return with_rows_drawn(padded, np.arange(length) >= len(factor))
+
+        samples = self.factors_[0] if shape[0] == fitted[0] else None
+        return [samples, *map(grown, self.factors_[1:], shape[1:])]
 
     def _check_shape(self, shape: Shape, remedy: str = "") -> None:
         check_same_modes(shape, self._model().shape, type(self).__name__, remedy)

@@ -111,7 +111,8 @@ class NonNegativeTucker(TuckerTransformer):
         explains. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     warm_start : bool, default=False
         Whether to start from the factors of the previous fit, in place of ``init`` and
-        ``n_init``. The ranks and the number of samples may differ from that fit's.
+        ``n_init``. The ranks and the number of samples may differ from that fit's, and
+        other modes may have new indices at their end.
     n_threads : int, optional
         The number of threads, as in ``TuckerHOQRI``. The result does not depend on it.
     random_state : int, RandomState or Generator, optional

@@ -7,11 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._linalg.floats import in_callers_units
+from sktucker._linalg.multilinear import compressed, mode_product, slice_norms
+from sktucker._linalg.qr import thin_qr
 from sktucker._progress import Progress, with_callbacks
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
@@ -102,8 +105,9 @@ class TuckerHOQRI(TuckerTransformer):
         Algorithms 3 and 4. All give the same result, up to rounding.
     warm_start : bool, default=False
         Whether to start from the factors of the previous fit, in place of ``init`` and
-        ``n_init``. The ranks and the number of samples may differ from that fit's. This
-        is ignored if ``rank`` is "auto" or a float.
+        ``n_init``. The ranks and the number of samples may differ from that fit's, and
+        other modes may have new indices at their end. This is
+        ignored if ``rank`` is "auto" or a float.
     n_threads : int, optional
         The number of threads. -1 means all cores, and -2 all but one. The default is
         the cores that this process may use, or its share of them in a parallel search.
@@ -245,11 +249,11 @@ class TuckerHOQRI(TuckerTransformer):
         return self._keep(fitted, run, report.progress)
 
     def with_factors(self, factors: Sequence[Any]) -> Self:
-        """Return a copy of the fitted model that shares its core, but has other factors.
+        """Return a fitted copy whose tensor is this model's core times other factors.
 
         This lets a model take in new indices without a refit, as further rows of its factors.
-        The other attributes still describe the fit. ``transform`` and ``score`` are exact only
-        as far as the columns are still orthonormal.
+        The copy's factors are made orthonormal, and its core makes up for that. Its
+        ``history_`` and ``reconstruction_err_`` still describe the fit.
 
         Parameters
         ----------
@@ -265,8 +269,16 @@ class TuckerHOQRI(TuckerTransformer):
         checked = parameters.check_factors("factors", factors, shape, may_be_longer=True)
         if (ranks := tuple(None if f is None else f.shape[1] for f in checked)) != self.rank_:
             raise ValueError(f"factors have ranks {ranks}, but the model has {self.rank_}.")
-        other, dtype = copy.copy(self), self.core_.dtype
+        other, core, dtype = copy.copy(self), self.core_, self.core_.dtype
         other.factors_ = [None if f is None else in_callers_units(f, dtype) for f in checked]
+        with parameters.checked_team(self.n_threads) as team:
+            for mode, factor in compressed(other.factors_).items():
+                basis, upper = thin_qr(team, factor, keep=True)
+                other.factors_[mode] = np.ascontiguousarray(basis)
+                core = mode_product(core, upper, mode)
+        other.core_ = in_callers_units(core, dtype)
+        other.singular_values_ = [slice_norms(core, m).astype(dtype) for m in range(core.ndim)]
+        other._noise = None  # It was learnt for the old indices.
         grown = other._model().shape
         if grown != shape and (self._labels or hasattr(self, "feature_names_in_")):
             raise ValueError(

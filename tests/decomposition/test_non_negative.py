@@ -205,6 +205,7 @@ def test_starts():
     assert all(map(np.array_equal, start, copies))
     assert model.set_params(rank=4).fit(ARRAY).reconstruction_err_ < error
     assert model.fit(ARRAY[:6]).factors_[0].shape == (6, 4)
+    assert model.fit(np.tile(ARRAY, 2)).factors_[-1].shape == (2 * ARRAY.shape[-1], 4)
     blind = [np.eye(2)[:, 1:]] * 2
     assert fixed_sweeps(1, init=blind).fit([[3.0, 0], [0, 0]]).core_.item() == pytest.approx(3)
 

@@ -149,6 +149,14 @@ def test_warm_start_with_other_ranks_samples_or_lengths():
         model.fit(array[:, :, :5])
 
 
+def test_a_warm_start_finds_new_indices_that_meet_only_each_other(backend):
+    array = np.zeros((9, 8, 7))
+    array[:6, :5, :4], array[6:, 5:, 4:] = 1, 3
+    model = TuckerHOQRI(2, warm_start=True, random_state=0).fit(backend(array[:, :5, :4]))
+    model.fit(backend(array))
+    assert_close(model.inverse_transform(model.transform(array)), array, 1e-4)
+
+
 def test_a_start_that_misses_the_data_is_replaced(backend):
     array = np.zeros((4, 4, 4))
     array[3, 3, 3] = 2.0

@@ -103,6 +103,8 @@ def test_the_splitter(frame):
     assert (train.tolist(), test.tolist()) == ([1, 2, 3, 6, 7, 8, 9], [0, 4, 5])
     [(_, test)] = LastEventsSplit(2, user="who", time="when").split(frame(table))
     assert test.tolist() == [0, 2, 4, 5]
+    [(_, test)] = LastEventsSplit(2, user="who", time="when", unit="baskets").split(frame(table))
+    assert test.tolist() == [0, 2, 4, 5, 6]
     with pytest.raises(ValueError, match="none can be held out"):
         next(LastEventsSplit(9, user="who", time="when").split(frame(table)))
 

@@ -29,6 +29,30 @@ def test_candidates_and_exclusions():
         model.recommend(5, exclude="1")
 
 
+@pytest.mark.parametrize("mapping", [dict, pd.Series])
+def test_candidates_and_exclusions_for_each_user(mapping):
+    model = fitted(EVENTS)
+    best = {user: column(model.recommend(user, n=4), "item") for user in (1, 2, 3)}
+    items = mapping({2: np.array([*best[2][1:], 999]), 1: set(), 77: [0]})
+    lists = model.recommend([2, 1, 3, 2], n=2, items=items, exclude=mapping({3: best[3][:1]}))
+    assert column(lists, "user") == [2, 2, 3, 3, 2, 2]
+    assert column(lists, "item") == best[2][1:3] + best[3][1:3] + best[2][1:3]
+
+
+def test_other_mappings_are_their_keys():
+    model = fitted(EVENTS)
+    best = column(model.recommend(2, n=3), "item")
+    assert column(model.recommend(2, items=dict.fromkeys(best, 9.5)), "item") == best
+    with pytest.warns(UserWarning, match="its keys are read as items"):
+        assert column(model.recommend(2, items={best[0]: [1], best[1]: 1}), "item") == best[:2]
+    with pytest.warns(UserWarning, match="limits no list"):
+        model.recommend(2, items={5: best})
+    with pytest.raises(ValueError, match="anonymous visitor"):
+        model.recommend(events=pd.DataFrame({"item": [1]}), exclude={2: best})
+    with pytest.raises(TypeError, match="holds strings"):
+        model.recommend(2, exclude={"2": best})
+
+
 def test_a_visitor_needs_no_id(frame):
     model = fitted(frame(taste_events()), handle_unknown="error")
     lists = model.recommend(events=frame({"item": [1, 5]}))
@@ -127,6 +151,20 @@ def test_dislikes_count_against_similar_items(low, high, rank):
     model = fitted(table.sample(frac=0.6, random_state=0), rank, rating="vote")
     hater = pd.DataFrame({"item": [0], "vote": low})
     assert model.recommend(events=hater, n=4)["item"].min() >= 6
+
+
+@pytest.mark.parametrize("points", [1, 4])
+@pytest.mark.parametrize("rank", ["auto", (8, None, 2), (8, 8, None)], ids=str)
+def test_low_ratings_lead_to_what_those_who_gave_them_liked(points, rank):
+    """Those who dislike genre 0 love genre 1, and the reverse. So it is with genres 2 and 3."""
+    rng = np.random.default_rng(0)
+    user, item = np.nonzero(rng.random((400, 60)) < 0.4)
+    stars = rng.integers(1, 5, len(user))
+    stars = np.where(item % 4 == user % 4, rng.integers(8, 11, len(user)), stars)
+    table = pd.DataFrame({"user": user, "item": item, "stars": stars})
+    model = fitted(table[item % 4 // 2 == user % 4 // 2], rank, rating="stars")
+    visitor = pd.DataFrame({"item": [0, 4, 8, 12], "stars": points})
+    assert set(model.recommend(events=visitor, n=5)["item"] % 4) == {1}
 
 
 @pytest.mark.parametrize("stray", [6, 10, 99, -99, -3])

@@ -35,21 +35,22 @@ def test_an_update_learns_new_users_and_items(frame):
 def test_a_small_update_folds_new_ids_in_until_a_sweep_is_due():
     table = pd.DataFrame(taste_events()).assign(time=np.arange(1200))
     model = fitted(table, 4)
-    old = model.tucker_
+    old = model._state.main
     fans = pd.DataFrame({"user": np.r_[1:41:4, 500, 500], "item": [*[-7] * 11, 1], "time": 2000})
     model.partial_fit(fans)
-    assert model.tucker_.core_ is old.core_
-    assert np.array_equal(model.tucker_.factors_[1][1:], old.factors_[1])
+    assert model._state.main.core is old.core
+    assert np.array_equal(model._state.main.factors[1][1:], old.factors[1])
     assert set(model.similar_items(-7, n=5)["similar_item"] % 4) == {1}
     assert set(model.recommend(500, n=5)["item"] % 4) == {1}
     assert -7 in set(model.recommend(101, n=6)["item"])
 
-    model = pickle.loads(pickle.dumps(model))
+    lists, model = model.recommend(), pickle.loads(pickle.dumps(model))
+    assert_same_lists(model.recommend(), lists)
     swept = []
     for day in range(1, 5):
-        core = model.tucker_.core_
+        core = model._state.main.core
         model.partial_fit(fans.assign(item=-7 - 4 * day, time=2000 + day))
-        swept.append(model.tucker_.core_ is not core)
+        swept.append(model._state.main.core is not core)
     assert swept == [False, False, True, False]  # At 48 of some 1240 events.
     assert_close(
         model.tucker_.singular_values_[1], fitted(table, 4).tucker_.singular_values_[1], 0.1
@@ -66,9 +67,13 @@ def test_the_decomposition_of_an_updated_model_has_a_row_for_each_id():
     assert pickle.dumps(old) == stored
     assert [len(factor) for factor in model.tucker_.factors_] == [120, 61]
     assert model.tucker_.transform(np.eye(61)).shape == (61, 4)
+    users, items = model.tucker_.factors_
+    assert_close(items.T @ items, np.eye(4))
+    folded = model._state.main
+    assert_close(users @ model.tucker_.core_ @ items.T, users @ folded.core @ folded.factors[1].T)
 
     after = loadings(model, 61).query("mode == 'item'").set_index(["component", "id"])["loading"]
-    assert after[before.index].equals(before)
+    assert_close(after[before.index].to_numpy(), before.to_numpy(), 0.05)
     assert after.xs(-7, level="id").abs().idxmax() == after.xs(1, level="id").abs().idxmax()
     cells = pd.DataFrame({"user": [1, 2], "item": -7})
     fan, other = surprises(model, pd.concat([table, fans]), cells=cells)["expected"]
@@ -84,6 +89,19 @@ def test_a_new_item_keeps_learning_between_sweeps():
     assert_same_lists(dripped.recommend(n=3), at_once.recommend(n=3))
     assert set(dripped.similar_items(77, n=5)["similar_item"] % 4) == {1}
     assert dripped.categories_[1].dtype == np.int64
+
+
+@pytest.mark.parametrize("n_calls", [1, 12])
+@pytest.mark.parametrize("rank", [8, (None, 8)], ids=str)
+def test_new_items_that_only_new_users_have_are_learnt(rank, n_calls):
+    old = pd.DataFrame(taste_events())
+    new = pd.DataFrame(taste_events(seed=1)).query("user % 4 < 2") + 1000
+    held_out = new.groupby("user").tail(1)
+    new, model = new.drop(held_out.index), fitted(old, rank, time=None)
+    for rows in np.array_split(new.index, n_calls):
+        model.partial_fit(new.loc[rows])
+    refitted = fitted(pd.concat([old, new]), rank, time=None)
+    assert model.score(held_out) > 0.8 * refitted.score(held_out) > 0.2
 
 
 def test_a_failed_update_changes_nothing(monkeypatch):
@@ -122,19 +140,19 @@ def assert_folded_in(before, after, entries):
     """Assert that each new or changed row is its slice's projection, shortened to below 1."""
     tensor = np.zeros(entries.shape)
     tensor[tuple(entries.coords)] = entries.values
-    assert after.core_ is before.core_
+    assert after.core is before.core
     factors = []
-    for old, new in zip(before.factors_, after.factors_, strict=True):
+    for old, new in zip(before.factors, after.factors, strict=True):
         old = np.pad(old, [(0, len(new) - len(old)), (0, 0)])  # The new ids sort last.
         factors.append(np.where(old == new, old, 0))
-    for mode, factor in enumerate(after.factors_):
+    for mode, factor in enumerate(after.factors):
         projected = tensor
         for other in set(range(tensor.ndim)) - {mode}:
             projected = np.moveaxis(np.tensordot(projected, factors[other], (other, 0)), -1, other)
         slices, core = (
-            np.moveaxis(a, mode, 0).reshape(a.shape[mode], -1) for a in (projected, after.core_)
+            np.moveaxis(a, mode, 0).reshape(a.shape[mode], -1) for a in (projected, after.core)
         )
-        rows = slices @ core.T / before.singular_values_[mode] ** 2
+        rows = slices @ core.T / before.singular_values[mode] ** 2
         rows /= np.hypot(1, np.linalg.norm(rows, axis=1, keepdims=True))
         factors[mode] = np.where(factors[mode].any(axis=1, keepdims=True), factors[mode], rows)
         assert factor.any(axis=1).all()
@@ -154,8 +172,8 @@ def test_folded_rows_are_projections_of_the_whole_tensors(new_ids):
     pairs = _fitting._sequence_tensor(
         **events, window=len(new.sequence_tucker_.factors_[2]) // 2, team=Team()
     )
-    assert_folded_in(old.tucker_, new.tucker_, main)
-    assert_folded_in(old.sequence_tucker_, new.sequence_tucker_, pairs)
+    assert_folded_in(old._state.main, new._state.main, main)
+    assert_folded_in(old._state.sequence, new._state.sequence, pairs)
 
 
 def test_an_update_applies_a_changed_aggregate_to_all_users():

@@ -145,6 +145,11 @@ MODELS = {
         EVENTS,
         lambda model: [model.recommend(["u1", "new"], events=EVENTS[:3], n=3)[["item", "score"]]],
     ),
+    "recommender_with_repeats": (
+        lambda: TuckerRecommender(3, time="time", rating="stars", repeats=True, random_state=0),
+        EVENTS,
+        lambda model: [model.recommend(["u1", "new"], events=EVENTS[:3], n=3)[["item", "score"]]],
+    ),
     "non_negative": (
         lambda: NonNegativeTucker(2, max_iter=5, tol=0, random_state=0),
         COUNTS,

@@ -4,6 +4,7 @@ Each group says where its values come from:
 
 - *Searched*: a script in `examples/` tries the value, and the others named beside it, on
   validation data. Its scores were not kept, so nothing shows that this value did best.
+- *Validated*: the value did best, or nearly, on validation data of the tables named.
 - *Judgement, measured*: nothing records a search. The manual's figures on the data named were
   measured with the value, which may have been picked with that data in view.
 - *Judgement*: nothing records any data.
@@ -33,6 +34,9 @@ class Settings:
     sequence_weight: float = 0.0  # Of the scores from which items follow which.
     dislike: float = 0.0  # The least that the worst rating counts against similar items.
     projects_popularity: bool = True  # For users of whom nothing is known.
+    learns_low_ratings: bool = False  # Whether they lead to what others who gave them liked.
+    repeats: bool = False  # The parameter, as it was in `fit`.
+    repeat_weight: float = 0.0  # Of a user's own items, beside those that go with them.
 
 
 # Lists in a context. Searched on Last.fm, beside 0 and 1.
@@ -56,8 +60,7 @@ MOST_PAIRS = 12_000_000  # Beyond these, the window narrows and older events are
 
 # The settings before tuning. Judgement, measured on MovieLens and Beauty.
 STARTING_SHRINKAGE = 0.17
-STARTING_RECENCY = 1.0
-STARTING_SEQUENCE_WEIGHT = 1.0
+STARTS = {"recency": 1.0, "sequence_weight": 1.0}
 # The shorter the histories, the more components popular items would take for themselves.
 ITEM_DAMPING_BY_HISTORY_LENGTH = {6: 0.5, 60: 0.15}  # Interpolated in the length's logarithm.
 PSEUDO_EVENTS = 5.0  # Added to each item's count, or pairs of rare items would outweigh all else.
@@ -69,6 +72,7 @@ CANDIDATES = {
     "sequence_weight": (0.0, 0.4, 1.0, 2.5),
     "shrinkage": (0.08, 0.17, 0.35, 0.7),
     "item_boost": (0.0, 0.15, 0.3, 0.5),
+    "repeat_weight": (0.0, 0.1, 0.3, 1.0, 3.0, 10.0),
 }
 MOST_TUNING_USERS = 2000
 TUNING_SHARE = 0.1  # Of each of those users' events.
@@ -76,6 +80,13 @@ MOST_TUNING_EVENTS = 3  # Of each of those users, if the events have times.
 TUNING_LIST_LENGTH = 30  # Longer than most that are asked for, which makes the scores less noisy.
 STANDARD_ERRORS_TO_CHANGE = 2  # The gain for which a setting leaves its start.
 MEMORISING_RANK_PER_USER = 0.25  # Above this, the fit knows its users by heart.
+
+# With repeats. Validated on the last basket but one of six tables: Groceries' products and product
+# types, Ta-Feng's purchases, Last.fm's tags and artists, and the destinations of Flights' planes.
+STARTS_WITH_REPEATS = {"recency": 0.5, "sequence_weight": 0.4, "repeat_weight": 1.0}
+HIGHEST_RANK_WITH_REPEATS = 64  # A user's own items need no components.
+BASKET_DAMPING = 0.5  # An event weighs its basket's size to minus this power.
+RETURN_PSEUDO_EVENTS = 10.0  # An item's return rate starts from so many events at the mean rate.
 
 # Tables that are too small to tune on. Judgement.
 FEWEST_TUNING_USERS = 100
@@ -112,3 +123,4 @@ UNLIKED_TIE_WEIGHT = 1e-3  # In breaking ties, what all events count beside the 
 
 # `evaluate`. Judgement; its docstring promises the value.
 NEWCOMER_TARGET_SHARE = 0.2
+MANY_REPEATS = 0.1  # A warning comes if no list may hold this share of the targets.

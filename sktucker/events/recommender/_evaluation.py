@@ -15,7 +15,6 @@ import numpy as np
 
 from sktucker._backends.protocol import Entries
 from sktucker._backends.sampling import sample_cells, spread_over
-from sktucker._input.entries import group_cells
 from sktucker._linalg.multilinear import Tucker, along
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
@@ -25,7 +24,14 @@ from sktucker._tables.inspectable import WithZeros
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
-from sktucker.events.recommender._events import Events, Table, counted, history_of, make_history
+from sktucker.events.recommender._events import (
+    Events,
+    Table,
+    counted,
+    distinct,
+    history_of,
+    make_history,
+)
 from sktucker.events.recommender._ranking import Lists, places_within
 from sktucker.events.recommender._scoring import Queries, Scorer
 from sktucker.events.recommender._state import State
@@ -52,8 +58,8 @@ class Assessment:
 
         These come in the two numberings of a `Table`. `is_new` is a mask of the users.
         """
-        examples, rows = _distinct(as_read.user, *as_read.contexts)
-        targets, _ = _distinct(rows, as_read.item)
+        examples, rows = distinct(as_read.user, *as_read.contexts)
+        targets, _ = distinct(rows, as_read.item)
         asked = encoded.take(examples)
         queries = Queries(history, asked.user, asked.contexts, is_new[asked.user])
         return cls(queries, n, rows[targets], encoded.item[targets])
@@ -72,14 +78,22 @@ class Assessment:
         return cls.of_events(_before(history, as_read), as_read, encoded, users == UNKNOWN, n)
 
     def warn_if_misleading(self, scorer: Scorer, source: Any) -> None:
-        """Warn if no target can be listed, or if the `source` table was split off by time."""
-        history, users, contexts, is_new = self.queries
-        seen = scorer.seen(history.of_users(users), contexts)
-        is_seen = _are_among(self.target_rows, self.target_items, seen.user, seen.item)
+        """Warn if many targets cannot be listed, or if the `source` table was split off by time."""
+        is_new, is_seen = self.queries.is_new, np.zeros(len(self.target_rows), np.bool_)
+        if scorer.seen_in is not None:
+            is_seen = self._are_in(scorer.seen(self._events(), self.queries.contexts))
+        advice = "If users come back to the same items, fit with repeats=True."
         if (is_seen | (self.target_items == UNKNOWN)).all():
             warnings.warn(
                 "No list can find anything, so all scores are 0. X must hold liked events, of "
-                "items that fit saw and that their users have not seen yet.",
+                "items that fit saw"
+                + (f" and that their users have not seen yet. {advice}" if is_seen.any() else "."),
+                stacklevel=4,
+            )
+        elif is_seen.mean() >= defaults.MANY_REPEATS:
+            warnings.warn(
+                f"{is_seen.mean():.0%} of the targets are repeats of items that their users have "
+                f"had. No list holds those, so they count as misses. {advice}",
                 stacklevel=4,
             )
         if is_new.any() and (name := scorer.state.schema.later_column(source)) is not None:
@@ -90,13 +104,21 @@ class Assessment:
                 stacklevel=4,
             )
 
+    def _events(self) -> Events:
+        """Return the history, with each list as a user of its own."""
+        return self.queries.history.of_users(self.queries.user)
+
+    def _are_in(self, events: Events) -> Array:
+        """Return a mask of the targets whose items are among their lists' `events`."""
+        return _are_among(self.target_rows, self.target_items, events.user, events.item)
+
     def metrics(self, lists: Lists) -> dict[str, Array]:
         """Return each metric's value for each list."""
-        n_targets = np.bincount(self.target_rows)
+        n_targets = np.bincount(self.target_rows, minlength=len(self.queries.user))
         hits = _are_among(lists.rows, lists.items, self.target_rows, self.target_items)
         rows, places = lists.rows[hits], lists.places[hits]
         possible = np.minimum(n_targets, self.n)
-        ideal = np.cumsum(1 / np.log2(np.arange(possible.max(initial=0)) + 2))[possible - 1]
+        ideal = np.cumsum(1 / np.log2(np.arange(possible.max(initial=1)) + 2))[possible - 1]
         gains = {
             "ndcg": 1 / np.log2(places + 1) / ideal[rows],
             "recall": 1 / n_targets[rows],
@@ -111,37 +133,45 @@ class Assessment:
 
     def report(self, scorer: Scorer, team: Team) -> dict[str, Array]:
         """Return the columns of `TuckerRecommender.report`."""
-        history, is_new = self.queries.history, self.queries.is_new
+        history, is_new, state = self.queries.history, self.queries.is_new, scorer.state
         # Events without weight are seen, but say nothing.
         silent = self.queries._replace(history=replace(history, weight=np.zeros(len(history))))
         by_popularity = replace(
             scorer, settings=replace(scorer.settings, projects_popularity=False)
         )
-        models = {"tucker": (scorer, self.queries), "popularity": (by_popularity, silent)}
+        models = {
+            "tucker": scorer.lists(self.queries, self.n, team),
+            "popularity": by_popularity.lists(silent, self.n, team),
+        }
+        kinds = {"": self}
+        if (is_repeat := self._are_in(self._events())).any():
+            models["own_most_frequent"] = scorer.most_frequent(self.queries, self.n, team)
+            kinds |= {"_repeated": self._only(is_repeat), "_new": self._only(~is_repeat)}
         groups = {"all": np.ones_like(is_new), "known": ~is_new, "new": is_new}
-        rows = []
-        for model, (its_scorer, queries) in models.items():
-            lists = its_scorer.lists(queries, self.n, team)
-            metrics = self.metrics(lists).values()
+        rows: list[dict[str, Any]] = []
+        for model, lists in models.items():
+            metrics = {kind: part.metrics(lists) for kind, part in kinds.items()}
             for users, chosen in groups.items():
-                if chosen.any():
-                    n_listed = len(np.unique(lists.items[chosen[lists.rows]]))
-                    means = [float(each[chosen].mean()) for each in metrics]
-                    coverage = n_listed / scorer.state.schema.n_items
-                    rows.append((model, users, int(chosen.sum()), *means, coverage))
+                if not chosen.any():
+                    continue
+                rows.append({"model": model, "users": users, "lists": int(chosen.sum())})
+                for kind, part in kinds.items():
+                    judged = np.unique(part.target_rows[chosen[part.target_rows]])
+                    for name, each in metrics[kind].items():
+                        rows[-1][name + kind] = each[judged].mean() if len(judged) else np.nan
+                n_listed = len(np.unique(lists.items[chosen[lists.rows]]))
+                rows[-1]["coverage"] = n_listed / state.schema.n_items
+        names = ["model", "users", "lists", *_METRICS, "coverage"]
+        names += [name + kind for name in _METRICS[:2] for kind in kinds if kind]
         return {
-            name: np.array([row[at] for row in rows], object if at < 2 else None)
-            for at, name in enumerate(["model", "users", "lists", *_METRICS, "coverage"])
+            name: np.array([row[name] for row in rows], object if at < 2 else None)
+            for at, name in enumerate(names)
         }
 
-
-def _distinct(*codes: Array) -> tuple[Array, Array]:
-    """Return where each distinct combination of codes first occurs, and each event's number."""
-    coords = np.array(codes)
-    order, starts = group_cells(coords, tuple((coords.max(axis=1, initial=0) + 1).tolist()))
-    numbers = np.empty(len(order), np.int64)
-    numbers[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
-    return order[starts], numbers
+    def _only(self, mask: Array) -> Self:
+        return replace(
+            self, target_rows=self.target_rows[mask], target_items=self.target_items[mask]
+        )
 
 
 def _are_among(rows: Array, items: Array, other_rows: Array, other_items: Array) -> Array:
@@ -153,7 +183,8 @@ def _are_among(rows: Array, items: Array, other_rows: Array, other_items: Array)
 def _newcomer_targets(events: Events, seen_in: str | None) -> Array:
     """Mask a share of each user's distinct items (or items in context), and at least one.
 
-    With times, it is the last events instead, and all that tie with those.
+    If lists may hold seen items, it is a share of the events. With times, it is the last events,
+    and all that tie with those.
     The choice is the same for every model, so that a search compares like with like.
     """
 
@@ -164,7 +195,8 @@ def _newcomer_targets(events: Events, seen_in: str | None) -> Array:
     if events.time is not None:
         return count_later(events.user, events.time)[0] < quotas(events.user)
     contexts = events.contexts if seen_in == "context" else ()
-    firsts, numbers = _distinct(events.user, events.item, *contexts)
+    units = np.arange(len(events)) if seen_in is None else events.item
+    firsts, numbers = distinct(events.user, units, *contexts)
     users = events.user[firsts]
     order = np.lexsort((np.random.default_rng(0).random(len(users)), users))
     hidden = np.empty(len(users), np.bool_)

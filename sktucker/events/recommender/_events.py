@@ -16,7 +16,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from sktucker._input import parameters
-from sktucker._input.entries import select_samples, strictly_sorted
+from sktucker._input.entries import group_cells, select_samples, strictly_sorted
 from sktucker._runtime.typing import Array
 from sktucker._tables import (
     UNKNOWN,
@@ -26,6 +26,7 @@ from sktucker._tables import (
     Mode,
     as_frame,
     count_later,
+    count_later_baskets,
     last_events,
     read_clock,
     select_rows,
@@ -48,6 +49,7 @@ class Events:
     level: Array | None  # None without ratings.
     time: Array | None = None  # Numbers or datetime64.
     weight: Array | None = None  # As multiples of a typical one.
+    occurrences: Array | None = None  # The rows that each stands for, if any were dropped.
 
     def __len__(self) -> int:
         return len(self.user)
@@ -59,6 +61,9 @@ class Events:
 
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    def n_rows(self) -> Array:
+        return np.ones(len(self), np.int32) if self.occurrences is None else self.occurrences
 
     def item_counts(self, n_items: int) -> Array:
         """Return each item's total weight, with the pseudo-events added."""
@@ -78,6 +83,15 @@ class Events:
         later, tied = count_later(self.user, self.time)
         return later + (tied - 1) / 2, tied
 
+    def baskets(self) -> tuple[Array, Array]:
+        """Return each event's number of later baskets by its user, and the size of its own.
+
+        A *basket* is a user's events at one time.
+        """
+        assert self.time is not None
+        later, sizes = count_later(self.user, self.time)
+        return count_later_baskets(self.user, later), sizes
+
     def take(self, positions: Array) -> Self:
         return self._changed(lambda _, array: array.take(positions, axis=-1))
 
@@ -93,6 +107,8 @@ class Events:
         """Return both sets of events. Unless one is empty, they must have the same fields."""
         if not len(self) or not len(later):
             return later if len(later) else self
+        if self.occurrences is not None or later.occurrences is not None:
+            self, later = (replace(part, occurrences=part.n_rows()) for part in (self, later))
         return self._changed(lambda name, array: np.concatenate([array, getattr(later, name)], -1))
 
     def _changed(self, change: Callable[[str, Array], Array]) -> Self:
@@ -115,11 +131,24 @@ def counted(events: Events, aggregate: str) -> Array:
     return order[np.argsort(cells[0], kind="stable")]
 
 
+def distinct(*codes: Array) -> tuple[Array, Array]:
+    """Return where each distinct combination of codes first occurs, and each event's number."""
+    coords = np.array(codes)
+    order, starts = group_cells(coords, tuple((coords.max(axis=1, initial=0) + 1).tolist()))
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+    return order[starts], numbers
+
+
 def make_history(events: Events, aggregate: str) -> Events:
     """Return the history of these events. Unknown items go; unknown contexts stay."""
     if (events.item == UNKNOWN).any():
         events = events.where(events.item != UNKNOWN)
-    return _in_int32(events.take(counted(events, aggregate)))
+    if len(kept := counted(events, aggregate)) < len(events):  # `report` needs the frequencies.
+        cells = distinct(events.user - UNKNOWN, events.item, *(events.contexts - UNKNOWN))[1]
+        totals = np.bincount(cells, events.n_rows()).astype(np.int32)
+        events = replace(events, occurrences=totals[cells])
+    return _in_int32(events.take(kept))
 
 
 def extended(history: Events, new: Events, aggregate: str) -> Events:
@@ -266,6 +295,13 @@ class Schema:
     def n_tensors(self) -> int:
         """There is a main tensor, and with times one of sequences."""
         return 1 if self.clock is None else 2
+
+    @property
+    def liked_level(self) -> int:
+        """This is the lowest level that is liked."""
+        if self.modes.level is None or self.min_liked is None:
+            return 0
+        return int(np.searchsorted(self.modes.level.ids, self.min_liked))
 
     def are_liked(self, events: Events, ratings: Array | None = None) -> Array:
         """Return a mask of the liked events. Their levels index `ratings`, or else those of fit."""

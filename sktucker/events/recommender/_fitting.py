@@ -21,6 +21,7 @@ from sktucker._linalg.multilinear import along, compressed
 from sktucker._progress import Progress
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Ranks, Shape
+from sktucker._solvers.starts import with_rows_drawn
 from sktucker._tables import Mode, to_entries
 from sktucker.decomposition import TuckerHOQRI
 from sktucker.decomposition._tensors import open_tensor
@@ -33,9 +34,10 @@ from sktucker.events.recommender._state import Backlog, Decomposition, State
 from sktucker.tensor import from_entries
 
 _PAIRS_PER_TASK = 1 << 14  # At least. A judgement, which affects only time.
+_POWER_STEPS = 10  # For a rough leading singular value.
 
 
-def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
+def choose_ranks(rank: Any, schema: Schema, n_events: int, repeats: bool) -> Ranks:
     """Turn the parameter `rank` into one rank for each mode."""
     lengths = schema.by_role(schema.mapping.shape)
     if isinstance(rank, str):
@@ -44,7 +46,7 @@ def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
             defaults.RANK_PER_ROOT_OF_EVENTS * n_events**0.5,
             min(lengths.user, lengths.item) / defaults.IDS_PER_COMPONENT,
             max(defaults.MOST_FACTOR_ENTRIES / lengths.item, defaults.RANK_ALWAYS_AFFORDED),
-            defaults.HIGHEST_RANK,
+            defaults.HIGHEST_RANK_WITH_REPEATS if repeats else defaults.HIGHEST_RANK,
         )
         rank = max(int(limit), defaults.LOWEST_RANK)
         rank = defaults.RANK_WITH_CONTEXTS if lengths.contexts else rank
@@ -54,6 +56,18 @@ def choose_ranks(rank: Any, schema: Schema, n_events: int) -> Ranks:
     if lengths.level is not None:
         caps.append(min(lengths.level, defaults.LEVEL_RANK))
     return parameters.check_ranks(rank, tuple(caps))
+
+
+def _starting_settings(history: Events, repeats: bool, given: dict[str, float]) -> dict[str, Any]:
+    """Return the settings that matter for such a table, at their values before tuning."""
+    starts = dict(defaults.STARTS_WITH_REPEATS if repeats else defaults.STARTS)
+    if history.time is None:
+        del starts["recency"], starts["sequence_weight"]
+    if "shrinkage" not in given and not len(history.contexts):
+        lengths, dampings = zip(*defaults.ITEM_DAMPING_BY_HISTORY_LENGTH.items(), strict=True)
+        damping = float(np.interp(np.log(history.median_length()), np.log(lengths), dampings))
+        starts.update(shrinkage=defaults.STARTING_SHRINKAGE, item_damping=damping, item_boost=0.0)
+    return starts
 
 
 @dataclass(frozen=True)
@@ -70,26 +84,26 @@ class Fitter:
         self,
         schema: Schema,
         history: Events,
-        tunes_shrinkage: bool,
+        repeats: bool,
+        given: dict[str, float],
         scorer_of: Callable[[State], Scorer],
     ) -> State:
-        """Fit without some events, tune the settings on those, and add them in one more sweep."""
-        settings = Settings(dislike=defaults.DISLIKE, projects_popularity=len(history.contexts) > 0)
-        to_tune = []
-        if history.time is not None:
-            recency, weight = defaults.STARTING_RECENCY, defaults.STARTING_SEQUENCE_WEIGHT
-            settings = replace(settings, recency=recency, sequence_weight=weight)
-            to_tune += ["recency", "sequence_weight"]
-        if tunes_shrinkage:
-            lengths, dampings = zip(*defaults.ITEM_DAMPING_BY_HISTORY_LENGTH.items(), strict=True)
-            damping = float(np.interp(np.log(history.median_length()), np.log(lengths), dampings))
-            settings = replace(
-                settings, shrinkage=defaults.STARTING_SHRINKAGE, item_damping=damping
-            )
-            to_tune += ["shrinkage", "item_boost"]
+        """Fit without some events, tune the settings on those, and add them in one more sweep.
+
+        The settings that are `given` are not tuned.
+        """
+        starts = _starting_settings(history, repeats, given)
+        to_tune = [name for name in defaults.CANDIDATES if name in starts and name not in given]
+        settings = Settings(
+            dislike=defaults.DISLIKE,
+            projects_popularity=len(history.contexts) > 0,
+            learns_low_ratings=True,
+            repeats=repeats,
+            **(starts | given),
+        )
         liked = schema.are_liked(history)
         if not to_tune or (held_out := hold_out_for_tuning(history, liked)) is None:
-            if tunes_shrinkage:
+            if "shrinkage" in to_tune:
                 settings = replace(settings, shrinkage=defaults.UNTUNED_SHRINKAGE)
             return self._decomposed(schema, history, settings)
 
@@ -107,8 +121,11 @@ class Fitter:
         """Add a table's events. Sweep if that is due, and otherwise only fold ids in."""
         schema, history, main, sequence, backlog = _grown(state, table, aggregate)
         settings, dtype = state.settings, main.core.dtype
-        if None in self.ranks or backlog.n_events > defaults.BACKLOG_SHARE * len(history):
-            return self._decomposed(schema, history, settings, main, sequence)
+        tensor = _main_tensor(schema, history, settings, self.damping, dtype, _empty_rows(main))
+        is_far = _holds_new_pattern(main, tensor)
+        if is_far or None in self.ranks or backlog.n_events > defaults.BACKLOG_SHARE * len(history):
+            del tensor
+            return self._decomposed(schema, history, settings, main, sequence, is_far)
         if sequence is None:  # These may be the first events in a known order.
             sequence = self._decompose_sequence(schema, history, settings, dtype, None)
         else:
@@ -116,7 +133,6 @@ class Fitter:
             items = None if lags.any() else sources | targets
             pairs = _sequence_tensor(schema, history, len(lags) // 2, dtype, self.team, items)
             sequence = self._fold_in("sequence", sequence, pairs)
-        tensor = _main_tensor(schema, history, settings, self.damping, dtype, _empty_rows(main))
         main = self._fold_in("main", main, tensor)
         del tensor
         shares = _liked_shares(schema, history)
@@ -129,15 +145,16 @@ class Fitter:
         settings: Settings,
         main: Decomposition | None = None,
         sequence: Decomposition | None = None,
+        is_far: bool = False,
     ) -> State:
-        """Decompose both tensors, from any earlier decompositions of nearly the same events."""
+        """Decompose both tensors, starting from any earlier decompositions."""
         is_large = schema.n_items * self._sequence_rank(schema) >= defaults.FLOAT32_FACTOR_ENTRIES
         dtype = np.float32 if settings.item_damping and is_large else np.float64
-        sequence = self._decompose_sequence(schema, history, settings, dtype, sequence)
+        sequence = self._decompose_sequence(schema, history, settings, dtype, sequence, is_far)
         model = TuckerHOQRI(self.ranks, **self.solver_options)
-        main = self._decompose(
-            "main", model, _main_tensor(schema, history, settings, self.damping, dtype), main
-        )
+        tensor = _main_tensor(schema, history, settings, self.damping, dtype)
+        main = self._decompose("main", model, tensor, main, is_far)
+        del tensor
         return State(schema, history, settings, main, sequence, _liked_shares(schema, history))
 
     def _sequence_rank(self, schema: Schema) -> int:
@@ -151,6 +168,7 @@ class Fitter:
         settings: Settings,
         dtype: Any,
         earlier: Decomposition | None,
+        is_far: bool = False,
     ) -> Decomposition | None:
         """Decompose the sequence tensor. Return None if the order is unknown or of no use."""
         if history.time is None or not settings.sequence_weight:
@@ -161,22 +179,32 @@ class Fitter:
         rank = self._sequence_rank(schema)
         model = TuckerHOQRI((rank, rank, min(defaults.LAG_RANK, rank**2)), **self.solver_options)
         model.set_params(max_iter=min(model.max_iter, defaults.SEQUENCE_SWEEPS), tol=0)
-        return self._decompose("sequence", model, pairs, earlier)
+        return self._decompose("sequence", model, pairs, earlier, is_far)
 
     def _decompose(
-        self, name: str, model: TuckerHOQRI, tensor: Entries, earlier: Decomposition | None
+        self,
+        name: str,
+        model: TuckerHOQRI,
+        tensor: Entries,
+        earlier: Decomposition | None,
+        is_far: bool,
     ) -> Decomposition:
-        """Fit `model`, in only one sweep if there is an `earlier` decomposition to start from."""
+        """Fit `model`. An `earlier` decomposition gets one sweep, unless it `is_far` from done."""
         lasting = model.get_params()
         model.set_params(verbose=int(self.progress.is_verbose))
-        if earlier is not None:
+        if earlier is not None and is_far:
+            start = list(earlier.factors)
+            for mode, is_empty in _empty_rows(earlier).items():
+                start[mode] = with_rows_drawn(compressed(earlier.factors)[mode], is_empty)
+            model.set_params(init=start)
+        elif earlier is not None:
             model.set_params(init=earlier.factors, max_iter=1, tol=0, momentum=False)
         self.progress.begin(f"decompose {name}", model.max_iter)
         self.progress.say(f"decomposing the {name} tensor {tensor.shape} at rank {model.rank}")
         self.progress.fit_inner(model, from_entries(tensor))
         self.progress.end()
         model.set_params(**lasting)  # Or it would keep its start.
-        return Decomposition.of(model, earlier and earlier.first_sweeps)
+        return Decomposition(model, earlier.first_sweeps if earlier else model.history_)
 
     def _fold_in(self, name: str, model: Decomposition, tensor: Entries | None) -> Decomposition:
         """Fit the factors' empty rows by least squares, with all else held fixed.
@@ -201,14 +229,33 @@ class Fitter:
             n_rows += len(new)
         self.progress.say(f"folded {n_rows} rows into the {name} decomposition")
         self.progress.end()
-        return Decomposition.of(
-            model.estimator.with_factors([*factors.values()]), model.first_sweeps
-        )
+        return replace(model, folded=[*factors.values()])
 
 
 def _empty_rows(model: Decomposition) -> dict[int, Array]:
     """Return, by mode, a mask of the ids that wait to be folded in."""
     return {mode: ~np.asarray(f.any(axis=1)) for mode, f in compressed(model.factors).items()}
+
+
+def _holds_new_pattern(model: Decomposition, tensor: Entries) -> bool:
+    """Tell whether new users and new items meet strongly enough to earn a component.
+
+    The old components say nothing of those cells, so neither folding in nor one sweep finds it.
+    """
+    empty, is_new = _empty_rows(model), np.ones(len(tensor.values), np.bool_)
+    if not (modes := [mode for mode in (0, ITEM_AXIS) if mode in empty]):
+        return False
+    for mode in modes:
+        is_new &= empty[mode][tensor.coords[mode]]
+    squares = tensor.values[is_new].astype(np.float64) ** 2
+    block = csr_array((squares, tuple(tensor.coords[:2, is_new])), tensor.shape[:2])
+    block.sum_duplicates()
+    block.data *= np.bincount(block.indices)[block.indices] > 1  # One user is no pattern.
+    block, vector, strength = block.sqrt(), np.ones(tensor.shape[ITEM_AXIS]), 0.0
+    for _ in range(_POWER_STEPS if is_new.any() else 0):
+        vector = block.T @ (block @ (vector / (np.linalg.norm(vector) or 1)))
+        strength = float(np.linalg.norm(vector)) ** 0.5
+    return bool(strength > model.singular_values[modes[-1]].min())
 
 
 def _grown(
@@ -234,7 +281,10 @@ def _grown(
     old = np.array([move[codes] for move, codes in zip(moves, old, strict=True)])
     new = np.array([mode.encode(column) for mode, column in zip(modes, columns, strict=True)])
     history = extended(
-        schema.events(old, state.history.time, state.history.weight),
+        replace(
+            schema.events(old, state.history.time, state.history.weight),
+            occurrences=state.history.occurrences,
+        ),
         schema.events(new, table.as_read.time, table.as_read.weight),
         aggregate,
     )
@@ -248,10 +298,10 @@ def _grown(
         return factor
 
     main, sequence = state.main, state.sequence
-    main = main._replace(factors=[with_room(f, axis) for axis, f in enumerate(main.factors)])
+    main = replace(main, folded=[with_room(f, axis) for axis, f in enumerate(main.factors)])
     if sequence is not None:
         *items, lags = sequence.factors
-        sequence = sequence._replace(factors=[*(with_room(f, ITEM_AXIS) for f in items), lags])
+        sequence = replace(sequence, folded=[*(with_room(f, ITEM_AXIS) for f in items), lags])
     return schema, history, main, sequence, Backlog(n_events + len(table.as_read), at_sweep)
 
 

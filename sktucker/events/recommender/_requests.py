@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sktucker._runtime.typing import Array
 from sktucker._tables import (
@@ -21,7 +23,7 @@ from sktucker._tables import (
     is_collection,
 )
 from sktucker.events.recommender._events import history_of
-from sktucker.events.recommender._scoring import ANY_CONTEXT, Queries
+from sktucker.events.recommender._scoring import ANY_CONTEXT, Limit, Queries
 from sktucker.events.recommender._state import State
 
 
@@ -88,16 +90,55 @@ def read_request(
     )
 
 
-def barred_items(state: State, items: Any, exclude: Any, handle_unknown: str) -> Array | None:
-    """Return a mask of the items that are not among `items`, or are among `exclude`."""
-    if items is None and exclude is None:
+def read_limit(state: State, request: Request, name: str, given: Any, handle_unknown: str) -> Limit:
+    """Read the argument `items` or `exclude`: one collection of ids, or one for each user."""
+    modes, library, keeps = state.schema.modes, state.schema.mapping.library, name == "items"
+    if (by_user := _by_user(name, given)) is None:
+        ids = read_ids(modes.item, given, library)
+        rows, sets = np.zeros(len(request.queries.user), np.int64), np.zeros_like(ids.codes)
+        n_sets = 1
+    else:
+        if (asked := request.columns.get(modes.user.name)) is None:
+            raise ValueError(f"An anonymous visitor has no id, so {name} must be one collection.")
+        users = read_ids(modes.user, list(by_user), library)
+        rows = find_ids(users.ids, asked.ids, modes.user.name)[asked.codes]
+        collections = [v.tolist() if hasattr(v, "tolist") else v for v in by_user.values()]
+        ids = read_ids(modes.item, list(chain.from_iterable(collections)), library)
+        sets, n_sets = np.repeat(users.codes, [*map(len, collections)]), len(users.ids)
+        if len(rows) and (rows == UNKNOWN).all() and keeps:
+            warnings.warn(
+                f"No key of items is one of the users asked for, so it limits no list. Its keys "
+                f"are read as ids of {modes.user.name!r}; to pass them as items, use list(items).",
+                stacklevel=3,
+            )
+    codes = modes.item.encode(ids, handle_unknown if keeps else "ignore")
+    cells = sets[codes != UNKNOWN], codes[codes != UNKNOWN]
+    marks = csr_array((np.ones(len(cells[0]), np.bool_), cells), (n_sets, state.schema.n_items))
+    return Limit(marks, rows, keeps)
+
+
+def _by_user(name: str, given: Any) -> dict[Any, Any] | None:
+    """Return a mapping or pandas series of collections as a dict, and None for all else."""
+    is_mapping = isinstance(given, Mapping)
+    if not is_mapping and not (
+        hasattr(given, "items") and str(getattr(given, "dtype", "")) == "object"
+    ):
         return None
-    mode, library = state.schema.modes.item, state.schema.mapping.library
-    barred = np.full(len(mode.ids) + 1, items is not None)  # The last is for unknown ids.
-    for ids, is_barred, policy in (items, False, handle_unknown), (exclude, True, "ignore"):
-        if ids is not None:
-            barred[mode.encode(read_ids(mode, ids, library), policy)] = is_barred
-    return barred[:-1]
+    pairs = list(given.items())
+    nested = [ids for _, ids in pairs if is_collection(ids)]
+    if not nested:
+        return None
+    if len(nested) == len(pairs) and not any(isinstance(ids, Mapping) for ids in nested):
+        if len(by_user := dict(pairs)) < len(pairs):
+            raise ValueError(f"{name} has several collections for one user. Join them.")
+        return by_user
+    if is_mapping:
+        warnings.warn(
+            f"Not every value of {name} is a list, set or array, so its keys are read as items. "
+            f"Give each user such a collection, or pass list({name}) if you mean the keys.",
+            stacklevel=4,
+        )
+    return None
 
 
 def read_ids(mode: Mode, values: Any, library: str) -> Column:

@@ -4,7 +4,7 @@ The weights of a user's events form a *profile* over the items, which is project
 factor. "How a list is made" in the manual gives the formulas.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, hstack, vstack
 
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
+from sktucker._tables import UNKNOWN
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._defaults import Settings
 from sktucker.events.recommender._events import Events
@@ -34,6 +35,25 @@ class Queries(NamedTuple):
     is_new: Array  # A mask of the lists whose users are not in the fit.
 
 
+class Limit(NamedTuple):
+    """A limit keeps some items off the lists, or all but some."""
+
+    items: csr_array  # Each row marks a set of items.
+    rows: Array  # Each list's row, or `UNKNOWN` if the limit does not apply to it.
+    keeps: bool  # Whether the items marked are the only candidates.
+
+    def bar(self, block: slice) -> Callable[[Array, slice], None]:
+        """Return a function that strikes the barred items out of a tile of the block's scores."""
+        used, rows = np.unique(self.rows[block], return_inverse=True)
+        items = self.items[used]
+
+        def strike_out(scores: Array, tile: slice) -> None:
+            barred = (items[:, tile].toarray() != self.keeps) & (used != UNKNOWN)[:, None]
+            scores[barred[rows]] = -np.inf
+
+        return strike_out
+
+
 class _PopularProfiles(NamedTuple):
     """The profiles are `mixture @ shares`. Many lists share a row, so that is never formed."""
 
@@ -51,8 +71,8 @@ class Scorer:
     popularity: float
     seen_in: str | None  # None lists the items that a user has seen too.
 
-    def lists(self, queries: Queries, n: int, team: Team, barred: Array | None = None) -> Lists:
-        """Return the n best items for each query, leaving out those of the mask `barred`."""
+    def lists(self, queries: Queries, n: int, team: Team, limits: Sequence[Limit] = ()) -> Lists:
+        """Return the n best items for each query, within the limits."""
         shrinkages = np.full(len(queries.user), self.settings.shrinkage)
         if self.settings.newcomer_shrinkage is not None:
             shrinkages[queries.is_new] = self.settings.newcomer_shrinkage
@@ -62,16 +82,43 @@ class Scorer:
             contexts = queries.contexts[:, block]
             score_tile = self._scores(events, contexts, shrinkages[block])
             seen = None if self.seen_in is None else self.seen(events, contexts)
+            bars = [limit.bar(block) for limit in limits]
 
             def allowed_scores(items: slice) -> Array:
                 scores = score_tile(items)
                 if seen is not None:
                     _strike_out(scores, items, seen.user, seen.item)
-                if barred is not None:
-                    scores[:, barred[items]] = -np.inf
+                for bar in bars:
+                    bar(scores, items)
                 return scores
 
             return allowed_scores
+
+        list_bytes = self._bytes_per_list(queries.history)
+        return _best_items(self.state, score_block, len(queries.user), n, list_bytes, team)
+
+    def most_frequent(self, queries: Queries, n: int, team: Team) -> Lists:
+        """Return a baseline: the items that each user has liked most often, and then the popular.
+
+        It may list seen items, unless those are only the ones of the context.
+        """
+
+        def score_block(block: slice) -> ScoreTile:
+            events = queries.history.of_users(queries.user[block])
+            contexts, is_liked = queries.contexts[:, block], self.state.schema.are_liked(events)
+            frequencies = is_liked * events.weights() * events.n_rows()
+            counts = self._profiles(events, frequencies, contexts.shape[1])
+            seen = self.seen(events, contexts) if self.seen_in == "context" else None
+
+            def scores_of(items: slice) -> Array:
+                scores = counts[:, items].toarray()
+                # Too little to matter but in ties, and enough to outlast rounding.
+                scores += _NO_EVIDENCE * self.state.popularity[items].astype(np.float64)
+                if seen is not None:
+                    _strike_out(scores, items, seen.user, seen.item)
+                return scores  # type: ignore[no-any-return]
+
+            return scores_of
 
         list_bytes = self._bytes_per_list(queries.history)
         return _best_items(self.state, score_block, len(queries.user), n, list_bytes, team)
@@ -94,25 +141,31 @@ class Scorer:
     def _scores(self, events: Events, contexts: Array, shrinkages: Array) -> ScoreTile:
         """Return a function that scores a range of items for each list."""
         state, settings, n_lists = self.state, self.settings, contexts.shape[1]
-        liking = self._liking(events)
         ages = np.zeros(len(events)) if events.time is None else events.ages()[0]
-        recent_liking = liking * (1 + ages) ** -settings.recency
-        weights, is_cold = self._profile_weights(events, recent_liking, contexts)
-        profiles = csr_array((weights, (events.user, events.item)), (n_lists, len(state.counts)))
+        recency, own_liking = self._recency(events, ages), self._liking(events)
+        is_modelled = state.islands[events.item] != UNMODELLED
+        liking = own_liking * is_modelled
+        weights, is_cold, unit = self._profile_weights(events, liking * recency, contexts)
         popularity = np.where(is_cold, float(settings.projects_popularity), self.popularity)
         popular = self._popular_profiles(contexts, popularity) if popularity.any() else None
-        basis, following, reached = state.item_basis, None, None
+        basis, following, reached, scales = state.item_basis, None, None, np.ones(n_lists)
         if basis is not None:
-            coordinates = self._projected(profiles, basis)
+            kept = self._kept_shares(shrinkages)
+            coordinates = self._spread(events, weights, unit * recency * is_modelled, basis, kept)
             if popular is not None:
-                coordinates += popular.mixture @ self._projected(popular.shares, basis)
-            coordinates *= self._kept_shares(shrinkages)
+                coordinates += kept * (popular.mixture @ self._projected(popular.shares, basis))
             if state.sequence is not None and settings.sequence_weight:
                 following = unit_rows(self._next_item_coordinates(events, liking, ages, n_lists))
                 following *= ~is_cold[:, None] * float(settings.sequence_weight)
+                scales = np.where(is_cold, 0, np.linalg.norm(coordinates, axis=1))
+                scales = 1 / np.where(scales > 0, scales, 1)
                 coordinates = unit_rows(coordinates)
             if not state.is_one_island and settings.shrinkage:
                 reached = self._reached(events.where(weights != 0), popularity > 0)
+
+        whole = None  # An uncompressed mode keeps each user's own items, as repeats do anyway.
+        if state.factors.item is None and not settings.repeats:
+            whole = self._profiles(events, weights, n_lists)
 
         def model_scores(items: slice, lists: Array | slice = slice(None)) -> Array:
             if basis is None:
@@ -125,50 +178,96 @@ class Scorer:
                     scores *= state.boosts(settings.item_boost)[items]
                 if reached is not None:
                     scores *= reached[lists][:, state.islands[items]]
-            if state.factors.item is None:
-                own = profiles[lists, items].tocoo()
-                np.add.at(scores, own.coords, own.data)  # SciPy 1.13.0 leaves repeats unsummed.
-                if popular is not None:
-                    scores += popular.mixture[lists] @ popular.shares[:, items].toarray()
+            if whole is not None:
+                _add(scores, whole[lists, items])
+            if state.factors.item is None and popular is not None:
+                scores += popular.mixture[lists] @ popular.shares[:, items].toarray()
             return scores
 
-        if settings.projects_popularity or not is_cold.any():
-            return model_scores
-        has_dislikes = np.bincount(events.user, weights != 0, n_lists) > 0
-        return self._with_cold_scores(model_scores, contexts, is_cold, has_dislikes)
+        score_tile: ScoreTile = model_scores
+        if not settings.projects_popularity and is_cold.any():
+            has_dislikes = np.bincount(events.user, weights != 0, n_lists) > 0
+            score_tile = self._with_cold_scores(model_scores, contexts, is_cold, has_dislikes)
+        if state.return_rates is None:
+            return score_tile
+        own = self._profile_weights(events, own_liking * recency, contexts)[0]
+        # The projection is of damped events, and may have been scaled.
+        own *= settings.repeat_weight * state.counts.mean() ** -settings.item_damping
+        own *= state.return_rates[events.item] * scales[events.user]
+        own_profiles = self._profiles(events, own, n_lists)
+        return lambda items: _add(score_tile(items), own_profiles[:, items])
+
+    def _recency(self, events: Events, ages: Array) -> Array:
+        """Return what each event counts for its age and, with repeats, for its basket's size."""
+        if events.time is None or not self.settings.repeats:
+            return (1 + ages) ** -self.settings.recency  # type: ignore[no-any-return]
+        ages, sizes = events.baskets()
+        return (1.0 + ages) ** -self.settings.recency * sizes**-defaults.BASKET_DAMPING  # type: ignore[no-any-return]
 
     def _liking(self, events: Events) -> Array:
         """Return how much each event speaks for its item, or against it."""
         state, weights = self.state, events.weights()
-        if (mode := state.schema.modes.level) is not None and state.schema.min_liked is not None:
-            liked = int(np.searchsorted(mode.ids, state.schema.min_liked))
-            dislike = self.settings.dislike if self.settings.shrinkage else 0.0
-            by_level = _level_weights(state.factors.level, len(mode.ids), liked, dislike)
-            weights = weights * by_level[events.level]
-        return weights * (state.islands[events.item] != UNMODELLED)
+        if (mode := state.schema.modes.level) is None:
+            return weights
+        dislike = self.settings.dislike if self.settings.shrinkage else 0.0
+        liked = state.schema.liked_level
+        return (
+            weights
+            * _level_weights(state.factors.level, len(mode.ids), liked, dislike)[events.level]
+        )  # type: ignore[no-any-return]
+
+    def _profiles(self, events: Events, weights: Array, n_lists: int) -> csr_array:
+        return csr_array((weights, (events.user, events.item)), (n_lists, len(self.state.counts)))
+
+    def _spread(
+        self, events: Events, weights: Array, plain_weights: Array, basis: Array, kept: Array
+    ) -> Array:
+        """Return the profiles in the item basis. `plain_weights` are as if all events were liked.
+
+        A rating below `min_liked` does not speak for items like its own, but for those that others
+        liked who gave such items that rating.
+        """
+        state, settings = self.state, self.settings
+
+        def projected(events: Events, weights: Array) -> Array:
+            return kept * self._projected(self._profiles(events, weights, len(kept)), basis)  # type: ignore[no-any-return]
+
+        is_low = ~state.schema.are_liked(events)
+        if not (settings.learns_low_ratings and settings.shrinkage and is_low.any()):
+            return projected(events, weights)
+        coordinates = projected(events, np.where(is_low, weights.clip(max=0), weights))
+        low = events.where(is_low)
+        says = np.maximum(weights, settings.dislike * plain_weights * events.weights())[is_low]
+        for mixture, matrix in zip(state.to_liked.mixtures.T, state.to_liked.matrices, strict=True):
+            coordinates += projected(low, says * mixture[low.level]) @ matrix
+        return coordinates
 
     def _profile_weights(
         self, events: Events, liking: Array, contexts: Array
-    ) -> tuple[Array, Array]:
-        """Return each event's weight, and a mask of the *cold* lists, with no liking to go by."""
+    ) -> tuple[Array, Array, Array]:
+        """Return each event's weight, a mask of the *cold* lists, and weights for a unit of liking.
+
+        A cold list has no liking to go by.
+        """
 
         def totals(values: Array) -> Array:
             return np.bincount(events.user, values, contexts.shape[1])
 
-        def shares(values: Array) -> Array:  # Less than one event's worth is not scaled up.
-            return values / totals(np.abs(values)).clip(1)[events.user]  # type: ignore[no-any-return]
+        def unit_of(values: Array) -> Array:  # Less than one event's worth is not scaled up.
+            return 1 / totals(np.abs(values)).clip(1)[events.user]
 
-        weights = shares(liking)
+        unit = unit_of(liking)
         if len(contexts):
-            in_context = shares(liking * self._context_similarity(events, contexts))
-            weights += self.context_weight * (in_context - weights)
+            similarity = self._context_similarity(events, contexts)
+            unit += self.context_weight * (similarity * unit_of(liking * similarity) - unit)
+        weights = unit * liking
         evidence = totals(np.abs(weights))
         if not self.settings.dislike:
-            return weights, evidence < _NO_EVIDENCE
+            return weights, evidence < _NO_EVIDENCE, unit
         is_cold = totals(weights.clip(0)) < _NO_EVIDENCE
         # Dislikes alone must be able to outweigh popularity.
-        scales = np.where(is_cold & (evidence > _NO_EVIDENCE), evidence, 1)
-        return weights / scales[events.user], is_cold
+        scales = np.where(is_cold & (evidence > _NO_EVIDENCE), evidence, 1)[events.user]
+        return weights / scales, is_cold, unit / scales
 
     def _context_similarity(self, events: Events, contexts: Array) -> Array:
         """Return how alike each event's contexts are to those that its list is for."""
@@ -238,23 +337,26 @@ class Scorer:
         is_cold: Array,
         has_dislikes: Array,
     ) -> ScoreTile:
-        """Give cold lists the items' popularity, less what their dislikes say against them."""
+        """Give cold lists the items' popularity, moved by what their dislikes say."""
         state, vetoing = self.state, np.flatnonzero(is_cold & has_dislikes)
         popular = self._popular_profiles(contexts[:, is_cold], np.ones(is_cold.sum()))
+
+        def said(scores: Array) -> Array:
+            return scores if self.settings.learns_low_ratings else scores.clip(max=0)
+
         strongest = np.full((len(vetoing), 1), TIE_BREAK)
         if len(vetoing):
             for items in tiles(len(is_cold), len(state.counts), _dtype(state).itemsize):
-                lowest = model_scores(items, vetoing).min(axis=1, keepdims=True)
-                strongest = np.maximum(strongest, -lowest)
+                largest = np.abs(said(model_scores(items, vetoing))).max(axis=1, keepdims=True)
+                strongest = np.maximum(strongest, largest)
         scales = defaults.VETO * state.popularity.max() / strongest
 
         def score_tile(items: slice) -> Array:
             scores = model_scores(items)
-            against = scores[vetoing]
-            np.minimum(against, 0, out=against)
-            against *= scales
+            moves = said(scores[vetoing])
+            moves *= scales
             scores[is_cold] = popular.mixture @ popular.shares[:, items].toarray()
-            scores[vetoing] += against
+            scores[vetoing] += moves
             return scores
 
         return score_tile
@@ -263,6 +365,13 @@ class Scorer:
 def _dtype(state: State) -> np.dtype[Any]:
     """Return the type of the scores."""
     return state.main.core.dtype
+
+
+def _add(scores: Array, sparse: csr_array) -> Array:
+    """Add to `scores` in place, and return them."""
+    entries = sparse.tocoo()
+    np.add.at(scores, entries.coords, entries.data)  # SciPy 1.13.0 leaves repeats unsummed.
+    return scores
 
 
 def _strike_out(scores: Array, tile: slice, lists: Array, items: Array) -> None:

@@ -5,7 +5,7 @@ Its fields never change, so any number of threads may read it.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from sktucker._linalg.multilinear import compressed, unfold
+from sktucker._linalg.multilinear import compressed, mode_product, unfold
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.noise import Noise
 from sktucker._tables import IdMapping, Mode
@@ -24,10 +24,12 @@ from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema
 
 UNMODELLED = 0  # The island of the items that have earned no component.
 TIE_BREAK = 1e-20  # Times an item's share of events: too little to change any score but 0.
+_EMPTY_LEVEL = 1e-6  # A level with less of the core is rounding noise in float32.
 _ROUNDING_NOISE = 1e-12  # Beside the longest row of a matrix.
 
-# The names under which a pickle holds the parts of the state that are no public attributes.
+# The names under which a pickle holds the parts of the state that are no plain attributes.
 PLAIN_KEYS = {"_history", "_times", "_weights", "_crowds", "_backlog", "_columns", "_time_ranges"}
+PLAIN_KEYS |= {"tucker_", "sequence_tucker_", "_folded", "_occurrences"}
 # What format 1 did not store, and what its lists were made with instead.
 _MISSING_FROM_FORMAT_1: dict[str, Any] = {
     "sequence_tucker_": None,
@@ -39,21 +41,38 @@ _MISSING_FROM_FORMAT_1: dict[str, Any] = {
 }
 
 
-class Decomposition(NamedTuple):
-    """Items are scored with this core and these factors, which include the rows folded in."""
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """Items are scored with the core of the latest sweep, and its factors with rows folded in."""
 
-    core: Array
-    factors: Factors
-    singular_values: list[Array]
-    estimator: TuckerHOQRI  # Shows them to the user.
+    swept: TuckerHOQRI
     # The history of the fit from scratch. Each later sweep is on other events, with another loss.
     first_sweeps: dict[str, Array]
+    folded: Factors | None = None  # The factors, if they have changed since the sweep.
 
-    @classmethod
-    def of(cls, estimator: TuckerHOQRI, first_sweeps: dict[str, Array] | None = None) -> Self:
-        """Return the estimator's model. `first_sweeps` are its own unless it continued a fit."""
-        parts = estimator.core_, estimator.factors_, estimator.singular_values_
-        return cls(*parts, estimator, first_sweeps or estimator.history_)
+    @property
+    def core(self) -> Array:
+        return self.swept.core_  # type: ignore[no-any-return]
+
+    @property
+    def factors(self) -> Factors:
+        return self.folded or self.swept.factors_
+
+    @property
+    def singular_values(self) -> list[Array]:
+        return self.swept.singular_values_  # type: ignore[no-any-return]
+
+    @cached_property
+    def estimator(self) -> TuckerHOQRI:
+        """This is the same model with orthonormal factors. Those cost too much for each update."""
+        return self.swept if self.folded is None else self.swept.with_factors(self.folded)
+
+
+class LevelMap(NamedTuple):
+    """A level's map of the item basis to itself is the sum of `matrices`, by its `mixtures`."""
+
+    mixtures: Array  # Of shape (n_levels, len(matrices)).
+    matrices: list[Array]
 
 
 class Backlog(NamedTuple):
@@ -85,6 +104,7 @@ class State:
         self.popularity = self.liked_shares[0][[-1]].toarray()[0]
         shares = self.popularity + defaults.UNLIKED_TIE_WEIGHT * self.counts / self.counts.sum()
         self.tie_breaks = (TIE_BREAK * shares).astype(dtype)
+        self.return_rates = self._return_rates() if self.settings.repeats else None
         self._boosts: dict[float, Array] = {}
         self.noises: dict[float, Noise] = {}  # By damping, as `surprises` asks for them.
 
@@ -109,6 +129,15 @@ class State:
             sizes = self.sequence.singular_values[1]
             evening = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
             self.lag_slices = np.ascontiguousarray(np.moveaxis(self.sequence.core, 2, 0) * evening)
+
+    def _return_rates(self) -> Array:
+        """Return the share of each item's events that are repeats, over that of all events."""
+        history, n_items = self.history, self.schema.n_items
+        n_events = np.bincount(history.item, minlength=n_items)
+        pairs = np.unique(history.user * np.int64(n_items) + history.item)
+        n_repeats = n_events - np.bincount(pairs % n_items, minlength=n_items)
+        mean, prior = (n_repeats.sum() + 1) / (len(history) + 1), defaults.RETURN_PSEUDO_EVENTS
+        return (n_repeats / mean + prior) / (n_events + prior)  # type: ignore[no-any-return]
 
     def _find_islands(self) -> Array:
         """Return each item's island, from 1 up, or `UNMODELLED`.
@@ -146,13 +175,31 @@ class State:
             return _directions(unfold(self.main.core, ITEM_AXIS))
         return _directions(self.factors.item * self.item_strengths)
 
+    @cached_property
+    def to_liked(self) -> LevelMap:
+        """This leads from items at one rating to those that their raters liked, by the core."""
+        core, levels = self.main.core, self.factors.level
+        if self.factors.item is None:
+            core = mode_product(core, np.asarray(self.item_basis).T, ITEM_AXIS)
+        levels = np.eye(core.shape[-1]) if levels is None else levels
+        by_level, liked = unfold(core, core.ndim - 1), levels[self.schema.liked_level]
+        gram = by_level.astype(np.float64) @ by_level.T
+        slices = [unfold(part, ITEM_AXIS) for part in np.moveaxis(core, -1, 0)]
+        of_liked = unfold(core @ liked.astype(core.dtype), ITEM_AXIS)
+        squares = np.where(self.item_strengths > 0, self.item_strengths**2, np.inf)
+        matrices = [part @ of_liked.T / squares[:, None] for part in slices]
+        # A rating fills the levels below its own, so only differences tell the ratings apart.
+        exact = -np.diff(levels, axis=0, append=0)
+        # Scaled so, a rating that means the same as a like would leave a profile as it is.
+        norms = np.sqrt(np.abs(np.vecdot(exact @ gram, exact) * (liked @ gram @ liked)))
+        norms = np.where(norms > _EMPTY_LEVEL * gram.trace(), norms, np.inf)
+        return LevelMap(exact * (gram.trace() / norms)[:, None], matrices)
+
     def public_attributes(self) -> dict[str, Any]:
-        """Return the estimator's fitted attributes, apart from those of the id mapping."""
-        tucker, sweeps = self.main.estimator, self.main.first_sweeps
+        """Return the estimator's fitted attributes, but not its decompositions or its ids."""
+        sweeps = self.main.first_sweeps
         return {
-            "tucker_": tucker,
-            "sequence_tucker_": self.sequence and self.sequence.estimator,
-            "rank_": tucker.rank_,
+            "rank_": self.main.swept.rank_,
             "n_iter_": len(sweeps["loss"]),
             "history_": sweeps,
             "min_liked_": self.schema.min_liked,
@@ -163,9 +210,13 @@ class State:
         """Return what a pickle needs besides the public attributes and the id mapping."""
         schema = self.schema
         return {
+            "tucker_": self.main.swept,
+            "sequence_tucker_": self.sequence and self.sequence.swept,
+            "_folded": (self.main.folded, self.sequence and self.sequence.folded),
             "_history": self.history.coords(),
             "_times": self.history.time,
             "_weights": self.history.weight,
+            "_occurrences": self.history.occurrences,
             "_crowds": [
                 (shares.data, shares.indices, shares.indptr) for shares in self.liked_shares
             ],
@@ -191,12 +242,15 @@ class State:
             scipy.sparse.csr_array((data, indices, pointers), (len(pointers) - 1, schema.n_items))
             for data, indices, pointers in stored["_crowds"]
         ]
+        history = schema.events(stored["_history"], stored["_times"], stored["_weights"])
+        main, sequence = stored["tucker_"], stored["sequence_tucker_"]
+        folded = stored.get("_folded", (None, None))
         return cls(
             schema,
-            schema.events(stored["_history"], stored["_times"], stored["_weights"]),
+            replace(history, occurrences=stored.get("_occurrences")),
             Settings(**stored["settings_"]),
-            Decomposition.of(stored["tucker_"], stored.get("history_")),
-            stored["sequence_tucker_"] and Decomposition.of(stored["sequence_tucker_"]),
+            Decomposition(main, stored.get("history_", main.history_), folded[0]),
+            sequence and Decomposition(sequence, sequence.history_, folded[1]),
             liked_shares,
             backlog and Backlog(*backlog),
         )

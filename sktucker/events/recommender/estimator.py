@@ -1,5 +1,6 @@
 """Define the recommender's parameters and public methods."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,13 +14,17 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Ranks
 from sktucker._tables import Labels, TableEstimator, as_names, check_handle_unknown
 from sktucker._tables.inspectable import Components, WithZeros, warn_of_unknown_ids
+from sktucker.decomposition import TuckerHOQRI
 from sktucker.events.recommender import _defaults as defaults
 from sktucker.events.recommender._evaluation import Assessment, compare_cells
 from sktucker.events.recommender._events import Schema, make_history
 from sktucker.events.recommender._fitting import Fitter, choose_ranks
-from sktucker.events.recommender._requests import barred_items, read_ids, read_request
+from sktucker.events.recommender._requests import read_ids, read_limit, read_request
 from sktucker.events.recommender._scoring import Scorer, nearest_items
 from sktucker.events.recommender._state import PLAIN_KEYS, State
+
+_TUNED = "shrinkage", "recency", "sequence_weight", "item_boost", "repeat_weight"
+_NEW_IN_FORMAT_3 = {"repeats": False, **dict.fromkeys(_TUNED[1:], "auto")}
 
 
 class TuckerRecommender(CallbackSupportMixin, TableEstimator):
@@ -35,10 +40,11 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     ----------
     rank : "auto", int or sequence of (int or None), default="auto"
         The number of components of each mode. "auto" takes up to 400, by the size of the
-        table, or 40 if there are contexts. An integer is the rank of users and
+        table, up to 64 with ``repeats``, or 40 if there are contexts.
+        An integer is the rank of users and
         items; each context then gets up to 10, and the rating levels 2. A sequence gives
         the ranks of the user, the item, each context and the rating, in that order. None
-        leaves a mode uncompressed, which suits the items if users return to the same ones.
+        leaves a mode uncompressed, which suits items such as tags, that users reuse.
     user, item : str, default="user" and "item"
         The columns of user ids and item ids.
     rating : str, optional
@@ -52,6 +58,10 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     context : str or sequence of str, default=()
         Columns of ids that describe the situation of an event, such as a weekday or a
         tag. ``recommend`` can then make lists for a given context.
+    repeats : bool, default=False
+        Whether users come back to the same items, as with groceries or music. If True, every
+        occurrence counts, lists may hold items that the user has had, and ``evaluate`` counts
+        those as hits. A user's events at one time are a basket.
     min_liked : float, optional
         The lowest rating that means the user liked the item. By default, the lowest one
         that is at least three quarters up the range of ratings: 4 for 1 to 5 stars.
@@ -63,6 +73,18 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         Regularisation strength. Higher values damp weak components, so a high rank
         overfits less. 0 turns it off. "auto" also tones down popular items, and chooses
         both amounts on held-out events. With contexts it is 0.2.
+    recency : "auto" or float, default="auto"
+        With ``time``, an event weighs (1 + its user's later events) to minus this power, so 0
+        weighs all alike. With ``repeats``, later baskets are counted. For this and the next
+        three, "auto" chooses a value on held-out events, and ``settings_`` shows it.
+    sequence_weight : "auto" or float, default="auto"
+        With ``time``, the weight of the items that tend to come next, beside those that suit
+        the user. 0 leaves the second decomposition out.
+    item_boost : "auto" or float, default="auto"
+        Scores are multiplied by their item's number of events to this power. "auto" is 0 if
+        there are contexts, or ``shrinkage`` is a number.
+    repeat_weight : "auto" or float, default="auto"
+        With ``repeats``, the weight of the user's own items, beside those that go with them.
     context_weight : float, default=0.5
         How much a list favours the user's events in contexts like the one asked for,
         from 0 (all events count alike) to 1 (each counts by its context's similarity).
@@ -72,10 +94,11 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         columns, and otherwise 0.
     seen_in : {"any", "context"}, default="any"
         Which items count as already seen: those of the user's events in any context, or
-        only in the context asked for. Use "context" if users repeat items, such as tags.
+        only in the context asked for. Use "context" if users reuse items in other
+        contexts, such as tags. If they repeat them in any, use ``repeats``.
     aggregate : {"last", "sum"}, default="last"
         For events with the same user, item and contexts: keep only the last, by ``time``
-        or else by row, or count every one.
+        or else by row, or count every one. With ``repeats``, every one counts.
     handle_unknown : {"ignore", "error"}, default="ignore"
         What ``recommend`` does with ids that ``fit`` did not see. "ignore" recommends
         popular items to a user without events, and disregards new items and contexts.
@@ -150,9 +173,14 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         time: Any = None,
         weight: Any = None,
         context: Any = (),
+        repeats: bool = False,
         min_liked: float | None = None,
         damping: float = 0.25,
         shrinkage: float | str = "auto",
+        recency: float | str = "auto",
+        sequence_weight: float | str = "auto",
+        item_boost: float | str = "auto",
+        repeat_weight: float | str = "auto",
         context_weight: float = 0.5,
         popularity: float | None = None,
         seen_in: str = "any",
@@ -173,9 +201,14 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         self.time = time
         self.weight = weight
         self.context = context
+        self.repeats = repeats
         self.min_liked = min_liked
         self.damping = damping
         self.shrinkage = shrinkage
+        self.recency = recency
+        self.sequence_weight = sequence_weight
+        self.item_boost = item_boost
+        self.repeat_weight = repeat_weight
         self.context_weight = context_weight
         self.popularity = popularity
         self.seen_in = seen_in
@@ -204,17 +237,24 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             raise ValueError(f"Rename the column {clash.pop()!r}: lists have one of that name.")
         if len(ratings) > 1:
             raise ValueError(f"rating must name one column; got {ratings}.")
+        repeats = parameters.check_flag("repeats", self.repeats)
+        given = self._given_settings(self.time is not None, repeats)
+        if self.seen_in == "context" and not contexts and not repeats:
+            warnings.warn(
+                'Without a context column, seen_in="context" leaves out every item that a user '
+                "has had. To list those too, pass repeats=True.",
+                stacklevel=3,
+            )
         options = {"handle_missing": self.handle_missing, "period": self.period, "ordinal": ratings}
         schema, events = Schema.learn(X, names, self.time, self.weight, self.min_liked, **options)
-        history = make_history(events, self.aggregate)
+        history = make_history(events, "sum" if repeats else self.aggregate)
         del events
-        ranks = choose_ranks(self.rank, schema, len(history))
-        tunes_shrinkage = self.shrinkage == "auto" and not contexts
+        ranks = choose_ranks(self.rank, schema, len(history), repeats)
         with parameters.checked_team(self.n_threads) as team:
             # Each tensor may be decomposed before the tuning, and again after it.
             progress = Progress(self, 2 * schema.n_tensors + 1, X=X, y=y)
             fitter = self._fitter(ranks, team, progress)
-            self._set_state(fitter.fit(schema, history, tunes_shrinkage, self._scorer))
+            self._set_state(fitter.fit(schema, history, repeats, given, self._scorer))
         progress.end_fit()
         return self
 
@@ -225,8 +265,9 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         The events enter their users' histories at once, and ids that are new, or have doubled
         their events, are folded into the factors. Each time the table has grown by 3%, the
         decompositions get one more sweep over all of it; with an uncompressed mode, at every
-        call. The columns, ranks, rating levels and ``settings_`` stay those of ``fit``. If this
-        fails, the model stays as it was. On a model that is not fitted yet, this is ``fit``.
+        call. If new users and new items form a pattern of their own, the sweeps go on until they
+        converge. The columns, ranks, rating levels and ``settings_`` stay those of ``fit``. If
+        this fails, the model stays as it was. On a model that is not fitted yet, this is ``fit``.
         """
         if not hasattr(self, "_state"):
             return self.fit(X, y)
@@ -236,8 +277,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         with parameters.checked_team(self.n_threads) as team:
             progress = Progress(self, state.schema.n_tensors, X=X, y=y)
             if len(table.as_read):
-                fitter = self._fitter(state.main.estimator.rank_, team, progress)
-                self._set_state(fitter.update(state, table, self.aggregate))
+                fitter = self._fitter(state.main.swept.rank_, team, progress)
+                self._set_state(fitter.update(state, table, self._aggregate))
         progress.end_fit()
         return self
 
@@ -248,7 +289,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         events: Any = None,
         context: Any = None,
         n: int = 10,
-        exclude_seen: bool = True,
+        exclude_seen: bool | None = None,
         items: Any = None,
         exclude: Any = None,
     ) -> Any:
@@ -269,12 +310,15 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             context column, the id or ids can be passed directly.
         n : int, default=10
             The length of each list. A list is shorter if fewer items are left.
-        exclude_seen : bool, default=True
-            Whether to leave out items that the user has already seen; see ``seen_in``.
-        items : id or collection of ids, optional
+        exclude_seen : bool, optional
+            Whether to leave out items that the user has already seen; see ``seen_in``. By
+            default they are left out, unless the model was fitted with ``repeats``.
+        items : id, collection of ids or dict, optional
             The candidates, such as the items in stock. By default, all that the model knows.
-        exclude : id or collection of ids, optional
-            Items to leave out of every list.
+            A dict from users to collections gives each user their own candidates, and does
+            not limit the users that it lacks. Any other dict stands for its keys.
+        exclude : id, collection of ids or dict, optional
+            Items to leave out of every list or, in a dict as for ``items``, out of each user's.
 
         Returns
         -------
@@ -284,20 +328,24 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             Scores are comparable only within a list.
         """
         state = self._checked_state()
-        queries, columns, library = read_request(
+        queries, columns, library = request = read_request(
             state,
             users,
             events,
             context,
-            aggregate=self.aggregate,
+            aggregate=self._aggregate,
             handle_unknown=self.handle_unknown,
             handle_missing=self.handle_missing,
         )
-        scorer = self._scorer(state, parameters.check_flag("exclude_seen", exclude_seen))
-        barred = barred_items(state, items, exclude, self.handle_unknown)
+        if exclude_seen is not None:
+            exclude_seen = parameters.check_flag("exclude_seen", exclude_seen)
+        scorer, limits = self._scorer(state, exclude_seen), []
+        for name, given in ("items", items), ("exclude", exclude):
+            if given is not None:
+                limits.append(read_limit(state, request, name, given, self.handle_unknown))
         n, mode = parameters.check_integer("n", n, 1), state.schema.modes.item
         with parameters.checked_team(self.n_threads) as team:
-            lists = scorer.lists(queries, n, team, barred)
+            lists = scorer.lists(queries, n, team, limits)
         table = {
             **{name: column.ids[column.codes[lists.rows]] for name, column in columns.items()},
             mode.name: mode.ids[lists.items],
@@ -356,7 +404,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         includes their future, which flatters the lists if you split the table by time.
 
         One list is made for each user and context that has a target. A target counts as
-        a miss if the user has already seen its item, or if ``fit`` did not see the item.
+        a miss if ``fit`` did not see its item or, without ``repeats``, if the user has already
+        seen it. A warning says so if a tenth of the targets are such repeats.
 
         Parameters
         ----------
@@ -376,7 +425,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             return assessment.means(scorer, team)
 
     def report(self, X: Any, n: int = 10) -> Any:
-        """Break :meth:`evaluate` down by kind of user, beside lists of the most popular items.
+        """Break :meth:`evaluate` down by kind of user and of item, beside simple baselines.
 
         Returns
         -------
@@ -384,6 +433,11 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             A row for each ``model`` ("tucker", "popularity") and set of ``users`` ("all",
             "known", "new") that has any ``lists``. ``coverage`` is the share of the items
             of ``fit`` that are in some list.
+
+            If some targets are items that their user has had, there is a third model,
+            "own_most_frequent", which lists each user's most frequent items. The columns
+            ``ndcg_repeated`` and ``recall_repeated`` then judge the same lists by those
+            targets alone, and ``ndcg_new`` and ``recall_new`` by the others.
         """
         assessment, scorer = self._assess(X, n)
         with parameters.checked_team(self.n_threads) as team:
@@ -397,6 +451,16 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         parameters.refuse_sample_weight(self, sample_weight)
         return self.evaluate(X)["ndcg"]
 
+    @property
+    def tucker_(self) -> TuckerHOQRI:
+        check_is_fitted(self)
+        return self._state.main.estimator
+
+    @property
+    def sequence_tucker_(self) -> TuckerHOQRI | None:
+        check_is_fitted(self)
+        return None if self._state.sequence is None else self._state.sequence.estimator
+
     def __sktucker_components__(self) -> Components:
         check_is_fitted(self)
         components = self._state.main.estimator.__sktucker_components__()
@@ -407,21 +471,22 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         warn_of_unknown_ids(self, self._mapping, X)
         table = self._state.schema.read(X, self.handle_missing, self.handle_unknown)
         self._state.schema.warn_of_first_dislikes(table)
-        return compare_cells(self._state, table, self.aggregate, self.damping)
+        return compare_cells(self._state, table, self._aggregate, self.damping)
 
     def _assess(self, X: Any, n: int) -> tuple[Assessment, Scorer]:
         state = self._checked_state()
         table, scorer = state.schema.read(X, self.handle_missing), self._scorer(state)
         n = parameters.check_integer("n", n, 1)
-        assessment = Assessment.of_table(scorer, table, n, self.aggregate)
+        assessment = Assessment.of_table(scorer, table, n, self._aggregate)
         assessment.warn_if_misleading(scorer, X)
         return assessment, scorer
 
     def _check_options(self) -> None:
-        if isinstance(self.shrinkage, str):
-            parameters.check_option("shrinkage", self.shrinkage, ("auto",))
-        else:
-            parameters.check_non_negative("shrinkage", self.shrinkage)
+        for name in _TUNED:
+            if isinstance(value := getattr(self, name), str):
+                parameters.check_option(name, value, ("auto",))
+            else:
+                parameters.check_non_negative(name, value)
         for name in ("damping", "context_weight"):
             parameters.check_non_negative(name, getattr(self, name))
         if self.popularity is not None:
@@ -432,6 +497,23 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         parameters.check_option("aggregate", self.aggregate, ("last", "sum"))
         parameters.check_verbose(self.verbose)
         check_handle_unknown(self.handle_unknown)
+
+    def _given_settings(self, has_time: bool, repeats: bool) -> dict[str, float]:
+        """Return the settings that are not left to tuning. Each must be able to take effect."""
+        values = {name: getattr(self, name) for name in _TUNED}
+        given = {name: float(value) for name, value in values.items() if not isinstance(value, str)}
+        for name, need, is_met in (
+            ("recency", "a time column", has_time),
+            ("sequence_weight", "a time column", has_time),
+            ("repeat_weight", "repeats=True", repeats),
+        ):
+            if given.get(name) and not is_met:
+                raise ValueError(f"{name}={given[name]:g} needs a fit with {need}.")
+        return given
+
+    @property
+    def _aggregate(self) -> str:
+        return "sum" if self._state.settings.repeats else self.aggregate
 
     def _checked_state(self) -> State:
         """Return the state, after checking the parameters, which may have been set since `fit`."""
@@ -444,11 +526,19 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         options["max_iter"] = parameters.check_integer("max_iter", self.max_iter, 1)
         return Fitter(ranks, self.damping, options, team, progress)
 
-    def _scorer(self, state: State, exclude_seen: bool = True) -> Scorer:
+    def _scorer(self, state: State, exclude_seen: bool | None = None) -> Scorer:
         """Combine the state's settings with the parameters that need no refit."""
         settings, popularity = state.settings, self.popularity
-        if not isinstance(self.shrinkage, str):
-            settings = replace(settings, shrinkage=float(self.shrinkage), newcomer_shrinkage=None)
+        given: dict[str, Any] = self._given_settings(
+            state.schema.clock is not None, settings.repeats
+        )
+        if given.get("sequence_weight") and not settings.sequence_weight:
+            raise ValueError("This fit left the sequences out, so sequence_weight needs a new fit.")
+        if "shrinkage" in given:
+            given["newcomer_shrinkage"] = None
+        settings = replace(settings, **given)
+        if exclude_seen is None:
+            exclude_seen = not settings.repeats
         if popularity is None:
             popularity = defaults.POPULARITY_WITH_CONTEXTS if state.schema.modes.contexts else 0.0
         seen_in = self.seen_in if exclude_seen else None
@@ -466,6 +556,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         return stored
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
+        stored = _NEW_IN_FORMAT_3 | stored
         super().__setstate__({key: stored[key] for key in stored if key not in PLAIN_KEYS})
         if "tucker_" in stored:
             self._set_state(State.from_plain(stored, self._mapping))
