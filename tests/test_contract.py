@@ -235,6 +235,11 @@ def test_everything_that_needs_a_fit_says_so(case):
 SCORED = {name: case for name, case in CASES.items() if hasattr(case.prototype, "score")}
 
 
+# These tests score the recommender on its own events.
+ON_SEEN_EVENTS = pytest.mark.filterwarnings("ignore:.* of the targets are repeats")
+
+
+@ON_SEEN_EVENTS
 @each(CASES)
 def test_routing_changes_no_result_and_takes_no_data_for_metadata(case):
     X, y = case.data(0)
@@ -264,6 +269,7 @@ def test_searches_score_alike_with_routing(case):
             assert GridSearchCV(model, {}, **options).fit(X, y).best_score_ == expected.mean()
 
 
+@ON_SEEN_EVENTS
 @each(SCORED)
 def test_weights_change_the_score_or_are_refused(case):
     (X, y), model = case.data(0), copy.deepcopy(case.reference)
