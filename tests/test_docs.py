@@ -78,6 +78,7 @@ EXAMPLES = {
     "movielens_top_ten": (["--quick"], r"TuckerRecommender, defaults +0\.3"),
     "next_item": (["--quick"], r"EASE +0\.\d.*\nTuckerRecommender +0\.\d"),
     "next_basket": (["--quick"], r"own_most_frequent +0\.\d"),
+    "panel_gaps": (["--quick"], r"economies, cells +0\.\d"),
     "daily_updates": (["--quick"], r"Ten updates: NDCG@10 0\.\d"),
     "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
     "movielens_ratings": (["--quick"], r"day +RMSE.*\nmyfm.*\nTuckerRegressor +0\.\d"),

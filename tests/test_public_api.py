@@ -8,6 +8,10 @@ from tests.public_api import broken_calls, broken_promises, describe, parse_sign
 
 RELEASES = ["0.1.0", "0.2.0"]
 # The data now decides these. Any value that is given means what it did.
+NEW_IN_0_3 = {
+    f"class sktucker.{name}: rank has another default"
+    for name in ("TuckerImputer", "TuckerRegressor")
+}
 NEW_DEFAULTS = {
     f"class sktucker.TuckerRecommender: {name} has another default"
     for name in ("rank", "shrinkage")
@@ -21,7 +25,7 @@ SAME_MEANING = {"method sktucker.TuckerRecommender.recommend: exclude_seen has a
 def faults(version):
     lines = (ROOT / "tests" / "stored" / f"api-{version}.txt").read_text("utf-8").splitlines()
     found = {f"{line.split('(')[0]}: {fault}" for line in lines for fault in broken_promises(line)}
-    return found - SAME_MEANING - (NEW_DEFAULTS if version == "0.1.0" else set())
+    return found - SAME_MEANING - NEW_IN_0_3 - (NEW_DEFAULTS if version == "0.1.0" else set())
 
 
 @pytest.mark.parametrize("version", RELEASES)

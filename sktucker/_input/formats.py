@@ -129,6 +129,16 @@ def stored_entries(X: Any) -> tuple[Any, Any]:
     return np.reshape(X.subs, (-1, len(X.shape))).T, np.ravel(X.vals)
 
 
+def _refuse_pandas_times(X: Any) -> None:
+    if comes_from(X, "pandas") and hasattr(X, "columns"):
+        for name, dtype in X.dtypes.items():
+            if dtype.kind in "Mm":
+                raise TypeError(
+                    f"Column {name!r} of X must hold numbers, but holds times. Leave it "
+                    "out, make it the index, or convert it to numbers."
+                )
+
+
 def _as_array(X: Any) -> Any:
     """Return X as an array whose type and values are unchecked. A sparse frame stays sparse."""
     if comes_from(X, "pyttb"):
@@ -138,6 +148,7 @@ def _as_array(X: Any) -> Any:
         raise TypeError("X is a list of sparse arrays. Join them first, with sparse.stack.")
     _require_array_memory(X)
     _refuse_polars_times(X)
+    _refuse_pandas_times(X)
     array = check_array(
         arrow.in_numpy(X, "X"),
         accept_sparse=True,

@@ -1,15 +1,15 @@
 """The sampler's kernels pass over the observed entries, and draw a factor's rows.
 
-The entries are sorted into the rows of one mode, and all floats are float64.
+The entries are sorted into the rows of one mode, and all sums are float64.
 `records` has a `MODE` record for that mode, and then those of the other `modes`. Column 0 of every
 factor is 1, and its padding is 0. An entry's weight is the square of the product of its ids'
-`roots`.
+`roots` and its `own_roots`, which count as ones if they are empty.
 """
 
 from typing import Any
 
 import numpy as np
-from numpy import float64, int64
+from numpy import float32, float64, int64
 
 from sktucker._kernels.buffers import record
 from sktucker._kernels.by_id import draw_normals
@@ -55,9 +55,21 @@ def _multiply_by_roots(mode: Any, first: int, count: int, out: Pointer) -> None:
         out[slot] *= roots[ids[slot]]
 
 
+@inlined
+def _multiply_by_own(own_roots: Array, first: int, count: int, out: Pointer) -> None:
+    for slot in range(count if len(own_roots) else 0):
+        out[slot] *= own_roots[np.uint64(first + slot)]
+
+
 @spliced
 def _sum_row_grams(
-    starts: Array, values: Array, modes: Array, table: Array, grams: Array, scratch: Array
+    starts: Array,
+    values: Array,
+    own_roots: Array,
+    modes: Array,
+    table: Array,
+    grams: Array,
+    scratch: Array,
 ) -> None:
     """Overwrite `grams[r]` with the weighted sum of d d.T over the entries from `starts[r]` on.
 
@@ -86,6 +98,7 @@ def _sum_row_grams(
             count = min(BATCH, starts[row + 1] - first)
             for slot in range(count):
                 roots[slot], offsets[slot] = 1, 0
+            _multiply_by_own(own_roots, first, count, roots)
             for other in range(len(modes)):
                 _multiply_by_roots(modes[other], first, count, roots)
                 ids, step = _ids(modes[other], first), modes[other]["step"]
@@ -144,6 +157,7 @@ def _random_sign(seed: int, entry: int) -> float:
     reads(int64),
     reads(int64),
     reads(float64),
+    reads(float32),
     reads(MODE),
     reads(float64, 3),
     int,
@@ -158,6 +172,7 @@ def apply_core(
     cuts: Array,
     starts: Array,
     values: Array,
+    own_roots: Array,
     records: Array,
     core: Array,
     seed: int,
@@ -221,6 +236,7 @@ def apply_core(
                     total, squares = total + out[slot], squares + out[slot] * out[slot]
                 if not len(gradients) and totals.shape[1] <= 2:
                     continue
+                _multiply_by_own(own_roots, first, count, roots)
                 for other in range(last + 1):
                     _multiply_by_roots(modes[other], first, count, roots)
                 if not len(gradients):
@@ -310,6 +326,7 @@ def _squared_error(gram: Pointer, stride: int, row: Pointer, width: int) -> floa
     reads(int64),
     reads(int64),
     reads(float64),
+    reads(float32),
     reads(MODE),
     reads(float64, 2),
     reads(float64, 2),
@@ -328,6 +345,7 @@ def draw_rows(
     cuts: Array,
     starts: Array,
     values: Array,
+    own_roots: Array,
     records: Array,
     table: Array,
     precision: Array,
@@ -364,7 +382,9 @@ def draw_rows(
             break
         for first in range(cuts[task], cuts[task + 1], LANES):
             count = min(LANES, cuts[task + 1] - first)
-            _sum_row_grams(starts[first:], values, records[1:], table, grams[:count], rest)
+            _sum_row_grams(
+                starts[first:], values, own_roots, records[1:], table, grams[:count], rest
+            )
             described, step = _start(features[first:]), features.shape[1]
             right, sizes = (_start(coefficients), prior_stride), (count, rank, step)
             multiply((prior_means, prior_stride), (described, step, 1), right, sizes, False)

@@ -4,6 +4,7 @@ A pandas index may hold ids, or merely label the rows of some table. Where it is
 or where values that are matched by position seem to be in another order, they are refused.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ from sktucker._tables.mapping import CompleteRows, Mode
 from sktucker.tensor import SampleCOO
 
 
-def target_by_row(y: Any, table: Any) -> Array:
+def target_by_row(y: Any, table: Any, says_coding: bool = False) -> Array:
     """Return a float for each event. A y of two classes that are not numbers gives 0 and 1."""
     frame = columns.as_frame(table)
     if not hasattr(y, "to_numpy"):
@@ -32,6 +33,12 @@ def target_by_row(y: Any, table: Any) -> Array:
         classes, codes = columns.read_ids(series)
         if len(classes) > 2:
             raise ValueError(f"y must be numeric or binary, but has {len(classes)} classes.")
+        if says_coding and len(classes) == 2 and classes.dtype != np.bool_:
+            warnings.warn(
+                f"y is not numeric, so {classes[0]!r} counts as 0 and {classes[1]!r} as 1. "
+                "Pass numbers to choose yourself.",
+                stacklevel=4,
+            )
         numbers = np.where(codes < 0, np.nan, codes)
     if not np.isfinite(numbers).all():
         raise ValueError(

@@ -131,6 +131,7 @@ class Regression:
     def __init__(self, groups: Array, n_outputs: int) -> None:
         self.groups, self._sizes = groups, np.bincount(groups) * n_outputs
         self.ridges = np.full(len(self._sizes), 10.0)
+        self.ranges = np.tile([0, np.inf], (len(self._sizes), 1))  # That the ridges keep to.
         self.coefficients = np.zeros((len(groups), n_outputs))
 
     def whiten(self, gram: Array, moments: Array) -> tuple[Array, Array]:
@@ -149,31 +150,50 @@ class Regression:
         self.coefficients = _solve(lower, noisy, transposed=True)
         scaled = self.coefficients.dot(root)
         squares = np.bincount(self.groups, np.vecdot(scaled, scaled))
-        self.ridges = draw_precisions(rng, self._sizes, squares, 1e-2)
+        self.ridges = draw_precisions(rng, self._sizes, squares, 1e-2).clip(*self.ranges.T)
 
 
 class RowPrior:
     """A factor's rows are Gaussian about a linear function of what describes their ids.
 
     That is the dense `features`, followed by any sparse `side` features. The `factor` comes from
-    `with_ones`, and is changed in place between updates.
+    `with_ones`, and is changed in place between updates. Only the rows of the mask `seen` teach
+    the prior: the others are its own draws, and would slow it down.
     """
 
     def __init__(
-        self, factor: Array, features: Array, side: Any, groups: Array, team: Team
+        self,
+        factor: Array,
+        features: Array,
+        side: Any,
+        groups: Array,
+        team: Team,
+        seen: Array | None = None,
+        least_scatter: float = 1.0,
     ) -> None:
         self._rows, rank = factor[:, 1:], factor.shape[1] - 1
         self._features, self._side = np.ascontiguousarray(features), side
         self._moments = _tasks.Moments(team, factor, self._features)
-        self.regression, self._identity = Regression(groups, rank), np.eye(rank)
-        self.precision = self.root = self._identity  # The root is upper triangular.
+        self.regression, self._least_scatter = (
+            Regression(groups, rank),
+            least_scatter * np.eye(rank),
+        )
+        self.precision = self.root = np.eye(rank)  # The root is upper triangular.
+        self._seen, self._seen_side, n_seen = _tasks.NOTHING, side, len(factor)
+        if seen is not None and not seen.all():
+            self._seen, features, n_seen = (
+                seen.astype(float),
+                features * seen[:, None],
+                int(seen.sum()),
+            )
+            self._seen_side = side = None if side is None else (side * seen[:, None]).tocsr()
         self._gram = features.T @ features
         if side is not None:
             mixed = side.T @ features
             self._gram = np.block([[self._gram, mixed.T], [mixed, (side.T @ side).toarray()]])
         self._above_diagonal = np.tri(rank, k=-1).T.copy()
-        # The diagonal of a Wishart draw has these, for rank + 1 + len(factor) degrees of freedom.
-        self._freedoms = len(factor) + 2.0 + np.arange(rank)
+        # The diagonal of a Wishart draw has these, for rank + 1 + n_seen degrees of freedom.
+        self._freedoms = n_seen + 2.0 + np.arange(rank)
 
     def distribution(self) -> GaussianRows:
         """Return what the latest draw of the prior says about the rows."""
@@ -181,14 +201,19 @@ class RowPrior:
         offsets = _tasks.NO_ROWS if self._side is None else self._side @ coefficients[n_dense:]
         return GaussianRows(self.precision, self._features, coefficients[:n_dense], offsets)
 
+    def means(self, coefficients: Array) -> Array:
+        """Return the rows' prior means under any draw of the coefficients."""
+        dense, of_side = np.split(coefficients, [self._features.shape[1]])
+        return self._features @ dense + (0 if self._side is None else self._side @ of_side)  # type: ignore[no-any-return]
+
     def update(self, rng: np.random.Generator) -> None:
         """Draw the precision, with the coefficients integrated out, and then the coefficients."""
-        rank, products = len(self.precision), self._moments()
+        rank, products = len(self.precision), self._moments(self._seen)
         squares, moments = products[1 : rank + 1, 1:], products[rank + 1 :, 1:]
-        if self._side is not None:
-            moments = np.vstack([moments, self._side.T @ self._rows])
+        if self._seen_side is not None:
+            moments = np.vstack([moments, self._seen_side.T @ self._rows])
         lower, whitened = self.regression.whiten(self._gram, moments)
-        scatter = squares - whitened.T.dot(whitened) + self._identity
+        scatter = squares - whitened.T.dot(whitened) + self._least_scatter
         # Bartlett's construction of a Wishart draw.
         triangle = rng.standard_normal((rank, rank)) * self._above_diagonal
         triangle.ravel()[:: rank + 1] = np.sqrt(_chi_squares(rng, self._freedoms))

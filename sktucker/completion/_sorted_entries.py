@@ -18,6 +18,7 @@ from sktucker.completion._tasks import NO_ROWS, NOTHING, Workspace
 # These sizes are judgements. Overheads are counted in multiply-adds.
 _ENTRY_OVERHEAD, _ROW_OVERHEAD = 50, 200
 _TABLE_ELEMENTS, _TABLE_PER_ENTRY = 1 << 22, 4
+_ALL_ONES = np.empty(0, np.float32)
 
 
 class GaussianRows(NamedTuple):
@@ -74,7 +75,7 @@ class SortedEntries:
         self._indices = [buffers.allocate(len(self.order), np.int32) for _ in self._others]
         for row, other in zip(self._indices, self._others, strict=True):
             row[:] = coords[other][self.order]
-        self.values = NOTHING
+        self.values, self._own_roots = NOTHING, _ALL_ONES
         self._records = np.zeros(len(shape), observed.MODE)
         ids = [0, *map(buffers.address, self._indices)]
         for position, axis in enumerate([mode, *self._others]):
@@ -86,6 +87,12 @@ class SortedEntries:
     def set_values(self, values: Array) -> None:
         """Store the entries' values, which come in the order of `coords`."""
         self.values = values[self.order]
+
+    def set_own_roots(self, roots: Array | None) -> None:
+        """Store the square roots of the entries' own weights, or None if those are all 1."""
+        self._own_roots = (
+            _ALL_ONES if roots is None else roots.astype(np.float32, copy=False)[self.order]
+        )
 
     def _plan_table(self) -> None:
         """Choose the shortest modes for `_table`, as far as entries share the result."""
@@ -146,7 +153,7 @@ class SortedEntries:
         for_sums = BATCH * (stride + 2) + 2 * self._reduced_width
         room = LANES * width * stride + max(for_sums, LANES * (width + 1) * stride)
         arguments = (
-            *(cuts, self._starts, self.values, self._records, self._table(core)),
+            *(cuts, self._starts, self.values, self._own_roots, self._records, self._table(core)),
             np.ascontiguousarray(prior.precision),
             prior.features,
             self._workspace.padded("coefficients", prior.coefficients),
@@ -189,7 +196,16 @@ class SortedEntries:
     def _apply(self, core: Array, values: Array, seed: int, *outputs: Array) -> None:
         cuts, stack, view, room = self._core_pass
         view[...] = core
-        arguments = cuts, self._starts, values, self._records, stack, seed, *outputs
+        arguments = (
+            cuts,
+            self._starts,
+            values,
+            self._own_roots,
+            self._records,
+            stack,
+            seed,
+            *outputs,
+        )
         self._workspace.run(observed.apply_core, len(cuts) - 1, *arguments, room=room)
 
     @cached_property

@@ -22,9 +22,10 @@ from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
 from sktucker._tables import Labels, check_same_labels, tensor_attributes
 from sktucker._tables.inspectable import Components, Predicted, WithGaps, check_tensor_to_compare
-from sktucker.completion._fitting import ObservedEntriesMixin
+from sktucker.completion._fitting import ObservedEntriesMixin, check_ordered
 from sktucker.completion._observations import Observations
-from sktucker.completion._posterior import Posterior, components_of, with_samples
+from sktucker.completion._posterior import Posterior, components_of
+from sktucker.completion._prediction import Cells, predict, predict_interval, with_samples
 
 _BLOCK_CELLS = 1 << 18
 Imputer = TypeVar("Imputer", bound=type[Any])
@@ -58,14 +59,21 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
     entries at one cell. Mode 0 holds the samples.
 
     The model is Bayesian. It learns from the data how much to regularise and how noisy each
-    slice is, so the rank is the only thing to choose.
+    slice is. Slices may be variables in different units, and a wild value is left out.
 
     Parameters
     ----------
-    rank : int or sequence of int, default=10
-        The number of components, for all modes or for each. A rank that is too high costs
-        time but little accuracy. An integer is capped at each mode's length. With five or more
-        modes, it is lowered until the core has at most ``(rank + 1)**4`` entries.
+    rank : "auto", int or sequence of int, default="auto"
+        The number of components, for all modes or for each. "auto" chooses among 10, 20 and 40,
+        by short runs on held-out values; it takes 10 if there are under 2000 values, or
+        ``max_iter`` is under 70. A rank that is too high costs time but little accuracy. An
+        integer is capped at each mode's length. With five or more modes, it is lowered until
+        the core has at most ``(rank + 1)**4`` entries.
+    ordered : "auto", mode or sequence of modes, default="auto"
+        The modes whose neighbouring indices are alike and evenly spaced, such as years: by
+        number or, for an xarray, by name. Gaps then borrow from their neighbours, and trends
+        carry on into periods without values. "auto" takes any mode but 0 where the data shows
+        that, and ``()`` none. If mode 0 is ordered, keep the rows of each X in order.
     max_iter : int, default=150
         The number of sweeps, each of which draws the whole model anew. The first fifth are
         discarded, and predictions are the mean over up to 100 of the others.
@@ -80,6 +88,8 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
     ----------
     rank_ : tuple of int
         The ranks used.
+    ordered_ : tuple
+        The modes that were taken as ordered.
     embeddings_ : list of ndarray of shape (I_n, K_n)
         A vector for each index of each mode. Indices with similar slices lie close together.
     history_ : dict of ndarray of shape (n_sweeps,)
@@ -87,7 +97,8 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         ``train_rmse`` is the root of their mean, and ``time`` is the seconds since the start.
         A sampler minimises nothing: the error falls at first, and then wanders about the level
         of the noise. It should get there within the first fifth of the sweeps. If the slices of
-        a mode have different units, errors are measured in the slices' standard deviations.
+        a mode have different units, or the model is of logarithms or roots, errors are measured
+        in standard deviations.
     n_iter_ : int
         The number of sweeps that were run.
     n_features_in_ : int
@@ -109,14 +120,16 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
 
     def __init__(
         self,
-        rank: int | Sequence[int] = 10,
+        rank: int | str | Sequence[int] = "auto",
         *,
+        ordered: Any = "auto",
         max_iter: int = 150,
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
         self.rank = rank
+        self.ordered = ordered
         self.max_iter = max_iter
         self.n_threads = n_threads
         self.random_state = random_state
@@ -139,7 +152,15 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         if not len(data.values):
             raise ValueError("X has no observed values, so there is nothing to learn from.")
         inputs = tensor_attributes(X, data.shape)
-        self._sample(Observations(*data), inputs, folds_in=True, X=X, y=y)
+        names = list(getattr(X, "dims", range(len(data.shape))))
+        ordered = check_ordered(self.ordered, names)
+        modes = range(1, len(names)) if ordered is None else ordered
+        require_memory(
+            8 * sum(data.shape), f"Fitting a tensor of shape {data.shape}", "Renumber it."
+        )
+        positions = {mode: np.arange(data.shape[mode], dtype=float) for mode in modes}
+        observations = Observations(*data, positions=positions, ordered=ordered or ())
+        self._sample(observations, inputs, names, folds_in=True, X=X, y=y)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -180,7 +201,9 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
             for start in range(0, len(flat), _BLOCK_CELLS):
                 gaps = start + np.flatnonzero(counts[start : start + _BLOCK_CELLS] == 0)
                 coords = np.array(np.unravel_index(gaps, data.shape))
-                flat[gaps] = in_callers_units(posterior.predict(coords, team, False)[0], flat.dtype)
+                flat[gaps] = in_callers_units(
+                    predict(posterior, Cells(coords), team)[0], flat.dtype
+                )
         return filled
 
     def predict_entries(self, coords: Any, return_std: bool = False, *, X: Any = None) -> Any:
@@ -204,13 +227,36 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
             estimate. It covers both the noise and the model's own uncertainty.
         """
         with self._team() as team:
-            posterior = (
-                self._posterior() if X is None else self._folded_in(self._check_samples(X), team)
-            )
-            result = posterior.predict(
-                check_coords(coords, posterior.shape), team, bool(return_std)
-            )
+            result = predict(*self._cells(coords, X, team), team, bool(return_std))
         return tuple(result) if return_std else result[0]
+
+    def predict_interval(
+        self, coords: Any, coverage: float = 0.9, *, X: Any = None
+    ) -> tuple[Array, Array]:
+        """Compute intervals that should hold a measurement in each of some cells.
+
+        Parameters
+        ----------
+        coords : array-like of int, of shape (N, n_cells)
+            One row for each mode, and one column for each cell.
+        coverage : float, default=0.9
+            The share of the measurements that should lie inside their intervals.
+        X : dense or sparse tensor, optional
+            The tensor whose samples ``coords[0]`` indexes. By default, that of ``fit``.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n_cells,)
+            They keep to a variable's limits, and need not lie evenly about the estimate.
+        """
+        with self._team() as team:
+            return predict_interval(*self._cells(coords, X, team), team, coverage)
+
+    def _cells(self, coords: Any, X: Any, team: Team) -> tuple[Posterior, Cells]:
+        posterior = (
+            self._posterior() if X is None else self._folded_in(self._check_samples(X), team)
+        )
+        return posterior, Cells(check_coords(coords, posterior.shape))
 
     def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
         """Return the R² of a fifth of X's observed values, predicted from the rest.
@@ -239,10 +285,10 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         hidden, given = np.split(order, [len(order) // 5])
         with self._team() as team:
             posterior = self._folded_in(Observed(coords[:, given], values[given], shape), team)
-            predictions = posterior.predict(coords[:, hidden], team, False)[0]
+            predictions = predict(posterior, Cells(coords[:, hidden]), team)[0]
         units, cells = posterior.units, coords[:, hidden]
-        if not units.spreads.all():  # All values of fit were equal.
-            units = units._replace(spreads=np.ones(1))
+        if not units.spreads.any():  # All values of fit were equal.
+            units = units._replace(spreads=np.ones_like(units.spreads))
         return float(
             r2_score(*(units.standardised(v, cells) for v in (values[hidden], predictions)))
         )
@@ -257,14 +303,14 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         check_tensor_to_compare(X, self._labels is not None, shape)
         data = self._check_samples(X)
 
-        def predict(coords: Array = data.coords) -> Any:
+        def estimate(coords: Array = data.coords) -> Any:
             return self.predict_entries(coords, return_std=True, X=X)
 
         def look_up(cells: Any, labels: Labels) -> Predicted:
             coords = labels.coords_of(cells)
-            return Predicted(labels.ids_at(coords), coords, *predict(coords))
+            return Predicted(labels.ids_at(coords), coords, *estimate(coords))
 
-        return WithGaps(None, data.shape, data.coords, data.values, predict, look_up)
+        return WithGaps(None, data.shape, data.coords, data.values, estimate, look_up)
 
     def _check_samples(self, X: Any) -> Observed:
         shape = self._posterior().shape
@@ -275,7 +321,7 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
         return data
 
     def _folded_in(self, data: Observed, team: Team) -> Posterior:
-        return with_samples(self._posterior(), data.coords, data.values, data.shape[0], team)
+        return with_samples(self._posterior(), Observations(*data), team)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -247,8 +247,9 @@ class TuckerTransformer(
     def _warm_factors(self, shape: Shape) -> Factors:
         """Return the fitted factors as a start. Modes that have grown get rows at their end."""
         fitted = self._model().shape
+        # Only a shorter mode is a fault.
         kept = tuple(map(min, shape, fitted)) if len(shape) == len(fitted) else shape
-        self._check_shape(kept, " A warm start lets modes grow, not shrink. Set warm_start=False.")
+        self._check_shape(kept, " Set warm_start=False to start afresh.")
 
         def grown(factor: Array | None, length: int) -> Array | None:
             if factor is None or length == len(factor):

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from sktucker._backends.protocol import Tensor
 from sktucker._input import parameters
 from sktucker._linalg.floats import in_callers_units
-from sktucker._linalg.multilinear import compressed, mode_product, slice_norms
+from sktucker._linalg.multilinear import compressed, mode_product, slice_norms, unfold
 from sktucker._linalg.qr import thin_qr
 from sktucker._progress import Progress, with_callbacks
 from sktucker._runtime.threads import Team
@@ -252,7 +252,7 @@ class TuckerHOQRI(TuckerTransformer):
         """Return a fitted copy whose tensor is this model's core times other factors.
 
         This lets a model take in new indices without a refit, as further rows of its factors.
-        The copy's factors are made orthonormal, and its core makes up for that. Its
+        The copy's factors and core are rotated into the form that ``fit`` gives. Its
         ``history_`` and ``reconstruction_err_`` still describe the fit.
 
         Parameters
@@ -274,8 +274,14 @@ class TuckerHOQRI(TuckerTransformer):
         with parameters.checked_team(self.n_threads) as team:
             for mode, factor in compressed(other.factors_).items():
                 basis, upper = thin_qr(team, factor, keep=True)
-                other.factors_[mode] = np.ascontiguousarray(basis)
-                core = mode_product(core, upper, mode)
+                other.factors_[mode], core = basis, mode_product(core, upper, mode)
+            for mode, factor in compressed(other.factors_).items():  # `transform` relies on this.
+                slices = unfold(core, mode)
+                axes, sizes, _ = np.linalg.svd(slices, len(slices) > slices.shape[1])
+                axes *= np.where(axes.diagonal() < 0, -1, 1)
+                other.factors_[mode] = np.ascontiguousarray(factor @ axes.astype(dtype))
+                axes[:, np.count_nonzero(sizes > sizes[0] * np.finfo(dtype).eps ** 0.8) :] = 0
+                core = mode_product(core, axes.T, mode)
         other.core_ = in_callers_units(core, dtype)
         other.singular_values_ = [slice_norms(core, m).astype(dtype) for m in range(core.ndim)]
         other._noise = None  # It was learnt for the old indices.

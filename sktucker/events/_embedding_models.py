@@ -13,11 +13,12 @@ from sklearn.base import clone
 from sktucker._input import parameters
 from sktucker._progress import Progress
 from sktucker._runtime.typing import Array, Shape
-from sktucker._tables import UNKNOWN, select_rows, to_entries
+from sktucker._tables import UNKNOWN, IdMapping, select_rows, to_entries
 from sktucker.completion._fitting import Settings, sample
 from sktucker.completion._observations import Observations
+from sktucker.completion._prediction import Cells, predict
 from sktucker.decomposition import TuckerHOQRI
-from sktucker.events.regressor import TuckerRegressor
+from sktucker.events.regressor import TuckerRegressor, with_order
 from sktucker.tensor import SampleCOO, from_entries
 
 
@@ -28,7 +29,11 @@ class Events(NamedTuple):
     kept: Array  # A mask of the complete rows.
     coords: Array
     values: Array
-    shape: Shape
+    mapping: IdMapping
+
+    @property
+    def shape(self) -> Shape:
+        return self.mapping.shape
 
 
 class FoldFit(NamedTuple):
@@ -92,10 +97,14 @@ class MissingModel:
         data = Observations(
             events.coords.compress(chosen, axis=1), events.values[chosen], events.shape
         )
-        settings = Settings(model.rank_, int(model.max_iter), model.n_threads, model.random_state)
+        ordered = [
+            axis for axis, mode in enumerate(events.mapping.modes) if mode.name in model.ordered_
+        ]
+        data = with_order(data, events.mapping, ordered)
+        settings = Settings([model.rank_], int(model.max_iter), model.n_threads, model.random_state)
         result = sample(data, settings, progress)
         with parameters.checked_team(model.n_threads) as team:
-            estimates = result.posterior.predict(cells, team, with_std=False)[0]
+            estimates = predict(result.posterior, Cells(cells), team)[0]
         return FoldFit([*result.embeddings], estimates, 1.0)
 
 

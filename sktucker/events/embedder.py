@@ -319,7 +319,7 @@ class TuckerEmbedder(CallbackSupportMixin, TransformerMixin, TableEstimator):
             if self.value is not None or y is None:
                 raise ValueError("use_target=True needs a y, and value=None.")
             values = target_by_row(y, X)[rows.kept]
-        return mapping, Events(X, rows.kept, rows.codes(), values, mapping.shape)
+        return mapping, Events(X, rows.kept, rows.codes(), values, mapping)
 
     def _new_model(self, events: Events) -> Model:
         """Return the unfitted model of the events. Its seed also serves the folds."""

@@ -45,9 +45,12 @@ def check_kernels(shape, ranks, n_entries, seed):
     rng = np.random.default_rng(seed)
     coords, values, core, factors, roots = random_state(shape, ranks, n_entries, rng)
     rows, weights = design(coords, factors), weights_of(coords, roots)
+    own_roots = rng.random(n_entries, np.float32) if len(shape) % 2 else None
+    weights *= 1 if own_roots is None else own_roots.astype(float) ** 2
     for mode, rank in enumerate(ranks):
         entries = SortedEntries(coords, factors, roots, mode, _tasks.Workspace(Team()))
         entries.set_values(values)
+        entries.set_own_roots(own_roots)
         predictions = rows @ core.ravel()
         assert_close(entries.predictions(core), predictions)
         gaps = values - predictions
@@ -72,6 +75,7 @@ def check_kernels(shape, ranks, n_entries, seed):
         # In a workspace of its own, the scratch ends where any guard page begins.
         entries = SortedEntries(coords, factors, roots, mode, _tasks.Workspace(Team()))
         entries.set_values(values)
+        entries.set_own_roots(own_roots)
         found, errors = entries.fold_in(core, gaussian, normal)
         drawn, factors[mode][:] = factors[mode].copy(), before
 

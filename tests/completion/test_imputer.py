@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from sktucker import TensorEncoder, TuckerHOQRI, TuckerImputer, as_tensor
-from sktucker.completion import _fitting
+from sktucker.completion import _chain
 from tests.completion.problems import planted, rmse
 from tests.helpers import ROOT, raw_coo
 from tests.reference import assert_close
@@ -203,7 +203,7 @@ def test_a_huge_sparse_tensor_is_never_densified():
 
 
 def test_stored_draws_are_bounded(monkeypatch):
-    monkeypatch.setattr(_fitting, "_DRAW_BYTES", 1)
+    monkeypatch.setattr(_chain, "_DRAW_BYTES", 1)
     sizes = [len(pickle.dumps(imputer(1, sweeps).fit(GAPPY)._draws)) for sweeps in (40, 80)]
     assert sizes[0] == sizes[1]
 
@@ -224,7 +224,7 @@ def test_stored_draws_are_bounded(monkeypatch):
         (da.ones((2, 2)), {}, "compute"),
         *[
             (GAPPY, {"rank": bad}, "positive integer")
-            for bad in (0, 2.5, True, "auto", (2, None, 2))
+            for bad in (0, 2.5, True, "best", (2, None, 2))
         ],
         (GAPPY, {"rank": (2, 2)}, "3 modes"),
         *[

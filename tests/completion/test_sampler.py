@@ -153,6 +153,20 @@ def test_the_prior_of_rows_finds_their_regression_and_spread(n_dense):
     assert_close(np.linalg.inv(prior.precision), mixing.T @ mixing, 0.08)
 
 
+def test_rows_without_entries_teach_their_prior_nothing():
+    rng, seen = np.random.default_rng(0), np.arange(30) % 3 > 0
+    features, rows = rng.standard_normal((30, 2)), rng.standard_normal((30, 3))
+    side, groups = scipy.sparse.csr_array(rng.random((30, 1))), np.array([0, 0, 1])
+    masked = RowPrior(with_ones(rows), features, side, groups, Team(), seen)
+    alone = RowPrior(
+        with_ones(rows[seen]), features[seen], side[np.flatnonzero(seen)], groups, Team()
+    )
+    for prior in masked, alone:
+        prior.update(np.random.default_rng(1))
+    assert_close(masked.precision, alone.precision)
+    assert_close(masked.regression.coefficients, alone.regression.coefficients)
+
+
 def test_coefficients_scatter_as_the_errors_do():
     rng, root, draws = np.random.default_rng(0), np.array([[1.0, 1], [0, 1]]), []
     for _ in range(2000):

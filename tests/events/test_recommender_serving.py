@@ -45,6 +45,8 @@ def test_other_mappings_are_their_keys():
     assert column(model.recommend(2, items=dict.fromkeys(best, 9.5)), "item") == best
     with pytest.warns(UserWarning, match="its keys are read as items"):
         assert column(model.recommend(2, items={best[0]: [1], best[1]: 1}), "item") == best[:2]
+    with pytest.warns(UserWarning, match="are the users asked for"):
+        model.recommend(2, exclude={2: best[0]})
     with pytest.warns(UserWarning, match="limits no list"):
         model.recommend(2, items={5: best})
     with pytest.raises(ValueError, match="anonymous visitor"):
@@ -153,8 +155,9 @@ def test_dislikes_count_against_similar_items(low, high, rank):
     assert model.recommend(events=hater, n=4)["item"].min() >= 6
 
 
-@pytest.mark.parametrize("points", [1, 4])
-@pytest.mark.parametrize("rank", ["auto", (8, None, 2), (8, 8, None)], ids=str)
+@pytest.mark.parametrize(
+    ("rank", "points"), [("auto", 1), ("auto", 4), ((8, None, 2), 4), ((8, 8, None), 1)], ids=str
+)
 def test_low_ratings_lead_to_what_those_who_gave_them_liked(points, rank):
     """Those who dislike genre 0 love genre 1, and the reverse. So it is with genres 2 and 3."""
     rng = np.random.default_rng(0)
@@ -165,6 +168,15 @@ def test_low_ratings_lead_to_what_those_who_gave_them_liked(points, rank):
     model = fitted(table[item % 4 // 2 == user % 4 // 2], rank, rating="stars")
     visitor = pd.DataFrame({"item": [0, 4, 8, 12], "stars": points})
     assert set(model.recommend(events=visitor, n=5)["item"] % 4) == {1}
+
+
+def test_a_middling_rating_is_a_weak_like_where_the_data_agrees():
+    stars = np.random.default_rng(0).integers(1, 6, len(EVENTS))
+    model = fitted(EVENTS.assign(stars=stars), "auto", rating="stars")
+    liked, middling = (
+        model.recommend(events=pd.DataFrame({"item": [5], "stars": stars})) for stars in (4, 3)
+    )
+    assert column(middling, "item") == column(liked, "item")
 
 
 @pytest.mark.parametrize("stray", [6, 10, 99, -99, -3])

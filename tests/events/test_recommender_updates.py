@@ -61,19 +61,19 @@ def test_the_decomposition_of_an_updated_model_has_a_row_for_each_id():
     table = pd.DataFrame(taste_events())
     model = fitted(table, 4, time=None)
     old, stored = model.tucker_, pickle.dumps(model.tucker_)
-    before = loadings(model, 61).query("mode == 'item'").set_index(["component", "id"])["loading"]
     fans = pd.DataFrame({"user": np.r_[1:41:4], "item": -7})  # Its row comes before all others.
     model.partial_fit(fans)
     assert pickle.dumps(old) == stored
     assert [len(factor) for factor in model.tucker_.factors_] == [120, 61]
     assert model.tucker_.transform(np.eye(61)).shape == (61, 4)
     users, items = model.tucker_.factors_
+    assert_close(model.tucker_.transform(model.tucker_.inverse_transform(np.eye(4))), np.eye(4))
     assert_close(items.T @ items, np.eye(4))
     folded = model._state.main
-    assert_close(users @ model.tucker_.core_ @ items.T, users @ folded.core @ folded.factors[1].T)
+    expected = folded.factors[0] @ folded.core @ folded.factors[1].T
+    assert_close(users @ model.tucker_.core_ @ items.T, expected)
 
     after = loadings(model, 61).query("mode == 'item'").set_index(["component", "id"])["loading"]
-    assert_close(after[before.index].to_numpy(), before.to_numpy(), 0.05)
     assert after.xs(-7, level="id").abs().idxmax() == after.xs(1, level="id").abs().idxmax()
     cells = pd.DataFrame({"user": [1, 2], "item": -7})
     fan, other = surprises(model, pd.concat([table, fans]), cells=cells)["expected"]
@@ -102,6 +102,13 @@ def test_new_items_that_only_new_users_have_are_learnt(rank, n_calls):
         model.partial_fit(new.loc[rows])
     refitted = fitted(pd.concat([old, new]), rank, time=None)
     assert model.score(held_out) > 0.8 * refitted.score(held_out) > 0.2
+
+
+@pytest.mark.parametrize("rank", [(6, 6, None), (None, None, None), (6, None, 2)], ids=str)
+def test_any_mode_may_be_uncompressed(rank):
+    table = random_events(np.random.default_rng(0), 300)
+    model = fitted(table[:250], rank, rating="stars", time=None)
+    assert len(model.partial_fit(table[250:].assign(item=99)).categories_[1]) > 55
 
 
 def test_a_failed_update_changes_nothing(monkeypatch):

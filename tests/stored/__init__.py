@@ -62,6 +62,9 @@ def _lists(frame):
 
 
 # For each name: a new estimator, its data, and the outputs of a fitted one.
+CURVES = np.exp(np.random.default_rng(0).normal(0, 0.3, (12, 30)).cumsum(axis=1))
+CURVES[::2, 5] = CURVES[:, 29] = np.nan
+
 MODELS = {
     "tucker": (
         lambda: TuckerHOQRI((3, None, 2), random_state=np.random.RandomState(0)),
@@ -173,6 +176,11 @@ MODELS = {
         ),
         GAPPY**2,
         lambda model: [model.transform(GAPPY**2), model.score(GAPPY**2)],
+    ),
+    "imputer_ordered": (
+        lambda: TuckerImputer(2, ordered=1, max_iter=15, random_state=0),
+        CURVES,
+        lambda model: [model.transform(CURVES), *model.predict_interval([[0, 1], [29, 5]])],
     ),
     "imputer": (
         lambda: TuckerImputer(2, max_iter=5, random_state=0),

@@ -117,6 +117,9 @@ LONG_TAIL_LEVELS = 10
 
 # Scores from dislikes, and from little evidence. Judgement.
 UNLIKED_PAIR_WEIGHT = 0.3  # What an event below min_liked weighs in a pair.
+# A component's correlation of a low rating with likes, at which its detour is whole, and none.
+OPPOSED_CORRELATIONS = -0.45, -0.3
+DETOUR_WEIGHT = 0.5  # The least that a rating counts there, beside a like.
 VETO = 3.0  # What the closest match to a dislike loses, in shares of the most popular item.
 LEAST_ISLAND_COMPONENTS = 0.5  # An island with less of the item factor counts as unmodelled.
 UNLIKED_TIE_WEIGHT = 1e-3  # In breaking ties, what all events count beside the liked ones.

@@ -34,6 +34,7 @@ from sktucker.events.recommender._state import Backlog, Decomposition, State
 from sktucker.tensor import from_entries
 
 _PAIRS_PER_TASK = 1 << 14  # At least. A judgement, which affects only time.
+_EMPTY_ROW = 1e-8  # A squared length, beside the mean. A judgement.
 _POWER_STEPS = 10  # For a rough leading singular value.
 
 
@@ -93,6 +94,8 @@ class Fitter:
         The settings that are `given` are not tuned.
         """
         starts = _starting_settings(history, repeats, given)
+        if len(history.contexts) and self.ranks[ITEM_AXIS] is None:  # There is no item basis.
+            starts.pop("sequence_weight", None)
         to_tune = [name for name in defaults.CANDIDATES if name in starts and name not in given]
         settings = Settings(
             dislike=defaults.DISLIKE,
@@ -233,8 +236,9 @@ class Fitter:
 
 
 def _empty_rows(model: Decomposition) -> dict[int, Array]:
-    """Return, by mode, a mask of the ids that wait to be folded in."""
-    return {mode: ~np.asarray(f.any(axis=1)) for mode, f in compressed(model.factors).items()}
+    """Return, by mode, a mask of the ids of which the factors hold only rounding noise."""
+    squares = {mode: np.vecdot(f, f) for mode, f in compressed(model.factors).items()}
+    return {mode: each <= _EMPTY_ROW * each.mean() for mode, each in squares.items()}
 
 
 def _holds_new_pattern(model: Decomposition, tensor: Entries) -> bool:
@@ -334,8 +338,10 @@ def _main_tensor(
     """Return the weighted events, or only those that reach the `slices`: a mask for each mode."""
     coords, weights, mapping = history.coords(), history.weights(), schema.mapping
     if slices is not None:  # A rating also fills the levels below it.
-        slices = slices | {m: np.logical_or.accumulate(slices[m]) for m in mapping.ordinal_axes}
-        needed = np.any([mask[coords[mode]] for mode, mask in slices.items()], axis=0)
+        needed = np.zeros(len(weights), np.bool_)
+        for mode, mask in slices.items():
+            is_level = mode in mapping.ordinal_axes
+            needed |= (np.logical_or.accumulate(mask) if is_level else mask)[coords[mode]]
         coords, weights = coords[:, needed], weights[needed]
     for mode, scales in schema.id_weights(history, damping, settings.item_damping).items():
         weights = weights * scales[coords[mode]]

@@ -96,7 +96,17 @@ def read_limit(state: State, request: Request, name: str, given: Any, handle_unk
     if (by_user := _by_user(name, given)) is None:
         ids = read_ids(modes.item, given, library)
         rows, sets = np.zeros(len(request.queries.user), np.int64), np.zeros_like(ids.codes)
-        n_sets = 1
+        n_sets, asked = 1, request.columns.get(modes.user.name)
+        if (
+            isinstance(given, Mapping)
+            and asked is not None
+            and given.keys() == set(asked.ids.tolist())
+        ):
+            warnings.warn(
+                f"The keys of {name} are the users asked for, but are read as items, because its "
+                "values are not collections. Give each user a list, such as {user: [item]}.",
+                stacklevel=3,
+            )
     else:
         if (asked := request.columns.get(modes.user.name)) is None:
             raise ValueError(f"An anonymous visitor has no id, so {name} must be one collection.")
@@ -124,7 +134,7 @@ def _by_user(name: str, given: Any) -> dict[Any, Any] | None:
         hasattr(given, "items") and str(getattr(given, "dtype", "")) == "object"
     ):
         return None
-    pairs = list(given.items())
+    pairs = [(key, list(ids) if isinstance(ids, Iterator) else ids) for key, ids in given.items()]
     nested = [ids for _, ids in pairs if is_collection(ids)]
     if not nested:
         return None

@@ -224,22 +224,23 @@ class Scorer:
     ) -> Array:
         """Return the profiles in the item basis. `plain_weights` are as if all events were liked.
 
-        A rating below `min_liked` does not speak for items like its own, but for those that others
-        liked who gave such items that rating.
+        A low rating speaks for items like its own only as far as the data agrees. Otherwise it
+        speaks for the items liked by others who gave such items that rating.
         """
         state, settings = self.state, self.settings
 
         def projected(events: Events, weights: Array) -> Array:
             return kept * self._projected(self._profiles(events, weights, len(kept)), basis)  # type: ignore[no-any-return]
 
-        is_low = ~state.schema.are_liked(events)
-        if not (settings.learns_low_ratings and settings.shrinkage and is_low.any()):
-            return projected(events, weights)
-        coordinates = projected(events, np.where(is_low, weights.clip(max=0), weights))
-        low = events.where(is_low)
-        says = np.maximum(weights, settings.dislike * plain_weights * events.weights())[is_low]
-        for mixture, matrix in zip(state.to_liked.mixtures.T, state.to_liked.matrices, strict=True):
-            coordinates += projected(low, says * mixture[low.level]) @ matrix
+        coordinates = projected(events, weights)
+        if not (settings.learns_low_ratings and settings.shrinkage and events.level is not None):
+            return coordinates
+        says = np.maximum(weights, defaults.DETOUR_WEIGHT * plain_weights * events.weights())
+        for level, (shares, components, matrix) in state.detours.items():
+            if (chosen := events.level == level).any():
+                low = events.where(chosen)
+                coordinates -= shares * projected(low, weights[chosen].clip(0))
+                coordinates += projected(low, says[chosen])[:, components] @ matrix
         return coordinates
 
     def _profile_weights(

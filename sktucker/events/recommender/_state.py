@@ -24,7 +24,7 @@ from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema
 
 UNMODELLED = 0  # The island of the items that have earned no component.
 TIE_BREAK = 1e-20  # Times an item's share of events: too little to change any score but 0.
-_EMPTY_LEVEL = 1e-6  # A level with less of the core is rounding noise in float32.
+_EMPTY_SLICE = 1e-5  # Of the largest singular value. Less is rounding noise in float32.
 _ROUNDING_NOISE = 1e-12  # Beside the longest row of a matrix.
 
 # The names under which a pickle holds the parts of the state that are no plain attributes.
@@ -68,11 +68,12 @@ class Decomposition:
         return self.swept if self.folded is None else self.swept.with_factors(self.folded)
 
 
-class LevelMap(NamedTuple):
-    """A level's map of the item basis to itself is the sum of `matrices`, by its `mixtures`."""
+class Detour(NamedTuple):
+    """Where a low rating points away from what its givers like, this says where it leads."""
 
-    mixtures: Array  # Of shape (n_levels, len(matrices)).
-    matrices: list[Array]
+    shares: Array  # For each component of the item basis, how much of it takes the detour.
+    components: Array  # Those with a share.
+    matrix: Array  # Maps them, times their shares, to the coordinates of the items liked.
 
 
 class Backlog(NamedTuple):
@@ -176,24 +177,28 @@ class State:
         return _directions(self.factors.item * self.item_strengths)
 
     @cached_property
-    def to_liked(self) -> LevelMap:
-        """This leads from items at one rating to those that their raters liked, by the core."""
+    def detours(self) -> dict[int, Detour]:
+        """These are the detours of those levels that need one, as the core shows them."""
         core, levels = self.main.core, self.factors.level
         if self.factors.item is None:
             core = mode_product(core, np.asarray(self.item_basis).T, ITEM_AXIS)
         levels = np.eye(core.shape[-1]) if levels is None else levels
-        by_level, liked = unfold(core, core.ndim - 1), levels[self.schema.liked_level]
-        gram = by_level.astype(np.float64) @ by_level.T
-        slices = [unfold(part, ITEM_AXIS) for part in np.moveaxis(core, -1, 0)]
-        of_liked = unfold(core @ liked.astype(core.dtype), ITEM_AXIS)
-        squares = np.where(self.item_strengths > 0, self.item_strengths**2, np.inf)
-        matrices = [part @ of_liked.T / squares[:, None] for part in slices]
-        # A rating fills the levels below its own, so only differences tell the ratings apart.
-        exact = -np.diff(levels, axis=0, append=0)
-        # Scaled so, a rating that means the same as a like would leave a profile as it is.
-        norms = np.sqrt(np.abs(np.vecdot(exact @ gram, exact) * (liked @ gram @ liked)))
-        norms = np.where(norms > _EMPTY_LEVEL * gram.trace(), norms, np.inf)
-        return LevelMap(exact * (gram.trace() / norms)[:, None], matrices)
+
+        def slices(mixture: Array) -> tuple[Array, Array]:
+            matrix = unfold(core @ mixture.astype(core.dtype), ITEM_AXIS)
+            norms = np.linalg.norm(matrix, axis=1)
+            return matrix, np.where(norms > _EMPTY_SLICE * self.item_strengths.max(), norms, np.inf)
+
+        (liked, liked_norms), found = slices(levels[self.schema.liked_level]), {}
+        for level in range(self.schema.liked_level):
+            # A rating fills the levels below its own, so only differences tell the ratings apart.
+            rated, norms = slices(levels[level] - levels[level + 1])
+            correlations = np.vecdot(rated, liked) / norms / liked_norms
+            shares = np.interp(correlations, defaults.OPPOSED_CORRELATIONS, (1, 0))
+            if len(used := np.flatnonzero(shares)):
+                matrix = (rated[used] * (shares / norms / liked_norms)[used, None]) @ liked.T
+                found[level] = Detour(shares, used, matrix)
+        return found
 
     def public_attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes, but not its decompositions or its ids."""

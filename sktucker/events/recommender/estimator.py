@@ -48,7 +48,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     user, item : str, default="user" and "item"
         The columns of user ids and item ids.
     rating : str, optional
-        A numeric column, such as 1 to 5 stars. A low rating counts against similar items.
+        A numeric column, such as 1 to 5 stars. The lowest ratings count against similar items,
+        and lead to those liked by others who gave the same rating.
         Over 24 distinct values are grouped. Without it, every event is positive feedback.
     time : str, optional
         A column of datetimes or numbers that puts each user's events in order.
@@ -145,6 +146,10 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
     Notes
     -----
     "How a list is made" in the manual gives the formulas.
+
+    A number for ``shrinkage``, ``recency``, ``sequence_weight``, ``item_boost`` or
+    ``repeat_weight`` takes effect at once if it is set after ``fit``, though ``settings_`` stays
+    as it was. A change of ``repeats``, the rank or the columns needs a new fit.
 
     scikit-learn's callbacks get a task for each step: a decomposition, the tuning, or folding
     in. No step can be skipped. Within a decomposition they see each sweep, without a
@@ -405,7 +410,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
 
         One list is made for each user and context that has a target. A target counts as
         a miss if ``fit`` did not see its item or, without ``repeats``, if the user has already
-        seen it. A warning says so if a tenth of the targets are such repeats.
+        seen it. A warning says so if at least a tenth of the targets are such repeats.
 
         Parameters
         ----------
@@ -437,7 +442,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
             If some targets are items that their user has had, there is a third model,
             "own_most_frequent", which lists each user's most frequent items. The columns
             ``ndcg_repeated`` and ``recall_repeated`` then judge the same lists by those
-            targets alone, and ``ndcg_new`` and ``recall_new`` by the others.
+            targets alone, and ``ndcg_new`` and ``recall_new`` by the others. That baseline
+            counts events by any ``weight``, and obeys ``seen_in="context"`` as the model does.
         """
         assessment, scorer = self._assess(X, n)
         with parameters.checked_team(self.n_threads) as team:
@@ -532,6 +538,9 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         given: dict[str, Any] = self._given_settings(
             state.schema.clock is not None, settings.repeats
         )
+        for name in ("sequence_weight", "item_boost") if state.item_basis is None else ():
+            if given.get(name):
+                raise ValueError(f"With contexts, {name} needs a rank for the items, not None.")
         if given.get("sequence_weight") and not settings.sequence_weight:
             raise ValueError("This fit left the sequences out, so sequence_weight needs a new fit.")
         if "shrinkage" in given:

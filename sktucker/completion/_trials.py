@@ -1,0 +1,161 @@
+"""Choose the sampler's ranks and units in short runs, on values that are held out."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._input import parameters
+from sktucker._runtime.typing import Array, Shape
+from sktucker.completion._observations import Observations
+from sktucker.completion._problem import Problem
+from sktucker.completion._sampler import Sampler
+from sktucker.completion._units import Units
+
+# These constants are judgements, checked on Gapminder, Hangzhou and MovieLens.
+_FULL_ORDER = 4  # With more modes, an integer rank is lowered.
+_LADDER = 10, 20, 40
+_LARGEST_CORE = 50_000
+_TRIAL_SHARE = 0.11  # Of the fit's sweeps.
+_FEWEST_TRIAL_SWEEPS = 8
+_HELD_OUT, _MOST_JUDGED = 0.1, 100_000
+_FEWEST_FOR_UNITS, _FEWEST_FOR_RANKS = 30, 200  # Held-out values.
+_CLEARLY_LESS = 0.95
+_GAIN, _HARM = 0.01, 0.06  # Shares of the error. Short runs differ by some percent by chance.
+_SMOOTH = 0.15  # An entry is worth less than this share of one with an independent residual.
+_CHEAP_WORK = 1e9  # Multiply-adds in a pass over the entries.
+
+
+def check_ranks(rank: Any, shape: Shape) -> list[Shape]:
+    """Return the ranks to choose among, each with one for every mode, and lowest first."""
+    if isinstance(rank, str) and rank == "auto":
+        first, *others = dict.fromkeys(_for_each_mode(step, shape) for step in _LADDER)
+        return [first, *(r for r in others if math.prod(k + 1 for k in r) <= _LARGEST_CORE)]
+    if parameters.is_integer(rank) and rank >= 1:
+        return [_for_each_mode(int(rank), shape)]
+    if not parameters.is_sequence(rank) or not all(
+        parameters.is_integer(k) and k > 0 for k in rank
+    ):
+        raise ValueError(
+            'rank must be "auto", a positive integer, or a sequence with a positive integer for '
+            f"each mode; got {rank!r}."
+        )
+    return [tuple(k for k in parameters.check_ranks(rank, shape) if k)]
+
+
+def _for_each_mode(rank: int, shape: Shape) -> Shape:
+    # The core, and with it the cost of every entry, grows exponentially with the order.
+    most = (rank + 1) ** _FULL_ORDER
+    while rank > 1 and math.prod(min(rank, n) + 1 for n in shape) > most:
+        rank -= 1
+    return tuple(min(rank, length) for length in shape)
+
+
+class _Trial(NamedTuple):
+    residuals: Array  # Of the judged entries: the mean over the draws.
+    error: float
+    independence: float  # As in `Sampler`.
+
+
+class Trials:
+    """These are short runs without some of the values. They cost a share of the fit's sweeps."""
+
+    def __init__(
+        self,
+        data: Observations,
+        n_sweeps: int,
+        make_sampler: Callable[[Problem, Shape, Array], Sampler],
+        say: Callable[[str], None],
+    ) -> None:
+        self._data, self._make_sampler, self._say = data, make_sampler, say
+        self._n_sweeps = round(_TRIAL_SHARE * n_sweeps)
+        self._done: dict[Shape, _Trial] = {}  # In the units chosen.
+
+    @cached_property
+    def _held_out(self) -> tuple[Array, Array, bool]:
+        """This has a mask of the hidden entries, those that are judged, and if they are series."""
+        hidden, are_series = _hide_like_the_gaps(self._data)
+        return hidden, np.flatnonzero(hidden)[:: 1 + hidden.sum() // _MOST_JUDGED], are_series
+
+    def _run(self, problem: Problem, ranks: Shape) -> _Trial:
+        (hidden, judged, _), n_sweeps = self._held_out, max(self._n_sweeps, _FEWEST_TRIAL_SWEEPS)
+        sampler, draws = self._make_sampler(problem, ranks, hidden), []
+        for sweep in range(n_sweeps):
+            sampler.sweep()
+            if sweep >= n_sweeps // 2:
+                draws.append(sampler.residuals()[judged])
+        # A whole run averages away the draws' scatter, which grows with the rank.
+        residuals = np.mean(draws, axis=0)
+        error = _root_mean(residuals**2 - np.var(draws, axis=0, ddof=1) / len(draws))
+        self._say(f"a trial at ranks {ranks} misses held-out values by {error:.4g} deviations")
+        return _Trial(residuals, error, sampler.independence)
+
+    def choose_units(
+        self, problem: Problem, raised: Units, plain: Units, ranks: Shape
+    ) -> tuple[Problem, Units]:
+        """Keep the problem's `raised` units unless `plain` ones are clearly better.
+
+        Sums of positive products are skewed too, but a power would spoil their low rank.
+        """
+        data, judged = self._data, self._held_out[1]
+        if len(judged) < _FEWEST_FOR_UNITS or self._n_sweeps < 2:
+            return problem, raised
+        values = plain.standardised(data.values, data.coords)
+        other = problem._replace(data=problem.data._replace(values=values))
+        with_powers, without = self._run(problem, ranks), self._run(other, ranks)
+        cells, means = data.coords[:, judged], problem.data.values[judged] - with_powers.residuals
+        estimates = raised.estimates(means, np.zeros(len(means)), cells, {}, None).means()
+        errors = values[judged] - plain.standardised(estimates, cells)
+        if all(
+            measure(without.residuals) < _CLEARLY_LESS * measure(errors)
+            for measure in (lambda e: _root_mean(e**2), lambda e: np.median(np.abs(e)))
+        ):
+            self._done[ranks] = without
+            return other, plain
+        self._done[ranks] = with_powers
+        return problem, raised
+
+    def choose_ranks(self, problem: Problem, candidates: list[Shape]) -> Shape:
+        """Try the candidates for as long as each clearly beats the last.
+
+        A few odd slices may need components whose gain no held-out value shows. So a candidate
+        that is cheap, and has enough values for its factors, need only not be clearly worse.
+        """
+        best, n_values = candidates[0], len(self._data.values)
+        if len(candidates) == 1 or self._n_sweeps < _FEWEST_TRIAL_SWEEPS:
+            return best
+        if len(self._held_out[1]) < _FEWEST_FOR_RANKS:
+            return best
+        _, least, independence = self._done.get(best) or self._run(problem, best)
+        if independence < _SMOOTH and not self._held_out[2]:  # Neighbours supply the detail.
+            return best
+        for ranks in candidates[1:]:
+            is_cheap = n_values * math.prod(sorted(ranks)[-2:]) <= _CHEAP_WORK
+            is_cheap &= 2 * int(np.dot(ranks, self._data.shape)) <= n_values
+            error = self._run(problem, ranks).error
+            if error > (1 + _HARM if is_cheap else 1 - _GAIN) * least:
+                break
+            best, least = ranks, min(error, least)
+        return best
+
+
+def _root_mean(squares: Array) -> float:
+    """Return the root of the mean, with the few largest capped, since they may be wild."""
+    place = -2 - len(squares) // 1000
+    return float(max(squares.clip(max=np.partition(squares, place)[place]).mean(), 0) ** 0.5)
+
+
+def _hide_like_the_gaps(data: Observations) -> tuple[Array, bool]:
+    """Mask some entries, and tell whether they are whole series, as they are if the gaps are."""
+    rng, n_cells = np.random.default_rng(0), math.prod(data.shape)
+    if 10 * len(data.values) > n_cells and len(data.shape) > 2:
+        is_gap = np.ones(data.shape, np.bool_)
+        is_gap[tuple(data.coords)] = False
+        in_series = [is_gap.all(axis=mode).sum() * n for mode, n in enumerate(data.shape)]
+        mode = int(np.argmax(np.array(in_series) * (np.array(data.shape) >= 10)))
+        if 2 * in_series[mode] > is_gap.sum():
+            chosen = rng.random(np.delete(data.shape, mode)) < _HELD_OUT
+            return chosen[tuple(np.delete(data.coords, mode, axis=0))], True
+    return rng.random(len(data.values)) < _HELD_OUT, False

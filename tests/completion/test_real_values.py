@@ -1,0 +1,138 @@
+"""Units, limits, wild values, weights and the automatic rank."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sktucker import TuckerImputer, TuckerRegressor
+from sktucker.inspection import surprises
+from tests.completion.problems import planted, rmse
+from tests.reference import assert_close
+
+SIGNAL, NOISY, GAPPY = planted(observed=0.4)
+GAPS = np.isnan(GAPPY)
+
+
+def imputer(rank=3, sweeps=40):
+    return TuckerImputer(rank, max_iter=sweeps, random_state=0)
+
+
+def regressor(**options):
+    return TuckerRegressor(["u", "i"], 2, max_iter=40, random_state=0, **options)
+
+
+def events():
+    """Two biases, and noise of 0.3."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers((40, 20), size=(1500, 2)), columns=["u", "i"])
+    truth = rng.normal(size=40)[table["u"]] + rng.normal(size=20)[table["i"]]
+    return table, truth, truth + rng.normal(0, 0.3, 1500)
+
+
+@pytest.mark.parametrize("factor", [1e-6, 5, 1e4])
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_one_variable_may_be_in_other_units(mode, factor):
+    units = np.where(np.indices(GAPPY.shape)[mode] == 2, factor, 1)
+    filled = imputer().fit_transform((GAPPY + 10) * units) / units - 10
+    for cells in GAPS & (units == 1), GAPS & (units != 1):
+        assert rmse(filled[cells], SIGNAL[cells]) < 0.1
+
+
+def test_each_column_keeps_to_its_limits():
+    signal, _, X = planted((300, 6), 2, 0.8, noise=0.3)
+    X[:, 0], X[:, 1] = np.exp(2 * X[:, 0]), X[:, 1].clip(0)
+    X[:, 2:4] = np.where(np.isnan(X[:, 2:4]), np.nan, np.c_[signal[:, 2] > 0, np.full(300, 7)])
+    model = imputer().fit(X)
+    positive, rain, flag, constant = np.ma.array(model.transform(X), mask=~np.isnan(X)).T[:4]
+    assert positive.min() > 0 <= rain.min()
+    assert 0 < flag.min() < 0.1 < 0.9 < flag.max() < 1
+    assert set(constant.compressed()) == {7}
+    low, high = model.predict_interval([range(300), [0] * 300])
+    assert low.min() > 0
+    assert (low < high).all()
+
+
+def test_skewed_positive_values_get_uneven_intervals_that_hold():
+    model = imputer().fit(np.exp(GAPPY))
+    low, high = model.predict_interval(np.nonzero(GAPS), 0.8)
+    truth, middle = np.exp(NOISY[GAPS]), model.predict_entries(np.nonzero(GAPS))
+    assert np.mean((low < truth) & (truth < high)) == pytest.approx(0.8, abs=0.04)
+    assert (high - middle > middle - low).all()
+    with pytest.raises(ValueError, match="coverage must lie between 0 and 1"):
+        model.predict_interval(np.nonzero(GAPS), 90)
+
+
+def test_sums_of_positive_products_keep_their_low_rank():
+    rng = np.random.default_rng(0)
+    X = np.einsum("ia,ja,ka->ijk", *(rng.random((n, 3)) ** 2 for n in GAPPY.shape))
+    assert rmse(imputer(3, 80).fit_transform(np.where(GAPS, np.nan, X)), X) < 1e-3
+
+
+@pytest.mark.parametrize("miss", [10, 1e12])
+def test_a_wild_value_harms_nothing_and_is_the_top_surprise(miss):
+    X, cell = GAPPY.copy(), tuple(np.argwhere(~GAPS)[50])
+    X[cell] += miss
+    with pytest.warns(UserWarning, match="lies far beyond"):
+        model = imputer().fit(X)
+    for fitted in model, imputer().fit(GAPPY):
+        assert rmse(fitted.transform(X)[GAPS], SIGNAL[GAPS]) < 0.05
+        assert tuple(surprises(fitted, X, 1).iloc[0, :3]) == cell
+
+
+def test_weights_are_precisions():
+    table, truth, y = events()
+    is_noisy = np.arange(1500) % 4 > 0
+    y = y + is_noisy * np.random.default_rng(1).normal(0, 3, 1500)
+    weighted = regressor().fit(table, y, np.where(is_noisy, 1, 100)).predict(table)
+    assert rmse(weighted, truth) < 0.5 * rmse(regressor().fit(table, y).predict(table), truth)
+    without = regressor().fit(table[~is_noisy], y[~is_noisy]).predict(table)
+    assert_close(regressor().fit(table, y, 5 * ~is_noisy).predict(table), without)
+
+
+@pytest.mark.parametrize("weights", [np.ones(3), -np.ones(1500), np.zeros(1500), np.nan])
+def test_bad_weights(weights):
+    with pytest.raises(ValueError, match="sample_weight must"):
+        regressor().fit(*events()[::2], weights)
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_a_missing_or_new_feature_widens_the_interval(kind):
+    table, _, y = events()
+    x = np.random.default_rng(1).integers(5, size=1500)
+    table["x"], y = x.astype(kind), y + 3 * x
+    model = regressor(features="x").fit(table.assign(x=table["x"].mask(table.index < 300)), y)
+    for value in None, "new" if kind is str else np.nan:
+        low, high = model.predict_interval(table.assign(x=value))
+        assert np.mean((low < y) & (y < high)) > 0.85
+    assert np.subtract(*model.predict_interval(table)[::-1]).mean() < 1.3
+
+
+def test_an_unknown_id_without_its_feature_gets_a_wider_interval():
+    table, _, y = events()
+    table["size"] = np.random.default_rng(1).normal(size=40)[table["u"]]
+    model = regressor(features="size").fit(table, y + 5 * table["size"])
+    known, missing = model.predict(pd.DataFrame({"u": -1, "i": 0, "size": [0, np.nan]}), True)[1]
+    assert missing > 2 * known
+
+
+def test_targets_in_other_forms():
+    table, _, y = events()
+    expected = regressor().fit(table, 1.0 * (y > 0)).predict(table)
+    with pytest.warns(UserWarning, match="'no' counts as 0 and 'yes' as 1"):
+        assert_close(regressor().fit(table, np.where(y > 0, "yes", "no")).predict(table), expected)
+    with pytest.warns(UserWarning, match="column-vector"):
+        assert_close(regressor().fit(table, pd.DataFrame({"y": y > 0})).predict(table), expected)
+    assert 0 < expected.min() < expected.max() < 1
+
+
+def test_a_column_of_dates_is_named():
+    with pytest.raises(TypeError, match="'visit' of X must hold numbers"):
+        imputer().fit(pd.DataFrame({"a": [1.0, np.nan], "visit": pd.date_range("2024", periods=2)}))
+
+
+@pytest.mark.parametrize(("true_rank", "expected"), [(2, 10), (25, 40)])
+def test_the_automatic_rank_follows_the_data(true_rank, expected):
+    signal, _, gappy = planted((300, 60), true_rank, 0.6)
+    model = TuckerImputer(random_state=0).fit(gappy)
+    assert model.rank_ == (expected, expected)
+    assert rmse(model.transform(gappy), signal) < 0.2
