@@ -82,7 +82,7 @@ EXAMPLES = {
     "daily_updates": (["--quick"], r"Ten updates: NDCG@10 0\.\d"),
     "lastfm_context": (["--quick", "."], r"Artists for a user and tag(.*\n)+Tucker +0\.\d"),
     "movielens_ratings": (["--quick"], r"day +RMSE.*\nmyfm.*\nTuckerRegressor +0\.\d"),
-    "hangzhou_gaps": (["--quick", "tensor.mat"], r"TuckerImputer, rank 2 +\d.*%\ntensorly"),
+    "hangzhou_gaps": (["--quick", "tensor.mat"], r"TuckerImputer +\d.*%\ntensorly"),
     "embedder_boosting": (["--quick"], r"target \+ tucker +[01]\.\d"),
     "count_features": (["--quick"], r"Searched.*\nstops( +0\.\d+){5}"),
 }

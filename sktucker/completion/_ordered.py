@@ -20,6 +20,7 @@ _MOST_PAIRS = 200_000
 _MOST_KNOTS, _FEATURE_ELEMENTS = 64, 2_000_000
 _FUTURE_KNOTS = 12  # They lie ever further apart, up to some spans beyond the last id.
 _TREND_LASTS = 0.25  # As a share of the span.
+_DRIFT_SIZE = 100  # So that the drift starts out freer than the random walk.
 _LEAST_SEASON, _HARMONICS = 0.3, 6
 _MOST_STEPS = 1_000_000
 
@@ -112,9 +113,9 @@ class Timeline(NamedTuple):
 
     @property
     def groups(self) -> Array:
-        """Return the number of each feature's prior: of the level, the trend or the season."""
+        """Return the number of each feature's prior: of level, trend, drift or season."""
         n_changes = len(self.knots) - 1
-        return np.repeat([0, 1, 2], [n_changes, n_changes, 2 * self._harmonics])
+        return np.repeat([0, 1, 2, 3], [n_changes, n_changes, n_changes > 0, 2 * self._harmonics])
 
     @property
     def _harmonics(self) -> int:
@@ -127,7 +128,12 @@ class Timeline(NamedTuple):
         sizes = np.sqrt(widths / self.lasts)
         levels, trends = (since / widths).clip(max=1), -np.expm1(-since / self.lasts)
         angles = 2 * np.pi * times * np.arange(1, self._harmonics + 1) / (self.season or 1)
-        features = np.hstack([sizes * levels, sizes * trends, np.sin(angles), np.cos(angles)])
+        # The drift is the trend of the whole span. Beyond that, it fades like any other.
+        inside = times.clip(0, span := self.lasts / _TREND_LASTS)
+        beyond = np.sign(times - inside) * -np.expm1(-np.abs(times - inside) / self.lasts)
+        drift = _DRIFT_SIZE * (inside + self.lasts * beyond)[:, : len(widths)] / span
+        seasons = np.sin(angles), np.cos(angles)
+        features = np.hstack([sizes * levels, sizes * trends, drift, *seasons])
         return np.nan_to_num(features - self.centre)
 
 

@@ -230,6 +230,10 @@ class _UsedRows:
         self._jitter_ids = self.ids[self.uncertain] - first_mean
         self.factor = with_ones(np.zeros((len(self.ids), draws.rows.shape[2])))
         self._unknown_rows = self.factor[len(self.ids) - len(unknown) :, 1:]
+        self._unplaced = np.empty(0, np.int64)  # Rows that may lie anywhere along an ordered mode.
+        if timeline is not None:
+            places = cells.positions[mode][unknown] if mode in cells.positions else np.nan
+            self._unplaced = np.unique(self.codes[unknown[np.isnan(places + 0.0 * unknown)]])
 
     def load(self, draw: int) -> None:
         """Overwrite `factor` with a draw's rows."""
@@ -244,6 +248,9 @@ class _UsedRows:
 
     def add_jitter(self, draw: int) -> None:
         self.factor[self.uncertain, 1:] += self._draws.jitter[draw, self._jitter_ids]
+        if len(self._unplaced):
+            rows = self._draws.rows
+            self.factor[self._unplaced, 1:] = rows[draw, draw * (rows.shape[1] - 1) // len(rows)]
         if self._side is not None and self._spreads is not None:  # Guess the missing features.
             guesses = self._spreads * np.random.default_rng(draw).choice([-1, 1], self._n_side)
             by_feature = guesses * (self._side.groups == np.unique(self._side.groups)[:, None])
@@ -272,7 +279,8 @@ def with_samples(posterior: Posterior, given: Observations, team: Team) -> Poste
     rows, jitter = np.empty((2, n_draws, n_rows, rank), np.float32)
     total_errors, degrees = np.zeros(n_rows), old.freedom + independence * entries.counts
     roots[1] *= independence**0.5
-    wild = isolated(np.abs(data.values) > posterior.wild_limits[0], coords[:1])
+    may_be_wild = units.may_be_wild(coords)
+    wild = isolated(may_be_wild & (np.abs(data.values) > posterior.wild_limits[0]), coords[:1])
     for step, draw in enumerate([0] * _SETTLING_ROUNDS + [*range(n_draws)]):
         if step <= _SETTLING_ROUNDS:
             entries.set_own_roots(~wild if wild.any() else None)
@@ -286,7 +294,7 @@ def with_samples(posterior: Posterior, given: Observations, team: Team) -> Poste
             sizes *= (product_at(roots, coords) / independence**0.5).clip(
                 max=posterior.variance**-0.5
             )
-            wild = isolated(sizes > posterior.wild_limits[1], coords[:1])
+            wild = isolated(may_be_wild & (sizes > posterior.wild_limits[1]), coords[:1])
         n_terms = max(step - _SETTLING_ROUNDS, 0) + 1
         total_errors = errors + (total_errors if n_terms > 1 else 0)
         squares = old.freedom + total_errors / n_terms
@@ -295,7 +303,7 @@ def with_samples(posterior: Posterior, given: Observations, team: Team) -> Poste
     timelines = dict(posterior.timelines)
     if 0 in timelines:
         timelines[0] = timelines[0]._replace(positions=np.arange(given.shape[0], dtype=float))
-        _interpolate_empty_samples(rows, counts)
+        _interpolate_empty_samples(rows, jitter, counts)
     samples = replace(old, rows=rows, jitter=jitter, variances=variances, counts=counts)
     tame = data.where(~wild) if wild.any() else data
     return replace(
@@ -308,12 +316,18 @@ def with_samples(posterior: Posterior, given: Observations, team: Team) -> Poste
     )
 
 
-def _interpolate_empty_samples(rows: Array, counts: Array) -> None:
-    """Put the rows of ordered samples without values on a line between their neighbours'."""
+def _interpolate_empty_samples(rows: Array, jitter: Array, counts: Array) -> None:
+    """Put the rows of ordered samples without values on a line between their neighbours'.
+
+    Their jitter is how far other rows move over such a distance.
+    """
     seen, empty = np.flatnonzero(counts), np.flatnonzero(counts == 0)
-    if len(seen):
-        places = np.interp(empty, seen, np.arange(len(seen)))
-        before, after = seen[np.floor(places).astype(int)], seen[np.ceil(places).astype(int)]
-        rows[:, empty] = rows[:, before] + (places % 1)[:, None] * (
-            rows[:, after] - rows[:, before]
-        )
+    if len(seen) < 2:
+        return
+    places = np.interp(empty, seen, np.arange(len(seen)))
+    before, after = seen[np.floor(places).astype(int)], seen[np.ceil(places).astype(int)]
+    rows[:, empty] = rows[:, before] + (places % 1)[:, None] * (rows[:, after] - rows[:, before])
+    distances = np.minimum(np.abs(empty - before), np.abs(after - empty)).clip(max=len(seen) - 1)
+    for draw, share in enumerate(np.linspace(0, 1, len(rows), endpoint=False)):
+        starts = (share * (len(seen) - distances)).astype(int)
+        jitter[draw, empty] = rows[draw, seen[starts + distances]] - rows[draw, seen[starts]]

@@ -28,6 +28,7 @@ from sktucker.completion import _tasks
 from sktucker.completion._sorted_entries import GaussianRows
 
 _EVEN_NOISE, _UNEVEN_NOISE = 1000.0, 4.0  # The range of `NoisePrior.freedom`.
+_WIDEST_WEIGHTS = 30  # No id's weight is more times that of the lower quartile.
 _PATTERN_SWEEPS = 6
 _FEATURES_OF_A_PAIR, _FEATURES_OF_A_MODE = 20, 40
 _DAMPING = 0.35  # Busy ids would otherwise take all the components of the patterns.
@@ -112,6 +113,10 @@ class NoisePrior:
         if _UNEVEN_NOISE < proposal < _EVEN_NOISE and self._log_odds(proposal) > -rng.exponential():
             self.freedom = proposal
         self.weights = self._gammas.draw(self.freedom / 2, worth / 2, errors, rng)
+        # A constant column can be fitted exactly, and would drown out the others.
+        if self.weights.max() > _WIDEST_WEIGHTS * self.weights.min():
+            usual = np.quantile(self.weights[self._gammas.counts > 0], 0.25)
+            self.weights = self.weights.clip(max=_WIDEST_WEIGHTS * usual)
 
     def total_weights(self) -> Array:
         """Return each id's weight times its number of entries."""

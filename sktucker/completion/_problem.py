@@ -1,7 +1,7 @@
 """Prepare observations for the sampler."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     patterns: list[tuple[PatternFeatures, Array]]
     timelines: dict[int, Timeline]  # Of the ordered modes.
     neighbours: dict[int, Array]  # For each of those, pairs of entries next to each other.
+    may_be_wild: Any  # A mask of the entries, or one flag for all.
     slopes: Array  # Of the entries' side features, as far as they are out of the values already.
 
 
@@ -47,4 +48,5 @@ def pose(
     if has_samples and 0 in timelines:  # Later samples have other positions.
         timelines[0] = timelines[0]._replace(knots=np.zeros(1), season=0, centre=np.zeros(0))
     pairs = {mode: neighbours(data, mode) for mode in ordered}
-    return Problem(data, patterns, timelines, pairs, units.slopes / (units.spreads[-1] or 1))
+    slopes = units.slopes / (units.spreads[-1] or 1)
+    return Problem(data, patterns, timelines, pairs, units.may_be_wild(data.coords), slopes)

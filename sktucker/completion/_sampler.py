@@ -79,7 +79,9 @@ class Sampler:
         )
         self._for_core = self._sorted[cheapest_row_mode(shape, widths, len(data.values))]
         self._set_values(data.values)
-        self.wild, self.first_wild_limit = find_wild(np.abs(data.values), _WILD, coords)
+        self.wild, self.first_wild_limit = find_wild(
+            np.abs(data.values) * problem.may_be_wild, _WILD, coords
+        )
         self.wild_limit = self.first_wild_limit
         self._own_roots: Array | None = None
         self.wildness = np.abs(data.values[self.wild]) / self.wild_limit  # Of each wild value.
@@ -144,7 +146,9 @@ class Sampler:
         )
         if (weights := self._given_weights()) is not None:
             errors *= np.sqrt(weights)
-        self.wild, self.wild_limit = find_wild(np.abs(errors), _WILD, data.coords)
+        self.wild, self.wild_limit = find_wild(
+            np.abs(errors) * self.problem.may_be_wild, _WILD, data.coords
+        )
         self._set_own_weights()
         self.wildness = np.abs(errors[self.wild]) / self.wild_limit
         errors[self.wild] = 0

@@ -67,6 +67,12 @@ class Units(NamedTuple):
             return *self.bounds, 0.0
         return self.limits[:, -1 if self.limited_mode is None else coords[self.limited_mode]]
 
+    def may_be_wild(self, coords: Array) -> Any:
+        """Tell for some cells if their variable takes over two values. A rare 1 is no slip."""
+        if self.limits is None:
+            return True
+        return (self.limits[2] == 0)[-1 if self.limited_mode is None else coords[self.limited_mode]]
+
     def standardised(self, values: Array, coords: Array, of_entries: Any = None) -> Array:
         """Return the caller's values in the sampler's units."""
         values, ids = values.astype(np.float64, copy=False), self._ids(coords)
@@ -353,6 +359,7 @@ def _limits(values: Array, ids: Array, length: int, fewest: int, are_alike: bool
         n_low, n_high = (np.bincount(ids, values == ends[ids], length) for ends in (lows, highs))
         enough = np.maximum(_ENOUGH_VALUES, _TIES * counts)
         has_two = (n_low + n_high == counts) & (counts >= _ENOUGH_VALUES)
+        has_two &= (np.minimum(n_low, n_high) > 1) | (highs == lows + 1)  # Or it is a slip.
         floors = np.where(lows >= 0, _BELOW_LEAST * lows, -np.inf)
         shares = _DOUBT_OF_TWO_VALUES * np.minimum(n_low, n_high) / counts.clip(1)
         with np.errstate(invalid="ignore"):

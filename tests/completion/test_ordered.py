@@ -89,7 +89,10 @@ def test_trends_carry_on_and_intervals_widen():
 def test_samples_may_be_ordered():
     X = curves().T
     gappy = np.where((np.arange(40) // 2 == 9)[:, None], np.nan, X)
-    assert rmse(imputer(ordered=0).fit_transform(gappy)[18:20], X[18:20]) < 0.15
+    model = imputer(ordered=0)
+    assert rmse(model.fit_transform(gappy)[18:20], X[18:20]) < 0.15
+    low, high = model.predict_interval([[18] * 40, range(40)])
+    assert (high - low).mean() < 3
 
 
 def test_modes_without_order_are_not_taken_as_ordered():
@@ -113,6 +116,26 @@ def test_the_regressor_forecasts_a_season():
     dates = pd.to_datetime(["2019-06-01", "2020-06-01", "2030-06-01"])
     low, high = model.predict_interval(pd.DataFrame({"shop": 0, "date": dates}))
     assert (np.diff(high - low) > 0).all()
+
+
+def rising():
+    series, time = np.indices((5, 110)).reshape(2, -1)
+    y = 10 + time + 5 * series + np.random.default_rng(0).normal(size=550)
+    return pd.DataFrame({"series": series, "time": time}), y, time < 100
+
+
+def test_a_steady_trend_carries_on():
+    table, y, past = rising()
+    model = TuckerRegressor(["series", "time"], 2, random_state=0).fit(table[past], y[past])
+    assert rmse(model.predict(table[~past]), y[~past]) < 2.5
+
+
+def test_an_id_without_a_place_in_the_order_gets_a_wide_interval():
+    table, y, past = rising()
+    table["time"] = table["time"].map("{:03}".format)
+    model = TuckerRegressor(["series", "time"], 2, ordered="time", max_iter=50, random_state=0)
+    low, high = model.fit(table[past], y[past]).predict_interval(table[~past])
+    assert (high - low).min() > 80
 
 
 def test_the_embedders_folds_use_the_order_too():

@@ -79,6 +79,24 @@ def test_a_wild_value_harms_nothing_and_is_the_top_surprise(miss):
         assert tuple(surprises(fitted, X, 1).iloc[0, :3]) == cell
 
 
+def test_a_rare_one_is_not_wild():
+    table = events()[0]
+    y = 1.0 * (np.arange(1500) % 400 == 0)
+    assert regressor().fit(table, y).predict(table, True)[1].mean() > 0.2 * y.std()
+
+
+def test_a_constant_column_harms_no_other():
+    _, noisy, _ = planted((300, 4), 1, noise=0.3)
+    X = noisy.copy()
+    X[::5, 2] = np.nan
+    cells, found = [range(0, 300, 5), [2] * 60], []
+    for table in X, np.c_[X, np.full(300, 7)]:
+        model = imputer(4, 150).fit(table)
+        low, high = model.predict_interval(cells)
+        found.append([rmse(model.predict_entries(cells), noisy[::5, 2]), np.mean(high - low)])
+    np.testing.assert_allclose(found[1], found[0], 0.25)
+
+
 def test_weights_are_precisions():
     table, truth, y = events()
     is_noisy = np.arange(1500) % 4 > 0
