@@ -96,7 +96,8 @@ class _Recorder:
         # Adding the mean residual makes the predictions' total right.
         self._stacks["cores"][self.n_draws].flat[0] += sampler.shortfall
         self._store("linear", sampler.linear.coefficients[:, 0])
-        self._add("variance", 1 / sampler.precision)
+        # The noise is a product, and only the geometric means of its factors multiply up to it.
+        self._add("variance", -math.log(sampler.precision))
         for mode, factor in enumerate(sampler.factors):
             prior, noise = sampler.row_priors[mode], sampler.noise_priors[mode]
             coefficients, unseen = prior.regression.coefficients, sampler.patterns[mode].unseen
@@ -106,7 +107,7 @@ class _Recorder:
             self._store(("jitter", mode), draw_errors(rng, 1, prior.root), np.float32)
             self._store(("precisions", mode), prior.precision)
             self._store(("coefficients", mode), coefficients)
-            self._add(("variances", mode), noise.variances())
+            self._add(("variances", mode), np.log(noise.variances()))
             self._add(("freedom", mode), noise.freedom)
         self.n_draws += 1
 
@@ -119,13 +120,13 @@ class _Recorder:
                 jitter=found["jitter", mode],
                 precisions=found["precisions", mode],
                 coefficients=found["coefficients", mode],
-                variances=means["variances", mode],
+                variances=np.exp(means["variances", mode]),
                 counts=counts,
                 freedom=float(means["freedom", mode]),
             )
             for mode, counts in enumerate(self._sampler.counts)
         ]
-        variance = float(means["variance"])
+        variance = math.exp(means["variance"])
         sampler, data = self._sampler, self._sampler.data
         sides = [*data.of_ids.items(), (None, data.of_entries)]
         return Posterior(

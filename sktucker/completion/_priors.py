@@ -95,6 +95,7 @@ class NoisePrior:
         self.freedom, self.weights = 50.0, np.ones(len(counts))
         self._gammas = _tasks.Gammas(team, counts)  # The weights' posterior.
         self._errors, self._worth = self._gammas.counts, 1.0
+        self.n_silent = 0.0  # Entries whose errors are far smaller than their capped weights say.
 
     def _log_odds(self, proposal: float) -> float:
         """Return the evidence for a freedom over the present one, with weights integrated out."""
@@ -113,10 +114,23 @@ class NoisePrior:
         if _UNEVEN_NOISE < proposal < _EVEN_NOISE and self._log_odds(proposal) > -rng.exponential():
             self.freedom = proposal
         self.weights = self._gammas.draw(self.freedom / 2, worth / 2, errors, rng)
+        self.n_silent = 0.0
         # A constant column can be fitted exactly, and would drown out the others.
         if self.weights.max() > _WIDEST_WEIGHTS * self.weights.min():
-            usual = np.quantile(self.weights[self._gammas.counts > 0], 0.25)
-            self.weights = self.weights.clip(max=_WIDEST_WEIGHTS * usual)
+            drawn, counts = self.weights, self._gammas.counts
+            usual = np.quantile(drawn[counts > 0], 0.25, method="lower")
+            self.weights = drawn.clip(max=_WIDEST_WEIGHTS * usual)
+            self.n_silent = float(counts @ (1 - self.weights / drawn))
+
+    def rescale(self, rng: np.random.Generator) -> float:
+        """Draw a factor for all the weights, which the caller must take out of the precision.
+
+        The data shows only their product. Left alone, the two could drift apart without end.
+        """
+        factor = rng.chisquare(self.freedom * len(self.weights) - 1)
+        factor /= self.freedom * self.weights.sum()
+        self.weights, self._errors = self.weights * factor, self._errors / factor
+        return float(factor)
 
     def total_weights(self) -> Array:
         """Return each id's weight times its number of entries."""

@@ -30,6 +30,8 @@ _ORDERED_SCATTER = 0.1  # Rows may lie closer to a smooth curve than to other pr
 # would otherwise vote those changes away. Chosen on six years of Texas' housing.
 _LIVELY_WALK, _NO_WALK = (0, 0.1), (1e6, np.inf)
 _SERIES_CARRY = 0.8  # Residuals of neighbours that are more alike carry the level on themselves.
+# However smooth, a series counts as this many values. Chosen on Gapminder and five small panels.
+_LEAST_WORTH = 2.5
 _LEAST_NOISE = 1e-8  # A variance.
 _MAX_CORE_STEPS = 12
 _CORE_TOLERANCE = 0.05  # Of the squared error of a draw, as a share of the posterior's variance.
@@ -114,10 +116,7 @@ class Sampler:
             prior.update(rng)
         if learning:
             self.core_prior.update(self.core, rng)
-        n_entries = int(self.counts[0].sum())
-        floor = _LEAST_NOISE * n_entries
-        self.precision = rng.chisquare(1 + n_entries) / (floor + squares)
-        self._update_roots(0)
+        self._draw_precision(squares, learning)
         self.n_sweeps += 1
         if self.data.of_entries is not None:
             self._draw_linear(self.data.of_entries.matrix, self._for_core.predictions(self.core))
@@ -133,6 +132,16 @@ class Sampler:
             residuals[wild] = 0
             self.shortfall, mean_square = float(residuals.mean()), np.mean(residuals**2)
         return math.sqrt(mean_square)
+
+    def _draw_precision(self, squares: float, learning: bool) -> None:
+        """Draw the precision of the noise, given the sum of squared errors times ids' weights."""
+        n_entries = int(self.counts[0].sum())
+        n_telling = n_entries - max(noise.n_silent for noise in self.noise_priors)
+        self.precision = self.rng.chisquare(1 + n_telling) / (_LEAST_NOISE * n_entries + squares)
+        for mode, noise in enumerate(self.noise_priors if learning else ()):
+            self.precision /= noise.rescale(self.rng)
+            self._update_roots(mode)
+        self._update_roots(0)
 
     def residuals(self) -> Array:
         return self._values - self._for_core.predictions(self.core)
@@ -160,7 +169,7 @@ class Sampler:
                 walk = _NO_WALK if self.likeness[mode] > _SERIES_CARRY else _LIVELY_WALK
                 self.row_priors[mode].regression.ranges[self.patterns[mode].groups[-1] + 1] = walk
         self._shares = {
-            mode: max((1 - likeness) / (1 + max(likeness, 0)), 1 / data.shape[mode])
+            mode: max((1 - likeness) / (1 + max(likeness, 0)), _LEAST_WORTH / data.shape[mode])
             for mode, likeness in self.likeness.items()
         }
         self.independence = min([1.0, *self._shares.values()])

@@ -23,7 +23,7 @@ _FEWEST_TRIAL_SWEEPS = 8
 _HELD_OUT, _MOST_JUDGED = 0.1, 100_000
 _FEWEST_FOR_UNITS, _FEWEST_FOR_RANKS = 30, 200  # Held-out values.
 _CLEARLY_LESS = 0.6  # Short runs are noisy, and an exact low rank gains far more.
-_GAIN, _HARM = 0.01, 0.06  # Shares of the error. Short runs differ by some percent by chance.
+_GAIN = 0.01  # A share of the error.
 _SMOOTH = 0.15  # An entry is worth less than this share of one with an independent residual.
 _CHEAP_WORK = 1e9  # Multiply-adds in a pass over the entries.
 
@@ -120,24 +120,30 @@ class Trials:
     def choose_ranks(self, problem: Problem, candidates: list[Shape]) -> Shape:
         """Try the candidates for as long as each clearly beats the last.
 
-        A few odd slices may need components whose gain no held-out value shows. So a candidate
-        that is cheap, and has enough values for its factors, need only not be clearly worse.
+        Short runs are unfair to high ranks, and most of all on whole series. So where there are
+        such gaps, or a higher rank has won already, a cheap candidate is taken without a trial.
         """
         best, n_values = candidates[0], len(self._data.values)
         if len(candidates) == 1 or self._n_sweeps < _FEWEST_TRIAL_SWEEPS:
             return best
-        if len(self._held_out[1]) < _FEWEST_FOR_RANKS:
+        _, judged, are_series = self._held_out
+        if len(judged) < _FEWEST_FOR_RANKS:
             return best
-        _, least, independence = self._done.get(best) or self._run(problem, best)
-        if independence < _SMOOTH and not self._held_out[2]:  # Neighbours supply the detail.
+
+        def trial(ranks: Shape) -> _Trial:
+            if ranks not in self._done:
+                self._done[ranks] = self._run(problem, ranks)
+            return self._done[ranks]
+
+        if not are_series and trial(best).independence < _SMOOTH:  # Neighbours supply the detail.
             return best
         for ranks in candidates[1:]:
             is_cheap = n_values * math.prod(sorted(ranks)[-2:]) <= _CHEAP_WORK
             is_cheap &= 2 * int(np.dot(ranks, self._data.shape)) <= n_values
-            error = self._run(problem, ranks).error
-            if error > (1 + _HARM if is_cheap else 1 - _GAIN) * least:
+            is_trusted = is_cheap and (are_series or best != candidates[0])
+            if not is_trusted and trial(ranks).error > (1 - _GAIN) * trial(best).error:
                 break
-            best, least = ranks, min(error, least)
+            best = ranks
         return best
 
 

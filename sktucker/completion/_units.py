@@ -142,7 +142,8 @@ class Estimates(NamedTuple):
             logged *= np.sqrt(np.expm1(spreads.clip(max=10) ** 2))
             rooted = spreads * np.hypot(2 * self.centres, 2**0.5 * spreads)
         kinds = [self.powers == 0, self.powers == 0.5]
-        return np.select(kinds, [logged, rooted], spreads) * self.scale
+        deviations = np.select(kinds, [logged, rooted], spreads) * self.scale
+        return deviations.clip(max=self.highs / 2 - self.lows / 2)
 
     def beyond(self, n_deviations: float) -> Array:
         """Return the quantiles that lie so many standard deviations from the centres."""
@@ -261,8 +262,8 @@ def _tame_moments(values: Array, ids: Array, length: int) -> tuple[Array, Array,
 def _mode_of_variables(
     data: Observations, values: Array, may_be_ordered: set[int], has_samples: bool
 ) -> int | None:
-    """Find the mode with the slice that is most clearly far narrower than all values."""
-    best, narrowest = None, values.std() / _NARROW
+    """Find the mode that has a slice far narrower than all values."""
+    modes, narrow = [], values.std() / _NARROW
     for mode, (ids, length) in enumerate(zip(data.coords, data.shape, strict=True)):
         counts = np.bincount(ids)
         if mode in data.ordered or np.quantile(counts[counts > 0], 0.1) < _FEW_VALUES:
@@ -277,9 +278,22 @@ def _mode_of_variables(
         halves = np.minimum(counts - 1, np.bincount(ids, values != 0, length))[known] / 2
         bounds = spreads[known] * np.sqrt(halves / gammaincinv(halves, 0.05 / known.sum()))
         is_table = has_samples and len(data.shape) == 2 and mode == 1
-        if (bound := bounds.min() / (_COLUMNS_FAVOURED if is_table else 1)) < narrowest:
-            best, narrowest = mode, bound
-    return best
+        if bounds.min() < narrow * (_COLUMNS_FAVOURED if is_table else 1):
+            modes.append(mode)
+    if len(modes) < 2:
+        return modes[0] if modes else None
+    # A slice is also narrow if most of it is missing, or it is at the low end of skewed values.
+    evened = np.log(values) if values.min() > 0 else values
+    return min(modes, key=lambda mode: _typical_width(evened, data.coords[mode]))
+
+
+def _typical_width(values: Array, ids: Array) -> float:
+    """Return the mean logarithm of the slices' spreads, with a penalty for many slices."""
+    counts, _, spreads = _moments(values, ids, int(ids.max()) + 1)
+    varies = spreads > 0
+    return float(
+        np.average(np.log(spreads[varies]), weights=counts[varies]) + np.log(len(counts)) / 2
+    )
 
 
 def _changes_gradually(centres: Array, spreads: Array) -> bool:

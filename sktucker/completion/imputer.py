@@ -112,7 +112,7 @@ class TuckerImputer(ObservedEntriesMixin, OneToOneFeatureMixin, TransformerMixin
     >>> from sktucker import TuckerImputer
     >>> X = np.multiply.outer(np.arange(1.0, 9), np.arange(1.0, 7))
     >>> X[2, 3] = np.nan
-    >>> TuckerImputer(rank=2, random_state=0).fit_transform(X)[2].round()
+    >>> TuckerImputer(rank=2, random_state=0).fit_transform(X)[2].round(1)
     array([ 3.,  6.,  9., 12., 15., 18.])
     """
 
