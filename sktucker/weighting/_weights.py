@@ -13,12 +13,8 @@ from sktucker._backends.protocol import Entries
 from sktucker._input.entries import make_entries, require_entry_memory
 from sktucker._runtime.typing import Array, Shape
 
-# A pair's cells share its weight by this power of their counts, and keep it as this norm. Both, and
-# the contexts' weights, were chosen by the AUC of features of nine tensors of groceries, MovieLens,
-# flights and Last.fm. Norms from 1.5 to 2 differ little. Sharing in proportion is worse.
-_SHARE_POWER, _SHARE_NORM = 0.25, 1.75
 _ROUNDING = 1e-4  # Far above the error of a weight in float32.
-_WORK_BYTES = 64  # For each entry.
+_WORK_BYTES = 80  # For each entry.
 
 
 class Summary(NamedTuple):
@@ -43,6 +39,9 @@ class _Runs:
     def spread(self, by_run: Array) -> Array:
         """Give each entry the value of its run."""
         return np.repeat(by_run, self._lengths)
+
+    def tempered_lengths(self) -> Array:
+        return 1 + np.log(self._lengths)
 
     def sums(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -101,11 +100,26 @@ def _rarity_of_cells(entries: Entries, rarity: list[Array]) -> Any:
     return math.prod(weights[indices] for weights, indices in pairs)
 
 
+def _crowding(entries: Entries) -> Any:
+    """Multiply, over each cell's contexts, the numbers of cells that its sample has there."""
+
+    def of_mode(mode: int) -> Array:
+        keys = entries.coords[0].astype(np.int64) * entries.shape[mode] + entries.coords[mode]
+        _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        return sizes[groups].astype(np.float64)
+
+    return math.prod(map(of_mode, range(2, len(entries.shape))))
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def weigh(entries: Entries, rarity: list[Array], sublinear: bool, norm: str | None) -> Entries:
     pairs, counts = _count_pairs(entries)
-    shares = pairs.normalised(entries.values.astype(np.float64) ** _SHARE_POWER, _SHARE_NORM)
-    values = pairs.spread(1 + np.log(counts) if sublinear else counts) * shares
+    values = entries.values.astype(np.float64)
+    if sublinear:
+        # This way of sharing, and the contexts' weights, were chosen by the mean AUC of features
+        # on ten tensors: those of examples/count_features.py, and others of groceries and flights.
+        shares = pairs.normalised(np.sqrt(values) / np.sqrt(_crowding(entries)), 1)
+        values = pairs.spread((1 + np.log(counts)) * pairs.tempered_lengths()) * shares
     values *= _rarity_of_cells(entries, rarity)
     if norm is not None:
         values = _Runs(entries, 1).normalised(values, 1 if norm == "l1" else 2)
@@ -115,17 +129,16 @@ def weigh(entries: Entries, rarity: list[Array], sublinear: bool, norm: str | No
 @np.errstate(over="ignore", invalid="ignore")
 def unweigh(entries: Entries, rarity: list[Array], sublinear: bool, has_fractions: bool) -> Entries:
     """Undo `weigh` without a norm. Unless it `has_fractions`, no pair's count is below 1."""
-    pairs, values = _Runs(entries, 2), entries.values / _rarity_of_cells(entries, rarity)
-    shares = pairs.normalised(values, _SHARE_NORM)
-    counts = pairs.sums(np.abs(values)) / pairs.sums(np.abs(shares))
-    if sublinear:
-        signs = np.sign(values[pairs.starts])
-        logs, shares = signs * counts - 1, shares * pairs.spread(signs)
-        if (shares < 0).any() or not (has_fractions or (logs > -_ROUNDING).all()):
-            raise ValueError(
-                "X has weights that no counts like those of fit could give, as a model's "
-                "approximation does. To invert one, use TensorTfidf(sublinear_tf=False, norm=None)."
-            )
-        counts = np.exp(logs)
-    shares = pairs.normalised(np.sign(shares) * np.abs(shares) ** (1 / _SHARE_POWER), 1)
-    return _with_values(entries, pairs.spread(counts) * shares)
+    values = entries.values / _rarity_of_cells(entries, rarity)
+    if not sublinear:
+        return _with_values(entries, values)
+    pairs = _Runs(entries, 2)
+    logs = pairs.sums(values) / pairs.tempered_lengths() - 1
+    shares = pairs.normalised(values, 1) * pairs.spread(np.sign(values[pairs.starts]))
+    if (shares < 0).any() or not (has_fractions or (logs > -_ROUNDING).all()):
+        raise ValueError(
+            "X has weights that no counts like those of fit could give, as a model's "
+            "approximation does. To invert one, use TensorTfidf(sublinear_tf=False, norm=None)."
+        )
+    shares = pairs.normalised(shares**2 * _crowding(entries), 1)
+    return _with_values(entries, pairs.spread(np.exp(logs)) * shares)

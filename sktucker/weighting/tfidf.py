@@ -40,15 +40,15 @@ class TensorTfidf(
     context, such as the hour. A *pair* is a sample and a term. Its count, summed over all
     contexts, is weighted as by scikit-learn's ``TfidfTransformer``, which this equals on a matrix.
 
-    The pair's cells share that weight by the fourth roots of their counts, so that one context
-    with many events does not hide the others. The shares to the power 1.75 sum to 1. Empty cells
-    stay empty.
+    The pair's cells share that weight. Contexts with many of the pair's events get more of it, and
+    those where the sample is busy anyway get less. Empty cells stay empty.
 
     Parameters
     ----------
     sublinear_tf : bool, default=True
-        Whether to replace a pair's count by 1 + log(count). As in scikit-learn, that is negative
-        below 0.37. For such small amounts, pass False or use a smaller unit.
+        Whether to replace a pair's count by 1 + log(count), times 1 + log(its number of cells). As
+        in scikit-learn, that is negative below a count of 0.37. For such small amounts, use a
+        smaller unit, or pass False: each cell then keeps its own count.
     use_idf : bool, default=True
         Whether to multiply by ``idf_`` and ``context_weights_``, so that common terms and
         contexts count less.
@@ -78,8 +78,8 @@ class TensorTfidf(
     >>> from sktucker import TensorTfidf
     >>> counts = np.array([[[90, 10], [1, 0]], [[0, 4], [0, 0]]])  # Shopper x good x weekend.
     >>> TensorTfidf().fit_transform(counts)[0].round(2)
-    array([[0.84, 0.48],
-           [0.25, 0.  ]])
+    array([[0.89, 0.42],
+           [0.19, 0.  ]])
     """
 
     _labels: dict[str, Any] | None

@@ -80,9 +80,13 @@ def test_a_pairs_cells_share_its_weight(sublinear_tf, use_idf, norm, shape):
     train, new, contexts = counts(shape), counts(shape, 1), tuple(range(2, len(shape)))
     matrix = TfidfTransformer(sublinear_tf=sublinear_tf, use_idf=use_idf, norm=None)
     weights = matrix.fit(train.sum(contexts)).transform(new.sum(contexts)).toarray()
-    roots = new**0.25
-    sizes = (roots**1.75).sum(contexts, keepdims=True) ** (1 / 1.75)
-    expected = np.expand_dims(weights, contexts) * roots / sizes.clip(1e-9)
+    shares = new.copy()
+    if sublinear_tf:
+        for mode in contexts:
+            shares /= (new > 0).sum(tuple({*range(1, len(shape))} - {mode}), keepdims=True).clip(1)
+        shares, weights = shares**0.5, weights * (1 + np.log((new > 0).sum(contexts).clip(1)))
+    sizes = shares.sum(contexts, keepdims=True)
+    expected = np.expand_dims(weights, contexts) * shares / sizes.clip(1e-9)
     for mode in contexts if use_idf else ():
         filled = (train > 0).sum(tuple({*range(len(shape))} - {mode}), keepdims=True)
         expected *= 2 / (1 + filled / filled.max())
