@@ -127,3 +127,16 @@ def test_a_search_finds_that_users_repeat():
 def test_new_users_are_judged_on_their_repeats_too(time):
     model = TuckerRecommender(8, time=time, repeats=True, random_state=0)
     assert cross_val_score(model, TABLE, groups=TABLE["user"], cv=GroupKFold(2)).min() > 0.55
+
+
+def test_a_table_of_counts_does_as_well_as_its_users_most_frequent():
+    counts = PAST.groupby(["user", "item"], as_index=False).size()
+    model = fitted(counts, 8, repeats=True, time=None, weight="size")
+    ndcg = model.report(LAST.assign(size=1)).groupby("model")["ndcg"].first()
+    assert ndcg["tucker"] > 0.98 * ndcg["own_most_frequent"]
+
+
+def test_repeats_of_new_users_without_times_are_noticed():
+    model = fitted(PAST.query("user < 80"), 8, time=None)
+    with pytest.warns(UserWarning, match=r"\d\d% of the events in X repeat.*repeats=True"):
+        model.score(PAST.query("user >= 80"))

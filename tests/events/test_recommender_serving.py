@@ -170,6 +170,20 @@ def test_low_ratings_lead_to_what_those_who_gave_them_liked(points, rank):
     assert set(model.recommend(events=visitor, n=5)["item"] % 4) == {1}
 
 
+@pytest.mark.parametrize("options", [{}, {"time": "time"}, {"repeats": True}], ids=str)
+def test_a_rating_that_only_goes_to_other_genres_is_no_weak_like(options):
+    rng = np.random.default_rng(0)
+    user, item = np.nonzero(rng.random((400, 120)) < 0.4)
+    is_own, is_other = item % 4 == user % 4, item % 4 == (user + 1 + user // 4 % 3) % 4
+    stars = np.where(is_own, rng.integers(8, 11, len(user)), rng.integers(1, 5, len(user)))
+    table = pd.DataFrame(
+        {"user": user, "item": item, "stars": stars, "time": rng.random(len(user))}
+    )
+    model = fitted(table[is_own | is_other], "auto", rating="stars", **{"time": None} | options)
+    visitor = pd.DataFrame({"item": [0, 4, 8], "stars": 4})
+    assert 0 not in set(model.recommend(events=visitor)["item"] % 4)
+
+
 def test_a_middling_rating_is_a_weak_like_where_the_data_agrees():
     stars = np.random.default_rng(0).integers(1, 6, len(EVENTS))
     model = fitted(EVENTS.assign(stars=stars), "auto", rating="stars")

@@ -68,7 +68,7 @@ DISLIKE = 0.1  # Of the two, only MovieLens has ratings.
 
 # Tuning on held-out events. Judgement, measured on MovieLens and Beauty.
 CANDIDATES = {
-    "recency": (0.0, 0.5, 1.0),
+    "recency": (0.0, 0.5, 1.0, 2.0),
     "sequence_weight": (0.0, 0.4, 1.0, 2.5),
     "shrinkage": (0.08, 0.17, 0.35, 0.7),
     "item_boost": (0.0, 0.15, 0.3, 0.5),
@@ -119,6 +119,9 @@ LONG_TAIL_LEVELS = 10
 UNLIKED_PAIR_WEIGHT = 0.3  # What an event below min_liked weighs in a pair.
 # A component's correlation of a low rating with likes, at which its detour is whole, and none.
 OPPOSED_CORRELATIONS = -0.45, -0.3
+# A level's agreement at which it counts as a dislike, and as the level factor says.
+AGREEMENTS = 0.0, 0.2  # Checked on MovieLens and lecture ratings.
+AGREEMENT_EVENTS, AGREEMENT_COMPONENTS = 50_000, 16  # It is measured on so many.
 DETOUR_WEIGHT = 0.5  # The least that a rating counts there, beside a like.
 VETO = 3.0  # What the closest match to a dislike loses, in shares of the most popular item.
 LEAST_ISLAND_COMPONENTS = 0.5  # An island with less of the item factor counts as unmodelled.

@@ -77,8 +77,8 @@ class Assessment:
         as_read, encoded = as_read.take(wanted), table.encoded.take(wanted)
         return cls.of_events(_before(history, as_read), as_read, encoded, users == UNKNOWN, n)
 
-    def warn_if_misleading(self, scorer: Scorer, source: Any) -> None:
-        """Warn if many targets cannot be listed, or if the `source` table was split off by time."""
+    def warn_if_misleading(self, scorer: Scorer, table: Table) -> None:
+        """Warn if many of a table's events cannot be listed, or if it was split off by time."""
         is_new, is_seen = self.queries.is_new, np.zeros(len(self.target_rows), np.bool_)
         if scorer.seen_in is not None:
             is_seen = self._are_in(scorer.seen(self._events(), self.queries.contexts))
@@ -96,13 +96,23 @@ class Assessment:
                 f"had. No list holds those, so they count as misses. {advice}",
                 stacklevel=4,
             )
-        if is_new.any() and (name := scorer.state.schema.later_column(source)) is not None:
+        elif is_new.any() and (share := _repeated_share(table, scorer)) >= defaults.MANY_REPEATS:
+            warnings.warn(
+                f"{share:.0%} of the events in X repeat another of their user's. Its new users are "
+                f"judged only on items that they have not had. {advice}",
+                stacklevel=4,
+            )
+        if is_new.any() and (name := scorer.state.schema.later_column(table.source)) is not None:
             warnings.warn(
                 f"By the column {name!r}, X comes after the events of fit. Its new users are "
                 "judged on a random fifth of their events, given the others, later ones "
                 f"included. That flatters the lists: fit with time={name!r}.",
                 stacklevel=4,
             )
+
+    def are_repeats(self) -> Array:
+        """Return a mask of the targets whose users have had their items."""
+        return self._are_in(self._events())
 
     def _events(self) -> Events:
         """Return the history, with each list as a user of its own."""
@@ -144,7 +154,7 @@ class Assessment:
             "popularity": by_popularity.lists(silent, self.n, team),
         }
         kinds = {"": self}
-        if (is_repeat := self._are_in(self._events())).any():
+        if (is_repeat := self.are_repeats()).any():
             models["own_most_frequent"] = scorer.most_frequent(self.queries, self.n, team)
             kinds |= {"_repeated": self._only(is_repeat), "_new": self._only(~is_repeat)}
         groups = {"all": np.ones_like(is_new), "known": ~is_new, "new": is_new}
@@ -172,6 +182,14 @@ class Assessment:
         return replace(
             self, target_rows=self.target_rows[mask], target_items=self.target_items[mask]
         )
+
+
+def _repeated_share(table: Table, scorer: Scorer) -> float:
+    """Return the share of the events that `_newcomer_targets` hides with an equal one."""
+    if scorer.seen_in is None or (events := table.as_read).time is not None:
+        return 0.0
+    contexts = events.contexts if scorer.seen_in == "context" else ()
+    return 1 - len(distinct(events.user, events.item, *contexts)[0]) / len(events)
 
 
 def _are_among(rows: Array, items: Array, other_rows: Array, other_items: Array) -> Array:
@@ -244,6 +262,8 @@ def tune(scorer: Scorer, wanted: Events, names: list[str], team: Team) -> Settin
         lists = replace(scorer, settings=settings).lists(assessment.queries, n, team)
         return assessment.metrics(lists)["ndcg"]
 
+    if wanted.weight is not None and not assessment.are_repeats().any():  # Counts hide repeats.
+        names = [name for name in names if name != "repeat_weight"]
     best, best_ndcg = start, ndcg_of(start)
     for name in names:
         candidate, ndcg = _climb(best, best_ndcg, name, ndcg_of)

@@ -211,10 +211,12 @@ class Scorer:
             return weights
         dislike = self.settings.dislike if self.settings.shrinkage else 0.0
         liked = state.schema.liked_level
-        return (
-            weights
-            * _level_weights(state.factors.level, len(mode.ids), liked, dislike)[events.level]
-        )  # type: ignore[no-any-return]
+        by_level = _level_weights(state.factors.level, len(mode.ids), liked, dislike)
+        if dislike and liked and self.settings.learns_low_ratings and state.item_basis is not None:
+            # A rating that is given to items unlike those liked is no weak like.
+            trust = np.interp(state.agreements, defaults.AGREEMENTS, (0, 1))
+            by_level[:liked] -= (1 - trust) * (by_level[:liked] + dislike).clip(0)
+        return weights * by_level[events.level]  # type: ignore[no-any-return]
 
     def _profiles(self, events: Events, weights: Array, n_lists: int) -> csr_array:
         return csr_array((weights, (events.user, events.item)), (n_lists, len(self.state.counts)))

@@ -4,6 +4,7 @@
 Its fields never change, so any number of threads may read it.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from sktucker._backends.sampling import spread_over
 from sktucker._linalg.multilinear import compressed, mode_product, unfold
 from sktucker._runtime.typing import Array, Factors
 from sktucker._solvers.noise import Noise
@@ -25,6 +27,7 @@ from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema
 UNMODELLED = 0  # The island of the items that have earned no component.
 TIE_BREAK = 1e-20  # Times an item's share of events: too little to change any score but 0.
 _EMPTY_SLICE = 1e-5  # Of the largest singular value. Less is rounding noise in float32.
+_CLEAR_LIFT = 4  # In standard errors.
 _ROUNDING_NOISE = 1e-12  # Beside the longest row of a matrix.
 
 # The names under which a pickle holds the parts of the state that are no plain attributes.
@@ -137,8 +140,9 @@ class State:
         n_events = np.bincount(history.item, minlength=n_items)
         pairs = np.unique(history.user * np.int64(n_items) + history.item)
         n_repeats = n_events - np.bincount(pairs % n_items, minlength=n_items)
-        mean, prior = (n_repeats.sum() + 1) / (len(history) + 1), defaults.RETURN_PSEUDO_EVENTS
-        return (n_repeats / mean + prior) / (n_events + prior)  # type: ignore[no-any-return]
+        mean = n_repeats.sum() / len(history)
+        prior = max(defaults.RETURN_PSEUDO_EVENTS * mean, 1)  # Or a lack of repeats would be news.
+        return (n_repeats + prior) / (n_events * mean + prior)  # type: ignore[no-any-return]
 
     def _find_islands(self) -> Array:
         """Return each item's island, from 1 up, or `UNMODELLED`.
@@ -175,6 +179,32 @@ class State:
         if self.factors.item is None:
             return _directions(unfold(self.main.core, ITEM_AXIS))
         return _directions(self.factors.item * self.item_strengths)
+
+    @cached_property
+    def agreements(self) -> Array:
+        """These say, for each level below liking, how much its items resemble their users' likes.
+
+        1 is as much as a liked item resembles the user's others, and 0 as much as for any user.
+        """
+        n_users, n_low = len(self.schema.modes.user.ids), self.schema.liked_level
+        n_chosen = math.ceil(n_users * defaults.AGREEMENT_EVENTS / len(self.history))
+        events = self.history.of_users(spread_over(n_users, n_chosen))
+        assert events.level is not None and self.item_basis is not None
+        strongest = np.argsort(-self.item_strengths)[: defaults.AGREEMENT_COMPONENTS]
+        rows = self.item_basis[np.ix_(events.item, strongest)] * self.item_strengths[strongest]
+        is_liked = self.schema.are_liked(events)
+        likes = scipy.sparse.csr_array((is_liked * 1.0, (events.user, np.arange(len(events)))))
+        n_others = likes.sum(axis=1)[events.user] - is_liked
+        if not (is_liked & (used := n_others > 0)).any():
+            return np.ones(n_low)
+        tastes = ((likes @ rows)[events.user] - is_liked[:, None] * rows)[used]
+        tastes /= n_others[used, None]
+        lifts = np.vecdot(rows[used], tastes - tastes.mean(axis=0))
+        levels = events.level[used].clip(max=n_low)
+        sums, counts = np.bincount(levels, lifts), np.bincount(levels)
+        if (usual := sums[-1] / counts[-1]) <= lifts.std() * _CLEAR_LIFT / counts[-1] ** 0.5:
+            return np.ones(n_low)  # Likes themselves show no tastes.
+        return (sums[:-1] / usual + defaults.PSEUDO_EVENTS) / (counts[:-1] + defaults.PSEUDO_EVENTS)  # type: ignore[no-any-return]
 
     @cached_property
     def detours(self) -> dict[int, Detour]:

@@ -82,8 +82,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         With ``time``, the weight of the items that tend to come next, beside those that suit
         the user. 0 leaves the second decomposition out.
     item_boost : "auto" or float, default="auto"
-        Scores are multiplied by their item's number of events to this power. "auto" is 0 if
-        there are contexts, or ``shrinkage`` is a number.
+        Scores are multiplied by their item's number of events to this power, which is 0 or more.
+        "auto" is 0 if there are contexts, or ``shrinkage`` is a number.
     repeat_weight : "auto" or float, default="auto"
         With ``repeats``, the weight of the user's own items, beside those that go with them.
     context_weight : float, default=0.5
@@ -149,7 +149,8 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
 
     A number for ``shrinkage``, ``recency``, ``sequence_weight``, ``item_boost`` or
     ``repeat_weight`` takes effect at once if it is set after ``fit``, though ``settings_`` stays
-    as it was. A change of ``repeats``, the rank or the columns needs a new fit.
+    as it was. A change of ``repeats``, the rank or the columns needs a new fit. So does a
+    ``sequence_weight`` above 0, if the fit left the sequences out.
 
     scikit-learn's callbacks get a task for each step: a decomposition, the tuning, or folding
     in. No step can be skipped. Within a decomposition they see each sweep, without a
@@ -484,7 +485,7 @@ class TuckerRecommender(CallbackSupportMixin, TableEstimator):
         table, scorer = state.schema.read(X, self.handle_missing), self._scorer(state)
         n = parameters.check_integer("n", n, 1)
         assessment = Assessment.of_table(scorer, table, n, self._aggregate)
-        assessment.warn_if_misleading(scorer, X)
+        assessment.warn_if_misleading(scorer, table)
         return assessment, scorer
 
     def _check_options(self) -> None:
