@@ -22,14 +22,12 @@ from sktucker._runtime.pickling import VersionedPickleMixin
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion._chain import Chain, draw_bytes, draws_to_keep, with_series
-from sktucker.completion._observations import Observations
+from sktucker.completion._observations import FAR_BEYOND, Observations
 from sktucker.completion._posterior import Posterior, mean_embeddings
 from sktucker.completion._problem import Problem, pose
 from sktucker.completion._sampler import Sampler
 from sktucker.completion._trials import Trials, check_ranks
-from sktucker.completion._units import learn_units
-
-_WORTH_A_WARNING = 3  # Times as far out as wild values begin. A judgement.
+from sktucker.completion._units import Units
 
 
 class Settings(NamedTuple):
@@ -126,23 +124,24 @@ def sample(
     """
     began, rng = time.perf_counter(), parameters.make_generator(settings.random_state)
     _require_memory(data, settings.ranks[0], settings)
-    units = learn_units(data, data.positions, settings.folds_in)
     errors: list[float] = []
     times: list[float] = []
 
     with parameters.checked_team(settings.n_threads) as team:
-        problem = pose(data, units, settings.folds_in, rng, team)
 
         def make_sampler(problem: Problem, ranks: Shape, hidden: Array | None = None) -> Sampler:
             _require_memory(data, ranks, settings)
             # Each variable's centre is a little off, and making up for that takes a component.
-            ranks = tuple(k + (m == units.mode and k < data.shape[m]) for m, k in enumerate(ranks))
+            mode = problem.units.mode
+            ranks = tuple(k + (m == mode and k < data.shape[m]) for m, k in enumerate(ranks))
             return Sampler(problem, ranks, rng, team, hidden)
 
+        def make_problem(units: Units) -> Problem:
+            return pose(data, units, settings.folds_in, rng, team)
+
         trials = Trials(data, settings.n_sweeps, make_sampler, progress.say)
-        if units.powers is not None:
-            plain = learn_units(data, data.positions, settings.folds_in, may_raise=False)
-            problem, units = trials.choose_units(problem, units, plain, settings.ranks[0])
+        problem = trials.choose_problem(make_problem, settings.folds_in, settings.ranks[0])
+        units = problem.units
         ranks = trials.choose_ranks(problem, settings.ranks)
         sampler = make_sampler(problem, ranks)
         del trials
@@ -170,7 +169,7 @@ def sample(
 
 
 def _warn_of_wild(values: Array, wildness: Array) -> None:
-    if wildness.max(initial=0) > _WORTH_A_WARNING:
+    if wildness.max(initial=0) > FAR_BEYOND:
         warnings.warn(
             f"The value {values[wildness.argmax()]:.6g} lies far beyond those like it. The model "
             f"leaves out such values, here {len(values)}. inspection.surprises lists them.",

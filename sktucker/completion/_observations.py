@@ -11,8 +11,10 @@ from sktucker._runtime.typing import Array, Shape
 # These thresholds are judgements, checked on the delays of Flights and on Hangzhou.
 _TAIL = 0.005  # At most this share of the values, or else three, can be wild.
 _BEYOND_TAIL = 3  # A wild value is so many times as far out as where that tail begins.
+FAR_BEYOND = 3  # So many times further out again, it is worth a warning.
 _FEWEST_TO_TELL = 50
 _OF_A_SLICE = 0.1  # If more of a slice's values lie far out, that is how the slice is.
+SLIGHT_WEIGHT = 0.1  # Of the mean. A lower weight is taken to say that a value hardly counts.
 
 
 class SideFeatures(NamedTuple):

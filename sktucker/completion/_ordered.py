@@ -15,6 +15,8 @@ from sktucker.completion._observations import Observations
 # These constants are judgements, checked on Gapminder, Hangzhou and Texas' housing.
 _LEAST_LIKENESS = 0.2  # The correlation of neighbours.
 _STANDARD_ERRORS = 2
+_FEWEST_IDS, _MOST_SHUFFLED = 5, 24  # Such a mode's order is compared with random ones.
+_ORDERS, _CHANCE = 2000, 0.005
 _FEWEST_PAIRS = 30
 _MOST_PAIRS = 200_000
 _MOST_KNOTS, _FEATURE_ELEMENTS = 64, 2_000_000
@@ -64,6 +66,8 @@ def shows_order(data: Observations, mode: int) -> bool:
     ids, counts = data.coords[mode], np.bincount(data.coords[mode])
     values, seen = data.values.clip(-5, 5), counts > 0
     least = max(_LEAST_LIKENESS, _STANDARD_ERRORS / seen.sum() ** 0.5)
+    if _FEWEST_IDS <= seen.sum() <= _MOST_SHUFFLED and _beats_other_orders(data, values, mode):
+        return True
     if least >= 1:
         return False
     means = np.bincount(ids, values)[seen] / counts[seen]
@@ -77,6 +81,28 @@ def shows_order(data: Observations, mode: int) -> bool:
     far = np.diff(values[pairs[0][shuffled]])[is_same]
     near = np.diff(values[pairs], axis=0)
     return bool(len(far) >= _FEWEST_PAIRS and np.mean(near**2) < (1 - least) * np.mean(far**2))
+
+
+def _beats_other_orders(data: Observations, values: Array, mode: int) -> bool:
+    """Tell whether a short mode's series take smaller steps than in nearly any other order."""
+    if math.prod(data.shape) >= 2**63:
+        return False
+    keys = series_keys(data.coords, data.shape, mode) // data.shape[mode]
+    chosen = np.flatnonzero(keys <= np.partition(keys, at := min(len(keys) - 1, _MOST_PAIRS))[at])
+    rows = np.unique(keys[chosen], return_inverse=True)[1]
+    columns = np.unique(data.coords[mode, chosen], return_inverse=True)[1]
+    table, is_there = np.zeros((2, rows.max() + 1, length := columns.max() + 1))
+    table[rows, columns], is_there[rows, columns] = values[chosen], 1
+    counts, squares = is_there.T @ is_there, (table**2).T @ is_there
+    if length < _FEWEST_IDS or counts.diagonal(1).sum() < _FEWEST_PAIRS:
+        return False
+    sums = squares + squares.T - 2 * table.T @ table
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(length), (_ORDERS, 1)), axis=1)
+    orders[0] = np.arange(length)
+    steps = orders[:, :-1], orders[:, 1:]
+    sizes = sums[steps].sum(axis=1) / counts[steps].sum(axis=1).clip(1)
+    is_rare = np.mean(sizes < (1 - 1e-9) * sizes[0]) < _CHANCE
+    return bool(is_rare and sizes[0] < (1 - _LEAST_LIKENESS) * sizes.mean())
 
 
 def typical_step(positions: Array) -> float:

@@ -131,8 +131,7 @@ def _moments(
     variance *= 1 - needless
     variance += noise**2 * near.unexplained * near.roughness(at_neighbours / n_draws)
     if (side := cells.of_entries) is not None and None in posterior.feature_spreads:
-        units = posterior.units
-        slopes = posterior.linear.mean(axis=0) + units.slopes / (units.spreads[-1] or 1)
+        slopes = posterior.linear.mean(axis=0) + posterior.units.standard_slopes
         effects = posterior.feature_spreads[None] * slopes
         variance += side.missing @ np.bincount(side.groups, effects**2)
     return total / n_draws + near.matrix @ near.values, variance

@@ -95,6 +95,7 @@ class NoisePrior:
         self.freedom, self.weights = 50.0, np.ones(len(counts))
         self._gammas = _tasks.Gammas(team, counts)  # The weights' posterior.
         self._errors, self._worth = self._gammas.counts, 1.0
+        self.n_entries = float(counts.sum())
         self.n_silent = 0.0  # Entries whose errors are far smaller than their capped weights say.
 
     def _log_odds(self, proposal: float) -> float:

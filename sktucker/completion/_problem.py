@@ -24,15 +24,19 @@ class Problem(NamedTuple):
     timelines: dict[int, Timeline]  # Of the ordered modes.
     neighbours: dict[int, Array]  # For each of those, pairs of entries next to each other.
     may_be_wild: Any  # A mask of the entries, or one flag for all.
-    slopes: Array  # Of the entries' side features, as far as they are out of the values already.
+    units: Units
+
+
+def standardised(data: Observations, units: Units) -> Observations:
+    side = data.of_entries and data.of_entries.matrix
+    return data._replace(values=units.standardised(data.values, data.coords, side))
 
 
 def pose(
     data: Observations, units: Units, has_samples: bool, rng: np.random.Generator, team: Team
 ) -> Problem:
     """Standardise the values, find the ordered modes, and describe each id."""
-    side = data.of_entries and data.of_entries.matrix
-    data = data._replace(values=units.standardised(data.values, data.coords, side))
+    data = standardised(data, units)
     ordered = data.ordered or [
         m for m in data.positions if m != units.mode and shows_order(data, m)
     ]
@@ -48,5 +52,4 @@ def pose(
     if has_samples and 0 in timelines:  # Later samples have other positions.
         timelines[0] = timelines[0]._replace(knots=np.zeros(1), season=0, centre=np.zeros(0))
     pairs = {mode: neighbours(data, mode) for mode in ordered}
-    slopes = units.slopes / (units.spreads[-1] or 1)
-    return Problem(data, patterns, timelines, pairs, units.may_be_wild(data.coords), slopes)
+    return Problem(data, patterns, timelines, pairs, units.may_be_wild(data.coords), units)

@@ -97,7 +97,7 @@ class Series(NamedTuple):
         slots = np.arange(_NEIGHBOURS)
         entries = np.where(slots < n_later, after + slots, before - 1 - (slots - n_later))
         is_there = (entries >= start) & is_known[:, None]
-        ids = self.keys[entries.clip(0)] % length
+        ids = self.keys[entries.clip(0)] % length if len(self.keys) else 0 * entries
         distances = (timeline.positions[ids] - positions[:, None]) / timeline.step
         return np.where(is_there, entries, -1), np.where(is_there, distances, np.nan)
 

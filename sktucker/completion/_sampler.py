@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion import _tasks
-from sktucker.completion._observations import find_wild, product_at
+from sktucker.completion._observations import SLIGHT_WEIGHT, find_wild, product_at
 from sktucker.completion._ordered import correlation
 from sktucker.completion._priors import CorePrior, NoisePrior, Regression, RowPrior
 from sktucker.completion._problem import Problem
@@ -63,7 +63,7 @@ class Sampler:
         self.row_priors = [*map(self._row_prior, range(len(shape)))]
         self._moments = [_tasks.Moments(team, factor) for factor in self.factors]
         self.core_prior = CorePrior(widths)
-        self.noise_priors = [NoisePrior(counts, team) for counts in self.counts]
+        self.noise_priors = [NoisePrior(counts, team) for counts in self._telling_counts()]
         self.shortfall = 0.0  # The mean residual, which the ids' weights can keep from zero.
         self._worth = 1.0
         # Residuals that are smooth along a series say less than independent ones would.
@@ -88,6 +88,15 @@ class Sampler:
         self._own_roots: Array | None = None
         self.wildness = np.abs(data.values[self.wild]) / self.wild_limit  # Of each wild value.
         self._set_own_weights()
+
+    def _telling_counts(self) -> list[Array]:
+        """Count each id's entries. One with a tiny weight tells as little about the noise."""
+        if (weights := self.data.weights) is None:
+            return self.counts
+        shares = (weights / SLIGHT_WEIGHT).clip(max=1)
+        shares = shares if self._hidden is None else shares * ~self._hidden
+        pairs = zip(self.data.coords, self.data.shape, strict=True)
+        return [np.bincount(ids, shares, length) for ids, length in pairs]
 
     def _row_prior(self, mode: int) -> RowPrior:
         """Return a prior whose mean depends on the ids' cells, positions and side features."""
@@ -135,7 +144,7 @@ class Sampler:
 
     def _draw_precision(self, squares: float, learning: bool) -> None:
         """Draw the precision of the noise, given the sum of squared errors times ids' weights."""
-        n_entries = int(self.counts[0].sum())
+        n_entries = self.noise_priors[0].n_entries
         n_telling = n_entries - max(noise.n_silent for noise in self.noise_priors)
         self.precision = self.rng.chisquare(1 + n_telling) / (_LEAST_NOISE * n_entries + squares)
         for mode, noise in enumerate(self.noise_priors if learning else ()):
@@ -180,7 +189,8 @@ class Sampler:
         weights, side = self.data.weights, self.data.of_entries
         if side is None or not side.missing.any():
             return weights
-        effects = side.spreads() * (self.problem.slopes + self.linear.coefficients[:, 0])
+        slopes = self.problem.units.standard_slopes + self.linear.coefficients[:, 0]
+        effects = side.spreads() * slopes
         doubts = side.missing @ np.bincount(side.groups, effects**2)
         return 1 / (1 / (1 if weights is None else weights) + self.precision * doubts)  # type: ignore[no-any-return]
 

@@ -10,9 +10,10 @@ import numpy as np
 from sktucker._input import parameters
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion._observations import Observations
-from sktucker.completion._problem import Problem
+from sktucker.completion._problem import Problem, standardised
 from sktucker.completion._sampler import Sampler
-from sktucker.completion._units import Units
+from sktucker.completion._units import Units, learn_units
+from sktucker.completion._variables import likely_modes
 
 # These constants are judgements, checked on Gapminder, Hangzhou and MovieLens.
 _FULL_ORDER = 4  # With more modes, an integer rank is lowered.
@@ -23,6 +24,7 @@ _FEWEST_TRIAL_SWEEPS = 8
 _HELD_OUT, _MOST_JUDGED = 0.1, 100_000
 _FEWEST_FOR_UNITS, _FEWEST_FOR_RANKS = 30, 200  # Held-out values.
 _CLEARLY_LESS = 0.6  # Short runs are noisy, and an exact low rank gains far more.
+_LOG_HARM = 0.05  # In the mean logarithm of the errors.
 _GAIN = 0.01  # A share of the error.
 _SMOOTH = 0.15  # An entry is worth less than this share of one with an independent residual.
 _CHEAP_WORK = 1e9  # Multiply-adds in a pass over the entries.
@@ -77,10 +79,11 @@ class Trials:
     def _held_out(self) -> tuple[Array, Array, bool]:
         """This has a mask of the hidden entries, those that are judged, and if they are series."""
         hidden, are_series = _hide_like_the_gaps(self._data)
-        return hidden, np.flatnonzero(hidden)[:: 1 + hidden.sum() // _MOST_JUDGED], are_series
+        return hidden, _judged(hidden), are_series
 
-    def _run(self, problem: Problem, ranks: Shape) -> _Trial:
-        (hidden, judged, _), n_sweeps = self._held_out, max(self._n_sweeps, _FEWEST_TRIAL_SWEEPS)
+    def _run(self, problem: Problem, ranks: Shape, hidden: Array | None = None) -> _Trial:
+        hidden = self._held_out[0] if hidden is None else hidden
+        judged, n_sweeps = _judged(hidden), max(self._n_sweeps, _FEWEST_TRIAL_SWEEPS)
         sampler, draws = self._make_sampler(problem, ranks, hidden), []
         for sweep in range(n_sweeps):
             sampler.sweep()
@@ -92,30 +95,64 @@ class Trials:
         self._say(f"a trial at ranks {ranks} misses held-out values by {error:.4g} deviations")
         return _Trial(residuals, error, sampler.independence)
 
-    def choose_units(
-        self, problem: Problem, raised: Units, plain: Units, ranks: Shape
-    ) -> tuple[Problem, Units]:
-        """Keep the problem's `raised` units unless `plain` ones are clearly better.
+    def _estimates(self, problem: Problem, trial: _Trial, judged: Array) -> Array:
+        """Return a trial's estimates of the judged entries, in the caller's units."""
+        data, means = problem.data, problem.data.values[judged] - trial.residuals
+        trend = data.of_entries and data.of_entries.matrix[judged]
+        return problem.units.estimates(means, 0 * means, data.coords[:, judged], {}, trend).means()
+
+    def choose_problem(
+        self, pose: Callable[[Units], Problem], has_samples: bool, ranks: Shape
+    ) -> Problem:
+        """Return the data in the units that suit it. It keeps any powers unless they clearly harm.
 
         Sums of positive products are skewed too, but a power would spoil their low rank.
         """
-        data, judged = self._data, self._held_out[1]
-        if len(judged) < _FEWEST_FOR_UNITS or self._n_sweeps < 2:
-            return problem, raised
-        values = plain.standardised(data.values, data.coords)
-        other = problem._replace(data=problem.data._replace(values=values))
+        data, mode = self._data, self._choose_mode(pose, has_samples, ranks)
+        problem = pose(learn_units(data, mode, has_samples))
+        if problem.units.powers is None or self._n_sweeps < 2:
+            return problem
+        if len(judged := self._held_out[1]) < _FEWEST_FOR_UNITS:
+            return problem
+        plain = learn_units(data, mode, has_samples, may_raise=False)
+        other = problem._replace(data=standardised(data, plain), units=plain)
         with_powers, without = self._run(problem, ranks), self._run(other, ranks)
-        cells, means = data.coords[:, judged], problem.data.values[judged] - with_powers.residuals
-        estimates = raised.estimates(means, np.zeros(len(means)), cells, {}, None).means()
-        errors = values[judged] - plain.standardised(estimates, cells)
-        if all(
+        truth, estimates = data.values[judged], self._estimates(problem, with_powers, judged)
+        cells = data.coords[:, judged]
+        errors = plain.standardised(truth, cells) - plain.standardised(estimates, cells)
+        is_harmed = all(
             measure(without.residuals) < _CLEARLY_LESS * measure(errors)
             for measure in (lambda e: _root_mean(e**2), lambda e: np.median(np.abs(e)))
-        ):
-            self._done[ranks] = without
-            return other, plain
-        self._done[ranks] = with_powers
-        return problem, raised
+        )
+        self._done[ranks] = without if is_harmed else with_powers
+        return other if is_harmed else problem
+
+    def _choose_mode(
+        self, pose: Callable[[Units], Problem], has_samples: bool, ranks: Shape
+    ) -> int | None:
+        """Return the mode of the variables. Of two, it is the rival unless that is clearly worse.
+
+        The choice matters where an id of one lacks all values for an id of the other.
+        """
+        data, modes = self._data, likely_modes(self._data, has_samples)
+        if len(modes) < 2 or self._n_sweeps < 2:
+            return modes[0] if modes else None
+        first, rival = data.coords[modes].astype(np.int64)
+        found, pairs = np.unique(first * data.shape[modes[1]] + rival, return_inverse=True)
+        hidden = (np.random.default_rng(0).permutation(len(found)) < _HELD_OUT * len(found))[pairs]
+        is_whole = len(found) == len(np.unique(first)) * len(np.unique(rival))
+        if is_whole or len(judged := _judged(hidden)) < _FEWEST_FOR_UNITS:
+            return modes[0]
+        errors = []
+        for mode in modes:
+            problem = pose(learn_units(data.where(~hidden), mode, has_samples))
+            estimates = self._estimates(problem, self._run(problem, ranks, hidden), judged)
+            errors.append(np.abs(estimates / 2 - data.values[judged] / 2))
+        # Ratios of errors do not depend on any variable's units.
+        floors = 1e-4 * np.maximum(*errors) + np.finfo(float).tiny
+        harm = np.mean(np.log((errors[1] + floors) / (errors[0] + floors)))
+        self._say(f"mode {modes[1]} as the variables has {np.exp(harm):.3g} times the errors")
+        return modes[0] if harm > _LOG_HARM else modes[1]
 
     def choose_ranks(self, problem: Problem, candidates: list[Shape]) -> Shape:
         """Try the candidates for as long as each clearly beats the last.
@@ -145,6 +182,10 @@ class Trials:
                 break
             best = ranks
         return best
+
+
+def _judged(hidden: Array) -> Array:
+    return np.flatnonzero(hidden)[:: 1 + hidden.sum() // _MOST_JUDGED]
 
 
 def _root_mean(squares: Array) -> float:

@@ -4,23 +4,19 @@ One mode may list *variables*, such as price and weight. Each of those gets a po
 spread of its own. Otherwise all values share them.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from sktucker._linalg.floats import largest_magnitude, rescaled, safe_scale
 from sktucker._runtime.typing import Array
 from sktucker.completion._observations import Observations, find_wild
 
 # These thresholds are judgements, checked on Gapminder, Hangzhou, MovieLens and Texas' housing.
-_FEW_VALUES = 3  # To show a variable's spread, or that it is constant.
+FEW_VALUES = 3  # To show a variable's spread, or that it is constant.
 _ENOUGH_VALUES = 5  # To show a limit of the values.
 _MANY_VALUES = 20  # To show a limit of a slice that is not known to be a variable.
-_NARROW = 8  # A mode lists variables if a slice is so many times narrower than all values.
-_COLUMNS_FAVOURED = 3  # A table's columns are likely variables, and need be that much less so.
-_GRADUAL = 1.5  # The typical ratio of neighbouring slices that are not variables, at most.
 _MOST_ZEROS = 0.05  # A root of values with a larger share of zeros is far from Gaussian.
 _MOST_LEVELS = 24  # Values that take no more distinct ones are on one scale, such as stars.
 _TIES = 0.005  # The share of the values that must lie at an extreme to make it a limit.
@@ -29,6 +25,8 @@ _DOUBT_OF_TWO_VALUES = 0.05  # As a share of the rarer one's frequency.
 _POWERS = 1.0, 0.5, 0.0  # 0 stands for the logarithm.
 _WORTH_A_POWER = 0.1  # The gain in log-likelihood, for each value.
 _MOST_LOG_VARIANCE = 1.0  # Beyond this, the mean of a log-normal law is only its tail.
+_LEFT_BY_A_TREND = 0.7  # A strong trend leaves at most this share of the spread.
+_WIDENED = 3  # A spread that grows by so many times 1 / sqrt(its values) does not by chance.
 _SAMPLE = 200_000  # Values that show which power suits.
 
 
@@ -104,6 +102,11 @@ class Units(NamedTuple):
         return _with_variables(data, 0, self.scale, self)
 
     @property
+    def standard_slopes(self) -> Array:
+        """These are the slopes in the sampler's units."""
+        return self.slopes / (self.spreads[-1] or 1)  # type: ignore[no-any-return]
+
+    @property
     def error_unit(self) -> float:
         """Return the size of a standardised error of 1. It stays 1 if that depends on the cell."""
         is_plain = self.mode is None and self.powers is None
@@ -148,7 +151,9 @@ class Estimates(NamedTuple):
     def beyond(self, n_deviations: float) -> Array:
         """Return the quantiles that lie so many standard deviations from the centres."""
         values = self._lowered(self.centres + n_deviations * self.spreads) * self.scale
-        return values.clip(self.lows, self.highs)
+        # An interval must not end between a limit and the nearest that a mean may come to it.
+        margins = self.margins * (n_deviations > 0), self.margins * (n_deviations < 0)
+        return values.clip(self.lows + margins[0], self.highs - margins[1])
 
 
 def _raised(values: Array, powers: Any) -> Array:
@@ -158,43 +163,33 @@ def _raised(values: Array, powers: Any) -> Array:
 
 
 def learn_units(
-    data: Observations, may_be_ordered: Iterable[int], has_samples: bool, may_raise: bool = True
+    data: Observations, mode: int | None, has_samples: bool, may_raise: bool = True
 ) -> Units:
-    """Return the units of the data. If it `has_samples`, mode 0 may later hold others."""
-    if (wild := _wild_on_any_scale(data)).any():
-        data = data.where(~wild)
-    scale = safe_scale(largest_magnitude(data.values))
-    values, slopes = rescaled(data.values.astype(np.float64, copy=False), scale), np.empty(0)
-    has_levels = len(np.unique(data.values[:: 1 + len(values) // _SAMPLE])) <= min(
-        _MOST_LEVELS, len(values) // _FEW_VALUES
-    )
-    if data.of_entries is not None:
-        slopes = _ridge_slopes(data.of_entries.matrix, values)
-        values = values - data.of_entries.matrix @ slopes
-    mode = (
-        None if has_levels else _mode_of_variables(data, values, set(may_be_ordered), has_samples)
-    )
-    units = _with_variables(data, mode, scale, None, slopes, may_raise and not has_levels)
-    if mode is not None or has_levels:
+    """Return units for the variables in `mode`. If data `has_samples`, mode 0 may hold others."""
+    data = without_wild(data)
+    scale, is_one_scale = safe_scale(largest_magnitude(data.values)), has_levels(data.values)
+    units = _with_variables(data, mode, scale, None, may_raise and not is_one_scale)
+    if mode is not None or is_one_scale:
         return units
     shortest = min(range(has_samples, len(data.shape)), key=data.shape.__getitem__)
     limits = _limits(data.values, data.coords[shortest], data.shape[shortest], _MANY_VALUES)
     return units._replace(limited_mode=shortest, limits=limits)
 
 
-def _wild_on_any_scale(data: Observations) -> Array:
-    """Mask the values that are wild among all, and also within each of their slices."""
-    sizes = np.abs(data.values / 2 - np.median(data.values / 2))
-    return find_wild(sizes, 0, data.coords)[0]
+def has_levels(values: Array) -> bool:
+    """Tell whether the values take so few distinct ones that they must be on one scale."""
+    n_distinct = len(np.unique(values[:: 1 + len(values) // _SAMPLE]))
+    return n_distinct <= min(_MOST_LEVELS, len(values) // FEW_VALUES)
+
+
+def without_wild(data: Observations) -> Observations:
+    """Drop the values that are wild among all, and also within each of their slices."""
+    wild = find_wild(np.abs(data.values / 2 - np.median(data.values / 2)), 0, data.coords)[0]
+    return data.where(~wild) if wild.any() else data
 
 
 def _with_variables(
-    data: Observations,
-    mode: int | None,
-    scale: float,
-    fitted: Units | None,
-    slopes: Array = np.empty(0),  # noqa: B008
-    may_raise: bool = True,
+    data: Observations, mode: int | None, scale: float, fitted: Units | None, may_raise: bool = True
 ) -> Units:
     """Return units for each id of `mode`. Ids that show too little get those of any `fitted`."""
     ids = np.zeros(len(data.values), np.int32) if mode is None else data.coords[mode]
@@ -204,16 +199,16 @@ def _with_variables(
     if fitted is not None:
         powers[:] = 1 if fitted.powers is None else fitted.powers[-1]
         powers[np.bincount(ids, ~_allows(values, powers[-1]), length + 1) > 0] = 1
-    elif data.of_entries is not None:
-        values = values - data.of_entries.matrix @ slopes
     elif may_raise:
         powers = _choose_powers(data, values, ids, length, is_shared=mode == 0)
     if is_raised := bool((powers < 1).any()):
+        means = np.bincount(ids, values, length + 1) / np.bincount(ids, None, length + 1).clip(1)
         values = _raised(values, powers[ids])
-    counts, centres, spreads = _tame_moments(values, ids, length + 1)
+    values, slopes = without_trend(data, values, mode)
+    counts, centres, spreads = tame_moments(values, ids, length + 1)
     like_others = (powers == powers[-1]) & (counts > 0)
-    is_known = (counts >= _FEW_VALUES) & (spreads > 0)
-    is_constant = (spreads == 0) & (counts >= np.where(centres == 0, _MANY_VALUES, _FEW_VALUES))
+    is_known = (counts >= FEW_VALUES) & (spreads > 0)
+    is_constant = (spreads == 0) & (counts >= np.where(centres == 0, _MANY_VALUES, FEW_VALUES))
     doubts, id_slopes = np.zeros(length + 1), np.empty(0)
     if mode is None:
         centres, spreads, doubts, powers = centres[:1], spreads[:1], doubts[:1], powers[:1]
@@ -223,21 +218,43 @@ def _with_variables(
     else:
         typical = spreads[is_known & like_others if (is_known & like_others).any() else is_known]
         spreads[~is_known & ~is_constant] = np.exp(np.log(typical).mean())
-        unexplained = centres[like_others]
+        unexplained = centres[seen := counts > 0]
+        if is_raised:
+            unexplained = np.where(like_others[seen], unexplained, _raised(means[seen], powers[-1]))
         if mode in data.of_ids:
-            features = data.of_ids[mode].matrix[np.flatnonzero(like_others)]
+            features = data.of_ids[mode].matrix[np.flatnonzero(seen)]
             id_slopes = _ridge_slopes(features, unexplained)
             unexplained = unexplained - features @ id_slopes
         centres[counts == 0], doubts[counts == 0] = unexplained.mean(), unexplained.std()
-    limits = _limits(data.values, ids, length, _FEW_VALUES, are_alike=fitted is None)
+    limits = _limits(data.values, ids, length, FEW_VALUES, are_alike=fitted is None)
     if fitted is not None and fitted.limits is not None:
-        limits[:, counts < _FEW_VALUES] = fitted.limits[:, -1:]
+        limits[:, counts < FEW_VALUES] = fitted.limits[:, -1:]
     bounds = float(limits[0, -1]), float(limits[1, -1])
     parts = centres, spreads, doubts, id_slopes, slopes, scale, bounds
     return Units(mode, *parts, powers if is_raised else None, mode, limits)
 
 
-def _moments(values: Array, ids: Array, length: int) -> tuple[Array, Array, Array]:
+def without_trend(data: Observations, values: Array, mode: int | None) -> tuple[Array, Array]:
+    """Take the trend in the entries' features out of the values. Also return its slopes.
+
+    One slope cannot suit several units. So with a `mode`, the trend must be strong, and widen none
+    of its slices.
+    """
+    if data.of_entries is None:
+        return values, np.empty(0)
+    slopes = _ridge_slopes(data.of_entries.matrix, values)
+    left = values - data.of_entries.matrix @ slopes
+    if mode is not None:
+        (counts, _, before), (_, _, after) = (
+            moments(each, data.coords[mode], data.shape[mode]) for each in (values, left)
+        )
+        is_wider = after > (1 + _WIDENED / counts.clip(1) ** 0.5) * before
+        if is_wider[counts >= FEW_VALUES].any() or left.std() > _LEFT_BY_A_TREND * values.std():
+            return values, 0 * slopes
+    return left, slopes
+
+
+def moments(values: Array, ids: Array, length: int) -> tuple[Array, Array, Array]:
     """Return each id's number of values, their mean and their standard deviation."""
     counts, origins = np.bincount(ids, minlength=length), np.zeros(length)
     origins[ids] = values  # Equal values must have a spread of exactly 0.
@@ -247,66 +264,16 @@ def _moments(values: Array, ids: Array, length: int) -> tuple[Array, Array, Arra
     return counts, origins + means, np.sqrt(squares / (counts - 1).clip(1))
 
 
-def _tame_moments(values: Array, ids: Array, length: int) -> tuple[Array, Array, Array]:
-    """Return `_moments`, without any single value that makes nearly all of its id's spread."""
-    counts, centres, spreads = _moments(values, ids, length)
+def tame_moments(values: Array, ids: Array, length: int) -> tuple[Array, Array, Array]:
+    """Return `moments`, without any single value that makes nearly all of its id's spread."""
+    counts, centres, spreads = moments(values, ids, length)
     squares = (values - centres[ids]) ** 2
     is_wild = (squares > (0.8 * (counts - 1) * spreads**2)[ids]) & (counts >= _MANY_VALUES)[ids]
     if not is_wild.any():
         return counts, centres, spreads
-    _, tame_centres, tame_spreads = _moments(values[~is_wild], ids[~is_wild], length)
+    _, tame_centres, tame_spreads = moments(values[~is_wild], ids[~is_wild], length)
     varies = tame_spreads > 0
     return counts, np.where(varies, tame_centres, centres), np.where(varies, tame_spreads, spreads)
-
-
-def _mode_of_variables(
-    data: Observations, values: Array, may_be_ordered: set[int], has_samples: bool
-) -> int | None:
-    """Find the mode that has a slice far narrower than all values."""
-    modes, narrow = [], values.std() / _NARROW
-    for mode, (ids, length) in enumerate(zip(data.coords, data.shape, strict=True)):
-        counts = np.bincount(ids)
-        if mode in data.ordered or np.quantile(counts[counts > 0], 0.1) < _FEW_VALUES:
-            continue
-        counts, centres, spreads = _tame_moments(values, ids, length)
-        if (known := (counts >= _FEW_VALUES) & (spreads > 1e-12 * np.abs(centres))).sum() < 2:
-            continue
-        if mode in may_be_ordered and _changes_gradually(centres[known], spreads[known]):
-            continue
-        # Among many slices, some are narrow by chance. These bounds allow for that.
-        # Zeros are often no measurements of a spread, but absences.
-        halves = np.minimum(counts - 1, np.bincount(ids, values != 0, length))[known] / 2
-        bounds = spreads[known] * np.sqrt(halves / gammaincinv(halves, 0.05 / known.sum()))
-        is_table = has_samples and len(data.shape) == 2 and mode == 1
-        if bounds.min() < narrow * (_COLUMNS_FAVOURED if is_table else 1):
-            modes.append(mode)
-    if len(modes) < 2:
-        return modes[0] if modes else None
-    # A slice is also narrow if most of it is missing, or it is at the low end of skewed values.
-    evened = np.log(values) if values.min() > 0 else values
-    return min(modes, key=lambda mode: _typical_width(evened, data.coords[mode]))
-
-
-def _typical_width(values: Array, ids: Array) -> float:
-    """Return the mean logarithm of the slices' spreads, with a penalty for many slices."""
-    counts, _, spreads = _moments(values, ids, int(ids.max()) + 1)
-    varies = spreads > 0
-    return float(
-        np.average(np.log(spreads[varies]), weights=counts[varies]) + np.log(len(counts)) / 2
-    )
-
-
-def _changes_gradually(centres: Array, spreads: Array) -> bool:
-    """Tell whether slices change little from each to the next, as with growth but not units."""
-    sizes = np.log(np.hypot(centres, spreads))
-    steps = np.abs(np.diff(sizes))
-    return bool(
-        len(steps) > 2 * _ENOUGH_VALUES
-        and np.mean(steps**2) < sizes.var()  # Neighbours have a correlation above a half.
-        and steps.max() < np.log(_NARROW)
-        and np.median(steps) < np.log(_GRADUAL)
-        and np.median(np.abs(np.diff(centres)) / spreads[1:]) < _NARROW
-    )
 
 
 def _allows(values: Array, power: float) -> Array:
@@ -334,7 +301,7 @@ def _choose_powers(
         for other, n in zip(coords, data.shape, strict=True)
     ]
     # A bias for each single value would explain everything.
-    groups = [ids, *(group for group in groups if _FEW_VALUES * (group.max() + 1) <= len(values))]
+    groups = [ids, *(group for group in groups if FEW_VALUES * (group.max() + 1) <= len(values))]
     # The Jacobian of a root is infinite at zero, where a count has a chance rather than a density.
     least = np.full(length + 1, np.inf)
     np.minimum.at(least, ids, np.where(values > 0, values, np.inf))
@@ -342,21 +309,34 @@ def _choose_powers(
     mean_logs, gains = np.bincount(ids, logs, length + 1) / counts.clip(1), []
     for power, is_allowed in zip(_POWERS, allowed, strict=True):
         errors = _raised(values, np.where(is_allowed, power, 1)[ids])
-        floors = 1e-6 * _moments(errors, ids, length + 1)[2] + 1e-300
+        floors = 1e-6 * moments(errors, ids, length + 1)[2] + 1e-300
         for group in groups * 3:
             errors -= (np.bincount(group, errors) / np.bincount(group).clip(1))[group]
+        if data.of_entries is not None and length == 1:
+            features = data.of_entries.matrix[sample]
+            errors -= features @ _ridge_slopes(features, errors)
+            for group in groups:
+                errors -= (np.bincount(group, errors) / np.bincount(group).clip(1))[group]
         slopes = np.log(power or 1) + (power - 1) * mean_logs
-        gains.append(slopes - np.log(_moments(errors, ids, length + 1)[2] + floors))
-    varies = (_moments(values, ids, length + 1)[2] > 0) & (counts >= _MANY_VALUES)
+        gains.append(slopes - np.log(_spreads_but_one(errors, ids, length + 1) + floors))
+    varies = (moments(values, ids, length + 1)[2] > 0) & (counts >= _MANY_VALUES)
     gain = np.where(allowed & varies, np.array(gains) - gains[0], 0)
     pooled = gain @ counts / max(counts[allowed[1] & varies].sum(), 1)
     shared = int(np.argmax(pooled - _WORTH_A_POWER * np.array([0, 1, 1])))
     fallbacks = np.where(allowed[shared], shared, 0)
     gain[fallbacks, np.arange(length + 1)] += np.inf if is_shared else 2 * _WORTH_A_POWER
     choices = np.where(allowed, gain, -np.inf).argmax(axis=0)
-    if not allowed[shared, :-1].all():  # An unknown variable may then have any sign.
-        choices[np.append(counts[:-1] == 0, True)] = 0
+    # An unknown variable gets the highest power in use, which allows the most values.
+    choices[np.append(counts[:-1] == 0, True)] = choices[counts > 0].min()
     return np.array(_POWERS)[choices]
+
+
+def _spreads_but_one(errors: Array, ids: Array, length: int) -> Array:
+    """Return each id's spread without its largest error. One slip must not decide a power."""
+    counts, centres, spreads = moments(errors, ids, length)
+    largest = np.zeros(length)
+    np.maximum.at(largest, ids, (errors - centres[ids]) ** 2)
+    return np.sqrt((spreads**2 - largest / (counts - 1).clip(1)).clip(0))  # type: ignore[no-any-return]
 
 
 def _limits(values: Array, ids: Array, length: int, fewest: int, are_alike: bool = True) -> Array:

@@ -32,7 +32,7 @@ from sktucker._tables import (
 )
 from sktucker._tables.inspectable import Components, Predicted, WithGaps, read_events_to_compare
 from sktucker.completion._fitting import ObservedEntriesMixin, check_ordered
-from sktucker.completion._observations import Observations, SideFeatures
+from sktucker.completion._observations import FAR_BEYOND, Observations, SideFeatures, find_wild
 from sktucker.completion._posterior import components_of
 from sktucker.completion._prediction import Cells, predict, predict_interval
 
@@ -400,6 +400,8 @@ def _learn_side_column(
         if (of_ids := _value_of_each_id(values, codes[mode], shape[mode])) is not None:
             column, values = column._replace(mode=mode), of_ids
             break
+    if column.levels is None:
+        values = _without_slips(name, values)
     present = values[~np.isnan(values)]
     if not len(present):
         raise ValueError(f"The feature {name!r} is missing in every event. Leave it out.")
@@ -415,6 +417,23 @@ def _learn_side_column(
     position[common] = np.arange(len(common))
     values = position[np.nan_to_num(values, nan=-1).astype(np.int64)]
     return column._replace(levels=ids[common]), values
+
+
+def _without_slips(name: Any, values: Array) -> Array:
+    """Make a feature's wild values missing, since one alone would decide the feature's slope."""
+    if not len(present := np.flatnonzero(~np.isnan(values))):
+        return values
+    sizes = np.abs(values[present] / 2 - np.median(values[present] / 2))
+    slips = present[sizes > FAR_BEYOND * find_wild(sizes, 0, np.empty((0, 0)))[1]]
+    if len(slips):
+        warnings.warn(
+            f"The value {values[slips[0]]:.6g} of the feature {name!r} lies far beyond the others. "
+            f"fit takes such values as missing, here {len(slips)}.",
+            stacklevel=7,
+        )
+        values = values.copy()
+        values[slips] = np.nan
+    return values
 
 
 def _value_of_each_id(values: Array, codes: Array, length: int) -> Array | None:

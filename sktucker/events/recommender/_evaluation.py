@@ -284,12 +284,13 @@ def _climb(
     """Try a setting's next higher values for as long as they help; failing that, the lower ones."""
     start, values = getattr(best, name), defaults.CANDIDATES[name]
     for path in [v for v in values if v > start], [v for v in values[::-1] if v < start]:
+        before = best_ndcg.mean()
         for value in path:
             candidate = replace(best, **{name: value})  # type: ignore[arg-type]
             if (ndcg := ndcg_of(candidate)).mean() < best_ndcg.mean():
                 break
             best, best_ndcg = candidate, ndcg
-        if getattr(best, name) != start:
+        if best_ndcg.mean() > before:
             break
     return best, best_ndcg
 

@@ -189,7 +189,8 @@ class State:
         n_users, n_low = len(self.schema.modes.user.ids), self.schema.liked_level
         n_chosen = math.ceil(n_users * defaults.AGREEMENT_EVENTS / len(self.history))
         events = self.history.of_users(spread_over(n_users, n_chosen))
-        assert events.level is not None and self.item_basis is not None
+        assert events.level is not None
+        assert self.item_basis is not None
         strongest = np.argsort(-self.item_strengths)[: defaults.AGREEMENT_COMPONENTS]
         rows = self.item_basis[np.ix_(events.item, strongest)] * self.item_strengths[strongest]
         is_liked = self.schema.are_liked(events)
