@@ -17,6 +17,7 @@ _LEAST_LIKENESS = 0.2  # The correlation of neighbours.
 _STANDARD_ERRORS = 2
 _FEWEST_IDS, _MOST_SHUFFLED = 5, 24  # Such a mode's order is compared with random ones.
 _ORDERS, _CHANCE = 2000, 0.005
+_CHANCE_WITH_EMPTY_END = 0.1  # Only an order could say anything of those last ids.
 _FEWEST_PAIRS = 30
 _MOST_PAIRS = 200_000
 _MOST_KNOTS, _FEATURE_ELEMENTS = 64, 2_000_000
@@ -101,7 +102,8 @@ def _beats_other_orders(data: Observations, values: Array, mode: int) -> bool:
     orders[0] = np.arange(length)
     steps = orders[:, :-1], orders[:, 1:]
     sizes = sums[steps].sum(axis=1) / counts[steps].sum(axis=1).clip(1)
-    is_rare = np.mean(sizes < (1 - 1e-9) * sizes[0]) < _CHANCE
+    chance = _CHANCE_WITH_EMPTY_END if data.coords[mode].max() + 1 < data.shape[mode] else _CHANCE
+    is_rare = np.mean(sizes < (1 - 1e-9) * sizes[0]) < chance
     return bool(is_rare and sizes[0] < (1 - _LEAST_LIKENESS) * sizes.mean())
 
 
@@ -135,13 +137,15 @@ class Timeline(NamedTuple):
         means = np.bincount(data.coords[mode], data.values.clip(-5, 5), len(times)) / counts.clip(1)
         season = _season(times[counts > 0], means[counts > 0])
         timeline = cls(positions, step, knots, _TREND_LASTS * span, season, np.zeros(1))
-        return timeline._replace(centre=timeline.describe(positions[counts > 0]).mean(axis=0))
+        centre = timeline.describe(positions[counts > 0]).mean(axis=0)
+        return timeline._replace(centre=np.append(0, centre[1:]))
 
     @property
     def groups(self) -> Array:
-        """Return the number of each feature's prior: of level, trend, drift or season."""
+        """Return the number of each feature's prior: of level, trend, line or season."""
         n_changes = len(self.knots) - 1
-        return np.repeat([0, 1, 2, 3], [n_changes, n_changes, n_changes > 0, 2 * self._harmonics])
+        sizes = [n_changes > 0, n_changes, n_changes, n_changes > 0, 2 * self._harmonics]
+        return np.repeat([2, 0, 1, 2, 3], sizes)
 
     @property
     def _harmonics(self) -> int:
@@ -159,7 +163,9 @@ class Timeline(NamedTuple):
         beyond = np.sign(times - inside) * -np.expm1(-np.abs(times - inside) / self.lasts)
         drift = _DRIFT_SIZE * (inside + self.lasts * beyond)[:, : len(widths)] / span
         seasons = np.sin(angles), np.cos(angles)
-        features = np.hstack([sizes * levels, sizes * trends, drift, *seasons])
+        # Without a constant, the rows' mean would count as scatter, and a new period would lack it.
+        constant = np.full(drift.shape, _DRIFT_SIZE)
+        features = np.hstack([constant, sizes * levels, sizes * trends, drift, *seasons])
         return np.nan_to_num(features - self.centre)
 
 
