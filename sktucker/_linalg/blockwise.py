@@ -21,7 +21,7 @@ from sktucker._runtime.typing import Array, Shape
 TASK_ELEMENTS, _TASK_WORK = 1 << 14, 750_000
 THREADED_ELEMENTS, _THREADED_WORK = 6 * TASK_ELEMENTS, 8 * _TASK_WORK
 _MAX_TASKS = 64
-_CONVERTED_ROWS = 1 << 14
+_CONVERTED_ELEMENTS = 1 << 18  # Of both matrices, as float64 on each thread.
 _SUM_BYTES = 4 << 20  # For all the tasks' sums, unless that would leave fewer than 16.
 
 
@@ -107,12 +107,16 @@ def inner(team: Team, left: Array, right: Array) -> Array:
     """Return left.T @ right, summed in float64."""
     length, size = len(left), left.shape[1] * right.shape[1]
     work = length * (size + 20 * left.shape[1])  # BLAS is slow on narrow matrices.
-    if length <= _CONVERTED_ROWS and work < _THREADED_WORK:
+    is_converted = np.float32 in (left.dtype, right.dtype)
+    step = (
+        max(_CONVERTED_ELEMENTS // (left.shape[1] + right.shape[1]), 1) if is_converted else length
+    )
+    if length <= step and work < _THREADED_WORK:
         return _inner_of_rows(left, right, slice(None))
 
     def multiply_block(rows: slice) -> Array:
-        starts = range(rows.start, rows.stop, _CONVERTED_ROWS)
-        blocks = (slice(at, min(at + _CONVERTED_ROWS, rows.stop)) for at in starts)
+        starts = range(rows.start, rows.stop, step)
+        blocks = (slice(at, min(at + step, rows.stop)) for at in starts)
         return reduce(operator.iadd, (_inner_of_rows(left, right, block) for block in blocks))
 
     most = max(_SUM_BYTES / (8 * size), 16)

@@ -112,8 +112,12 @@ def test_threads_do_not_change_the_result(shape, skew, rank):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "rank"),
-    [((1500, 9000, 8000), 30), ((1500, 9000, 8000), 100), ((2600, 3100, 3700), 66)],
-    ids=["own sums", "rounds", "each round larger than the last"],
+    [
+        pytest.param((1500, 9000, 8000), 30, id="own sums"),
+        pytest.param((1500, 9000, 8000), 100, id="rounds"),
+        pytest.param((2600, 3100, 3700), 66, id="each round larger than the last"),
+        pytest.param((100, 110, 120, 130, 140), (16, 15, 14, 13, 12), id="wide rows"),
+    ],
 )
 def test_scratch_stays_within_two_cores_and_8_mb_a_thread(shape, rank):
     X = make_random_tensor(shape, 100_000, skew=0.5, random_state=0)

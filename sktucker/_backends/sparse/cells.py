@@ -20,6 +20,7 @@ _TASK_CELLS, _MARKED_CELLS = 1 << 14, 1 << 16
 _BUCKET_CELLS, _MOST_BUCKET_BITS = 1 << 12, 10
 _ONE_STEP_CELLS = 1 << 19
 _SKETCH_BITS = 18
+_SORTED_CELLS = 1 << 19  # At once, for each thread. They take 8 MB of room.
 
 
 class Columns(NamedTuple):
@@ -157,4 +158,10 @@ def _sort_buckets(team: Team, edges: Array, digits: Array, columns: Array) -> No
     wanted = task_edges(edges[-1], min(8 * team.size, edges[-1] / _MARKED_CELLS * 4))
     bounds = np.unique(np.searchsorted(edges, wanted)).tolist()
     groups = [edges[first : last + 1] for first, last in itertools.pairwise(bounds)]
-    team.map(sort, sorted(groups, key=lambda group: group[0] - group[-1]))  # The largest first.
+    groups.sort(key=lambda group: group[0] - group[-1])  # The largest first.
+    while groups:  # A huge bucket needs so much room that fewer threads may sort at once.
+        sizes = np.array([np.diff(group).max() for group in groups])
+        at_once = max(team.size * _SORTED_CELLS // int(sizes.max()), 2)
+        is_now = (2 * sizes > sizes.max()) | (at_once >= team.size)
+        team.map(sort, itertools.compress(groups, is_now), at_once)
+        groups = [*itertools.compress(groups, ~is_now)]

@@ -52,7 +52,7 @@ class Descent:
         ]
         level_ranks = [1 if mode is None else ranks[mode] or 1 for mode in self._modes]
         self._levels = self._new_levels(level_ranks)
-        self._tables: dict[int, tuple[Array, Array, list[Array]]] = {}
+        self._key = object()  # Of its tables in the scratch.
         self._offsets: dict[Shape, tuple[Array, Array]] = {}
         self._pieces = tree.pieces and Descent(tree.pieces, ranks, length, team, scratch)
 
@@ -118,7 +118,7 @@ class Descent:
         values, least = self._tree.values, least_share(self._dtype)
 
         def work(member: int, counter: Array) -> None:
-            levels, room, _ = self._table(member)
+            levels, room = self._table(member)
             levels["factor"][-len(factors) :] = [start for _, start in factors]
             descending.descend(counter, tasks, values, levels, job, room, least)
 
@@ -190,18 +190,17 @@ class Descent:
         levels["capacity"][-1] = 1 if self._is_whole else levels["capacity"][-1]
         return levels
 
-    def _table(self, member: int) -> tuple[Array, Array, list[Array]]:
-        """Return one thread's level records, its room for factor rows, and its batches."""
-        if member not in self._tables:
+    def _table(self, member: int) -> tuple[Array, Array]:
+        """Return one thread's level records, and its room for factor rows."""
+        own = self._scratch.of(member)
+        if self._key not in own.tables:
             levels = private_copy(self._levels)
             sizes = (levels["capacity"] * levels["width"]).tolist()
             sizes[0] = _BATCH_NODES * int(levels["rank"].max())
-            arrays = [
-                self._scratch.get((member, n), size, self._dtype) for n, size in enumerate(sizes)
-            ]
+            arrays = [own.get(level, size, self._dtype) for level, size in enumerate(sizes)]
             levels["batch"] = [*map(address, arrays)]
-            self._tables[member] = levels, arrays[0], arrays
-        return self._tables[member]
+            own.tables[self._key] = levels, arrays[0]
+        return own.tables[self._key]  # type: ignore[no-any-return]
 
 
 def _rounds(tree: Tree, edges: Array, fibres_a_thread: int, n_threads: int) -> list[Array]:

@@ -11,7 +11,7 @@ Either way, the data alone decides which terms are added in which order, and the
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -36,7 +36,7 @@ _SUMS_BYTES, _ENOUGH_SUMS = 8 << 20, 16  # For all the tasks' sums, unless that 
 _OWN_SUM_BYTES = 2 << 20  # Rounds take up to a quarter longer, but need no memory for sums.
 _BATCH_BYTES, _LARGE_BATCH_BYTES = 256 << 10, 2 << 20
 _FIBRE_BATCH, _NODE_BATCH, _ROW_BATCH = 128, 32, 24
-_STORED_BYTES = 4 << 20  # Of a round's rows, for each thread.
+_STORED_BYTES = 4 << 20  # Of a round's rows for each thread, and as much again of batches.
 _GROUP_BATCHES = 8
 _NO_TOTAL = np.zeros(0)
 
@@ -46,13 +46,23 @@ class Scratch:
 
     def __init__(self) -> None:
         self._arrays: dict[object, Array] = {}
+        self._members: dict[int, Scratch] = {}
+        # By their owners, records that point into the arrays. They go when one is replaced.
+        self.tables: dict[object, Any] = {}
 
     def get(self, purpose: object, size: int, dtype: DTypeLike) -> Array:
         """Return `size` elements, which hold whatever the last pass left."""
         if purpose not in self._arrays or len(self._arrays[purpose]) < size:
+            self.tables.clear()
             self._arrays.pop(purpose, None)  # First, so that the two never exist together.
             self._arrays[purpose] = buffers.allocate(size, dtype)
         return self._arrays[purpose][:size]
+
+    def of(self, member: int) -> "Scratch":
+        """Return the memory that one thread has to itself."""
+        if member not in self._members:
+            self._members[member] = Scratch()
+        return self._members[member]
 
 
 def private_copy(records: Array) -> Array:
@@ -87,7 +97,7 @@ class Pass:
         self._ranks = (*ranks[::-1], 1, 1)[: len(tree.indices)]  # From the leaves up.
         self._one = as_padded(np.ones((1, 1)), dtype)
         self._offsets: dict[tuple[int, ...], Array | None] = {}
-        self._tables: dict[int, tuple[Array, list[Array]]] = {}
+        self._key = object()  # Of its tables. The pass itself would make a cycle of references.
 
         self._job, stride = np.zeros(1, blocked.JOB), padded_width(job.rank, dtype)
         self._job["rank"], self._job["product_stride"] = job.rank, stride
@@ -103,7 +113,10 @@ class Pass:
         n_products = job.rank * job.multiplies + has_own_sums * sum_height / (1 + job.sums_gram)
         costs = np.append(np.cumprod(self._ranks, dtype=float) + 20, self._width * (n_products + 1))
         work = float(tree.cuts[-1] @ costs)
-        self._at_once = None if work > _THREADED_WORK else 1
+        # Rows can be so wide that not every thread has room for a batch of them.
+        own_bytes = int((self._levels["capacity"] + 3) @ self._levels["stride"]) * dtype.itemsize
+        room = team.size * _STORED_BYTES + job.rank * self._width * dtype.itemsize
+        self._at_once = max(room // own_bytes, 2) if work > _THREADED_WORK else 1
         self._rounds, self._n_carried, self._sums_gram = None, 0, job.sums_gram
         if sum_height and not has_own_sums:
             batch = int(self._levels["capacity"][-1])
@@ -224,18 +237,18 @@ class Pass:
 
     def _table(self, member: int) -> Array:
         """Return one thread's level records, which it makes itself when it first needs them."""
-        if member not in self._tables:
+        own = self._scratch.of(member)
+        if self._key not in own.tables:
             levels, spill = private_copy(self._levels), padded_width(1, self._dtype)
-            arrays: list[Array] = []
             for height in range(1, len(levels)):
                 level = levels[height]
                 size = int((level["capacity"] + 1) * level["stride"]) + spill
-                batch = self._scratch.get((member, height), size, self._dtype)
-                total = buffers.zeros(int(level["width"]), np.float64)
-                level["batch"], level["total"] = address(batch), address(total)
-                arrays += batch, total
-            self._tables[member] = levels, arrays
-        return self._tables[member][0]
+                total = own.get(("total", height), int(level["width"]), np.float64)
+                total[:] = 0
+                level["batch"] = address(own.get(height, size, self._dtype))
+                level["total"] = address(total)
+            own.tables[self._key] = levels
+        return own.tables[self._key]  # type: ignore[no-any-return]
 
 
 class _Rounds:
@@ -284,7 +297,7 @@ class _Rounds:
         size = (height + self._group) * self._block
 
         def work(member: int, counter: Array) -> None:
-            room = self._scratch.get((member, "block"), size, stored.dtype)
+            room = self._scratch.of(member).get("block", size, stored.dtype)
             rows = address(left), left.strides[0] // left.itemsize
             matmul.add_products(counter, rows, stored, sizes, (adds, is_gram), total, room)
 
