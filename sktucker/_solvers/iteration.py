@@ -18,6 +18,7 @@ from sktucker._runtime.typing import Array, Factors, Ranks
 Solver = Callable[[Tensor, "Run"], Tucker]
 
 _RESOLVED_GAIN = 500  # A gain of fewer rounding units of the objective may be noise.
+_MOST_OVER_LOSS = 5000  # A judgement. With large counts, the noise is a tiny share of the whole.
 _RESIDUAL_ROWS = 1 << 14
 # By bytes of a float: a difference of this relative size keeps a third of the digits.
 _RESOLUTION = {size: float(np.finfo(f"f{size}").eps) ** (2 / 3) for size in (4, 8)}
@@ -79,6 +80,7 @@ class Run:
         self.clock_times: list[float] = []
         self.measures: list[Any] = []  # Whatever else a solver records of each sweep.
         self.span = 1  # The stopping test looks at the gain of this many sweeps.
+        self.ceiling = np.inf  # The objective of a perfect fit, where `tol` must allow for that.
         self.converged = self.interrupted = False
         self._tol_is_in_noise = bool(0 < settings.tol < _RESOLVED_GAIN * np.finfo(dtype).eps)
         self._step = Step()
@@ -129,9 +131,8 @@ class Run:
 
     def _gained_less_than(self, share: float) -> bool:
         objectives = self.objectives[-1 - self.span :]
-        return len(objectives) > self.span and objectives[-1] - objectives[0] < share * abs(
-            objectives[-1]
-        )
+        size = min(abs(objectives[-1]), _MOST_OVER_LOSS * (self.ceiling - objectives[-1]))
+        return len(objectives) > self.span and objectives[-1] - objectives[0] < share * size
 
     def _momentum(self) -> float:
         """Return a weight that grows with the sweeps, but stays under the rate of convergence.

@@ -211,6 +211,13 @@ def own_leverages(model: Tucker, coords: Array) -> Array:
     return _leverages(model, coords, with_samples=False)[0]
 
 
+def span_leverages(model: Tucker, coords: Array) -> Array:
+    """Return how far the factors, but for the samples', can single each cell out. At most 1."""
+    factors = compressed(model.factors).items()
+    rows = [_row_leverages(factor, coords[mode])[0] for mode, factor in factors if mode]
+    return np.prod([np.ones(coords.shape[1]), *rows], axis=0)  # type: ignore[no-any-return]
+
+
 def _leverages(model: Tucker, coords: Array, with_samples: bool = True) -> Array:
     """Return how closely a fit follows each cell: through its sample's features, and otherwise.
 

@@ -100,7 +100,7 @@ def em(tensor: Tensor, run: Run) -> Tucker:
     """Make sweeps until the run stops. The last row of a factor stands for the dropped slices."""
     counts: Counts = tensor.total(Counts.of_part, None)
     sweeps = _Sweeps(tensor, counts, *_start(tensor, run, counts))
-    baseline = counts.even_deviance(tensor.full_shape)
+    run.ceiling = baseline = counts.even_deviance(tensor.full_shape)
     run.span = 2  # A sweep that has to do without momentum gains far less than the next.
     run.follow(sweeps.model, baseline - sweeps.measures.loss)
     while not run.has_stopped():

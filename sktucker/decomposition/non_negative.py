@@ -108,7 +108,8 @@ class NonNegativeTucker(TuckerTransformer):
         The maximum number of sweeps for each start.
     tol : float, default=1e-7
         Fitting stops when a sweep lowers the loss by less than this fraction of what the model
-        explains. 0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
+        explains. Under the Poisson loss, that is capped at 5000 times the remaining loss.
+        0 runs exactly ``max_iter`` sweeps, without a ``ConvergenceWarning``.
     warm_start : bool, default=False
         Whether to start from the factors of the previous fit, in place of ``init`` and
         ``n_init``. The ranks and the number of samples may differ from that fit's, and
@@ -267,7 +268,8 @@ class NonNegativeTucker(TuckerTransformer):
         if tensor.has_nonzeros and (count := tensor.total(_count_negative, None)):
             raise ValueError(
                 f"Negative values in data passed to NonNegativeTucker: X has {count} of them. "
-                "Clip them to 0, or use TuckerHOQRI, which takes any sign."
+                "Clip them to 0, or use TuckerHOQRI, which takes any sign. If they are tf-idf "
+                "weights of amounts below 0.37, pass sublinear_tf=False there."
             )
         return tensor
 

@@ -16,7 +16,14 @@ from sktucker._input.entries import group_cells, make_entries
 from sktucker._linalg.multilinear import Tucker
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array
-from sktucker._solvers.noise import SAMPLE_SIZE, WILD, Evidence, in_units, learn_noise
+from sktucker._solvers.noise import (
+    SAMPLE_SIZE,
+    WILD,
+    Evidence,
+    in_units,
+    learn_noise,
+    span_leverages,
+)
 from sktucker._tables import Labels
 from sktucker._tables.inspectable import Comparison, WithGaps, WithZeros
 from sktucker.inspection._empty_cells import CellIndex, EmptyCells
@@ -25,6 +32,9 @@ from sktucker.inspection._wild_cells import without_wild_cells
 SIGNS = {"both": (-1, 1), "above": (1,), "below": (-1,)}
 
 _LEAST_LEVEL = 1e-9  # In the noise's units. Less in an empty cell is rounding.
+# A value is huge at so many times the largest but this share. Both are judgements.
+_HUGE, _TAIL = 3, 0.005
+_OWN_COMPONENT = 0.8  # A leverage.
 _MOST_WILD_EMPTY = 1_000_000  # This bounds the memory.
 
 
@@ -145,8 +155,27 @@ class _AmongZeros:
         empty = EmptyCells(self._model, self._not_empty, n, level, signs)
         return empty.coords, empty.values, not empty.is_cut_short
 
+    def _warn_of_learnt_cells(self) -> None:
+        """Warn of huge values that seem ordinary because they have a component of their own."""
+        if not len(sizes := np.abs(self._values)):
+            return
+        huge = np.flatnonzero(sizes > _HUGE * np.quantile(sizes, 1 - _TAIL, method="lower"))
+        huge = huge[np.abs(self._surprise(self._values[huge], self._expected[huge])) < WILD]
+        if len(huge):
+            huge = huge[span_leverages(self._model, self._coords[:, huge]) > _OWN_COMPONENT]
+        if len(huge):
+            worst = huge[[sizes[huge].argmax()]]
+            cell = ", ".join(str(ids[0]) for ids in self._labels.ids_at(self._coords[:, worst]))
+            warnings.warn(
+                f"The value {self._values[worst[0]]:.6g} at ({cell}) is so large that the model "
+                "has a component for that cell alone, and so expects it. If it is a slip, remove "
+                "it and fit again.",
+                stacklevel=4,
+            )
+
     def top(self, n: int, direction: str) -> Cells:
         """Return the n most surprising cells."""
+        self._warn_of_learnt_cells()
         surprise = self._surprise(self._values, self._expected)
         best = _most_surprising(surprise, n, direction)
         least = abs(surprise[best[-1]]) if len(best) == n else 0.0

@@ -137,8 +137,9 @@ def unweigh(entries: Entries, rarity: list[Array], sublinear: bool, has_fraction
     shares = pairs.normalised(values, 1) * pairs.spread(np.sign(values[pairs.starts]))
     if (shares < 0).any() or not (has_fractions or (logs > -_ROUNDING).all()):
         raise ValueError(
-            "X has weights that no counts like those of fit could give, as a model's "
-            "approximation does. To invert one, use TensorTfidf(sublinear_tf=False, norm=None)."
+            "X has weights that no counts like those of fit could give. To invert a model's "
+            "approximation, or counts below 1 where fit saw none, use "
+            "TensorTfidf(sublinear_tf=False, norm=None)."
         )
     shares = pairs.normalised(shares**2 * _crowding(entries), 1)
     return _with_values(entries, pairs.spread(np.exp(logs)) * shares)

@@ -353,3 +353,12 @@ def test_values_where_fit_had_none_are_warned_of(loss):
     model.transform(X)
     with pytest.warns(UserWarning, match="1 indices of mode 2, such as 4"):
         model.transform(COUNTS)
+
+
+def test_large_counts_are_fitted_down_to_their_noise():
+    rng = np.random.default_rng(1)
+    factors = [rng.dirichlet(np.full(n, 0.3), 2).T for n in (25, 12, 8)]
+    rates = np.einsum("abc,ia,jb,kc->ijk", rng.gamma(0.5, size=(2, 2, 2)), *factors)
+    X = rng.poisson(1e9 * rates / rates.sum())
+    model = NonNegativeTucker(2, loss="poisson", random_state=0).fit(X)
+    assert model.history_["deviance"][-1] < 1.3 * X.size

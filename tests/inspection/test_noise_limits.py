@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sktucker import TuckerHOQRI
+from sktucker import NonNegativeTucker, TuckerHOQRI
 from sktucker.inspection import surprises
 
 
@@ -32,3 +32,13 @@ def test_a_model_that_fits_every_cell_says_that_it_knows_no_noise(rates):
     X = np.random.default_rng(1).poisson(rates[:6, :5, :4])
     with pytest.warns(UserWarning, match="cannot learn the noise"):
         surprises(TuckerHOQRI(X.shape, random_state=0).fit(X), X)
+
+
+@pytest.mark.parametrize(
+    "model", [TuckerHOQRI(2, tol=1e-4), NonNegativeTucker(2, loss="poisson", tol=1e-5)], ids=str
+)
+def test_a_huge_value_with_a_component_of_its_own_is_named(model):
+    X = np.random.default_rng(0).poisson(10, (20, 15, 10)).astype(float)
+    X[3, 4, 5] = 99999
+    with pytest.warns(UserWarning, match=r"99999 at \(3, 4, 5\) is so large"):
+        surprises(model.set_params(random_state=0).fit(X), X)
