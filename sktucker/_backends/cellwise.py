@@ -116,11 +116,11 @@ def _map_parts(
     model: Tucker | None,
     team: Team,
     origin: Sequence[int] | None,
-) -> tuple[list[Any], int]:
-    """Return each part's result, and the axis along which the parts follow each other."""
+) -> list[Any]:
+    """Return each part's result."""
     corner = origin or [0] * len(data.shape)
     if isinstance(data, Entries):
-        return [function(SparsePart(data.values, data.coords, corner, model, team))], 0
+        return [function(SparsePart(data.values, data.coords, corner, model, team))]
     mode = 1 + int(np.argmax(data.shape[1:]))
     step = math.ceil(data.shape[mode] * _SLAB_ELEMENTS / data.size)
 
@@ -131,7 +131,7 @@ def _map_parts(
         of_slab = None if model is None else model.within(window)
         return function(DensePart(data[tuple(window)], first, of_slab))
 
-    return team.map(on_slab, range(0, data.shape[mode], step)), mode
+    return team.map(on_slab, range(0, data.shape[mode], step))
 
 
 def total(
@@ -142,7 +142,7 @@ def total(
     origin: Sequence[int] | None = None,
 ) -> Any:
     """Sum `function` over the parts of `data`, whose first cell is at `origin`."""
-    return sum(_map_parts(function, data, model, team, origin)[0])
+    return sum(_map_parts(function, data, model, team, origin))
 
 
 def revalued(
@@ -153,11 +153,14 @@ def revalued(
     origin: Sequence[int] | None = None,
 ) -> Array:
     """Return new values for `data`, in its own type and layout."""
+    out = np.empty(len(data.values) if isinstance(data, Entries) else data.shape, data.dtype)
 
-    def new_values(part: Part) -> Array:
-        return function(part).astype(data.dtype, copy=False)
+    def write(part: Part) -> None:
+        starts = np.subtract(part.origin, origin or 0)[: out.ndim]
+        out[tuple(map(slice, starts, starts + part.values.shape))] = function(part)
 
-    return np.concatenate(*_map_parts(new_values, data, model, team, origin))
+    _map_parts(write, data, model, team, origin)
+    return out
 
 
 class _Task:
