@@ -235,20 +235,21 @@ def test_everything_that_needs_a_fit_says_so(case):
 SCORED = {name: case for name, case in CASES.items() if hasattr(case.prototype, "score")}
 
 
-# These tests score the recommender on its own events.
-ON_SEEN_EVENTS = pytest.mark.filterwarnings("ignore:.* of the targets are repeats")
+def to_score(case):
+    """Return X and y. A recommender finds nothing in events that it has seen."""
+    X, y = case.data(0)
+    return (X.assign(user=X["user"] + 10**6), y) if case.method == "recommend" else (X, y)
 
 
-@ON_SEEN_EVENTS
 @each(CASES)
 def test_routing_changes_no_result_and_takes_no_data_for_metadata(case):
     X, y = case.data(0)
     with config_context(enable_metadata_routing=True):
         pipeline = make_pipeline(case.new()).fit(X, y)
         assert_same_output(case, pipeline[-1], case.reference)
-        score = pipeline.score(X, y) if hasattr(pipeline, "score") else None
+        score = pipeline.score(*to_score(case)) if hasattr(pipeline, "score") else None
         routing = pipeline[-1].get_metadata_routing()
-    assert score is None or score == case.reference.score(X, y)
+    assert score is None or 0 != score == case.reference.score(*to_score(case))
     names = set(re.findall(r"'(\w+)': (?:None|True|False)", str(routing)))
     assert names <= {"sample_weight", "return_std", "sample_ids"}
     assert ("sample_weight" in names) == (score is not None)
@@ -269,10 +270,9 @@ def test_searches_score_alike_with_routing(case):
             assert GridSearchCV(model, {}, **options).fit(X, y).best_score_ == expected.mean()
 
 
-@ON_SEEN_EVENTS
 @each(SCORED)
 def test_weights_change_the_score_or_are_refused(case):
-    (X, y), model = case.data(0), copy.deepcopy(case.reference)
+    (X, y), model = to_score(case), copy.deepcopy(case.reference)
     weights, pipeline, plain = np.arange(X.shape[0]), make_pipeline(model), model.score(X, y)
     with config_context(enable_metadata_routing=True):
         with pytest.raises(ValueError, match="sample_weight"):  # Nobody has asked for them.

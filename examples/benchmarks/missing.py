@@ -15,7 +15,7 @@ def sweeps(bench):
     for modes in (["user", "item"], ["user", "item", "day"]):
         coords = np.array([ratings[mode].factorize(sort=True)[0] for mode in modes])
         theirs = or_reason(ptucker_sweep, bench, coords, ratings["rating"], 10)
-        model = TuckerRegressor(modes, max_iter=bench.size(150, 3), random_state=0)
+        model = TuckerRegressor(modes, 10, max_iter=bench.size(150, 3), random_state=0)
         ours = sweep_time(model.fit(ratings, ratings["rating"]))
         rows.append([" x ".join(modes), seconds(ours), seconds(theirs), ratio(theirs, ours)])
     header = ["MovieLens", "`TuckerRegressor`", "P-Tucker", "Ratio"]

@@ -44,6 +44,7 @@ _LEAST_LUMP = 1e-4  # Of the geometric mean.
 _DRAWN_POWER = 4  # Nearly equal columns would take long to part, and look converged meanwhile.
 # These only keep the arithmetic in range.
 _LEAST_CORE_SHARE, _LEAST_PSEUDO_SHARE = 1e-9, 1e-20
+_LEAST_LOSS = 1.0  # In events. An exact fit must still meet `tol`.
 _LEAST_GAIN = 1e-6  # For each event. Even data has nothing to explain, and must still meet `tol`.
 
 
@@ -100,7 +101,8 @@ def em(tensor: Tensor, run: Run) -> Tucker:
     """Make sweeps until the run stops. The last row of a factor stands for the dropped slices."""
     counts: Counts = tensor.total(Counts.of_part, None)
     sweeps = _Sweeps(tensor, counts, *_start(tensor, run, counts))
-    run.ceiling = baseline = counts.even_deviance(tensor.full_shape)
+    baseline = counts.even_deviance(tensor.full_shape)
+    run.ceiling = baseline + _LEAST_LOSS * counts.lump
     run.span = 2  # A sweep that has to do without momentum gains far less than the next.
     run.follow(sweeps.model, baseline - sweeps.measures.loss)
     while not run.has_stopped():

@@ -9,7 +9,7 @@ import numpy as np
 from sktucker._linalg import blockwise
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
-from sktucker.completion._observations import SLIGHT_WEIGHT, Observations
+from sktucker.completion._observations import Observations
 from sktucker.completion._ordered import has_series
 from sktucker.completion._posterior import ModeDraws, Outlook, Posterior
 from sktucker.completion._prediction import Cells, draws_at, noise_at, with_samples
@@ -146,7 +146,7 @@ def with_series(
     modes = [m for m, pairs in sampler.problem.neighbours.items() if has_series(pairs, data)]
     if modes and data.of_entries is not None:
         data = data._replace(values=data.values - data.of_entries.matrix @ posterior.linear.mean(0))
-    unused = sampler.wild if data.weights is None else sampler.wild | (data.weights < SLIGHT_WEIGHT)
+    unused = sampler.wild if (shares := data.shares()) is None else sampler.wild | (shares < 1)
     if modes and unused.any():
         data = data.where(~unused)
     law_mode = None if has_samples and posterior.units.mode == 0 else posterior.units.mode

@@ -14,7 +14,8 @@ _BEYOND_TAIL = 3  # A wild value is so many times as far out as where that tail 
 FAR_BEYOND = 3  # So many times further out again, it is worth a warning.
 _FEWEST_TO_TELL = 50
 _OF_A_SLICE = 0.1  # If more of a slice's values lie far out, that is how the slice is.
-SLIGHT_WEIGHT = 0.1  # Of the mean. A lower weight is taken to say that a value hardly counts.
+_SLIGHT_WEIGHT = 0.1  # Of the mean. A lower weight is taken to say that a value hardly counts.
+_USUAL_WEIGHTS = 0.95  # That mean caps the weights at this quantile, so that no few can set it.
 
 
 class SideFeatures(NamedTuple):
@@ -44,6 +45,13 @@ class Observations(NamedTuple):
     weights: Array | None = None  # Positive. Each multiplies the precision of its value.
     positions: Mapping[int, Array] = {}  # Of the ids of each mode that may be ordered, ascending.
     ordered: Sequence[int] = ()  # The modes that are known to be.
+
+    def shares(self) -> Array | None:
+        """Return how far each entry counts as a whole observation. None means that all do."""
+        if self.weights is None:
+            return None
+        usual = self.weights.clip(max=np.quantile(self.weights, _USUAL_WEIGHTS)).mean()
+        return (self.weights / (_SLIGHT_WEIGHT * usual)).clip(max=1)  # type: ignore[no-any-return]
 
     def where(self, mask: Array) -> "Observations":
         return self._replace(

@@ -215,10 +215,10 @@ class _UsedRows:
         self._side = side.rows(unknown) if side is not None and len(unknown) else None
         self._spreads, self._times = posterior.feature_spreads.get(mode), None
         self._n_side = 0 if side is None else len(side.groups)
-        if timeline is not None and mode in cells.positions and len(unknown):
-            positions, self._moments = np.unique(
-                cells.positions[mode][unknown], return_inverse=True
-            )
+        places = np.full(len(unknown), np.nan)
+        if timeline is not None and len(unknown):
+            places = cells.positions[mode][unknown] if mode in cells.positions else places
+            positions, self._moments = np.unique(places, return_inverse=True)
             self._times = timeline.describe(positions)
         if self._side is not None or self._times is not None:  # Then unknown ids differ.
             keys[unknown] += np.arange(len(unknown))
@@ -231,8 +231,7 @@ class _UsedRows:
         self._unknown_rows = self.factor[len(self.ids) - len(unknown) :, 1:]
         self._unplaced = np.empty(0, np.int64)  # Rows that may lie anywhere along an ordered mode.
         if timeline is not None:
-            places = cells.positions[mode][unknown] if mode in cells.positions else np.nan
-            self._unplaced = np.unique(self.codes[unknown[np.isnan(places + 0.0 * unknown)]])
+            self._unplaced = np.unique(self.codes[unknown[np.isnan(places)]])
 
     def load(self, draw: int) -> None:
         """Overwrite `factor` with a draw's rows."""

@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 from sktucker._runtime.threads import Team
 from sktucker._runtime.typing import Array, Shape
 from sktucker.completion import _tasks
-from sktucker.completion._observations import SLIGHT_WEIGHT, find_wild, product_at
+from sktucker.completion._observations import find_wild, product_at
 from sktucker.completion._ordered import correlation
 from sktucker.completion._priors import CorePrior, NoisePrior, Regression, RowPrior
 from sktucker.completion._problem import Problem
@@ -91,9 +91,8 @@ class Sampler:
 
     def _telling_counts(self) -> list[Array]:
         """Count each id's entries. One with a tiny weight tells as little about the noise."""
-        if (weights := self.data.weights) is None:
+        if (shares := self.data.shares()) is None:
             return self.counts
-        shares = (weights / SLIGHT_WEIGHT).clip(max=1)
         shares = shares if self._hidden is None else shares * ~self._hidden
         pairs = zip(self.data.coords, self.data.shape, strict=True)
         return [np.bincount(ids, shares, length) for ids, length in pairs]

@@ -146,7 +146,9 @@ class Estimates(NamedTuple):
             rooted = spreads * np.hypot(2 * self.centres, 2**0.5 * spreads)
         kinds = [self.powers == 0, self.powers == 0.5]
         deviations = np.select(kinds, [logged, rooted], spreads) * self.scale
-        return deviations.clip(max=self.highs / 2 - self.lows / 2)
+        return deviations.clip(
+            max=np.where(self.highs > self.lows, self.highs / 2 - self.lows / 2, np.inf)
+        )
 
     def beyond(self, n_deviations: float) -> Array:
         """Return the quantiles that lie so many standard deviations from the centres."""
@@ -327,7 +329,7 @@ def _choose_powers(
     gain[fallbacks, np.arange(length + 1)] += np.inf if is_shared else 2 * _WORTH_A_POWER
     choices = np.where(allowed, gain, -np.inf).argmax(axis=0)
     # An unknown variable gets the highest power in use, which allows the most values.
-    choices[np.append(counts[:-1] == 0, True)] = choices[counts > 0].min()
+    choices[n_values == 0] = choices[n_values > 0].min()
     return np.array(_POWERS)[choices]
 
 

@@ -346,6 +346,7 @@ class _SideColumn(NamedTuple):
     scale: float = 1.0
     centre: float = 0.0
     spread: float = 1.0
+    limits: tuple[float, float] = (-np.inf, np.inf)  # Numbers beyond these are slips.
 
     def read(self, table: Any) -> Array:
         """Return numbers or positions in `levels`, with NaN for a missing value or other level."""
@@ -353,7 +354,8 @@ class _SideColumn(NamedTuple):
         if series.is_null().all():
             return np.full(len(series), np.nan)
         if self.levels is None:
-            return read_numbers(series).astype(np.float64)
+            numbers, (low, high) = read_numbers(series).astype(np.float64), self.limits
+            return np.where((low <= numbers) & (numbers <= high), numbers, np.nan)
         ids, codes = read_ids(series)
         found = np.append(find_ids(self.levels, ids, self.name), -1)[codes]
         return np.where(found < 0, np.nan, found)
@@ -401,7 +403,8 @@ def _learn_side_column(
             column, values = column._replace(mode=mode), of_ids
             break
     if column.levels is None:
-        values = _without_slips(name, values)
+        column = column._replace(limits=(limits := _limits_without_slips(name, values)))
+        values = np.where((limits[0] <= values) & (values <= limits[1]), values, np.nan)
     present = values[~np.isnan(values)]
     if not len(present):
         raise ValueError(f"The feature {name!r} is missing in every event. Leave it out.")
@@ -419,21 +422,20 @@ def _learn_side_column(
     return column._replace(levels=ids[common]), values
 
 
-def _without_slips(name: Any, values: Array) -> Array:
-    """Make a feature's wild values missing, since one alone would decide the feature's slope."""
-    if not len(present := np.flatnonzero(~np.isnan(values))):
-        return values
-    sizes = np.abs(values[present] / 2 - np.median(values[present] / 2))
-    slips = present[sizes > FAR_BEYOND * find_wild(sizes, 0, np.empty((0, 0)))[1]]
-    if len(slips):
-        warnings.warn(
-            f"The value {values[slips[0]]:.6g} of the feature {name!r} lies far beyond the others. "
-            f"fit takes such values as missing, here {len(slips)}.",
-            stacklevel=7,
-        )
-        values = values.copy()
-        values[slips] = np.nan
-    return values
+def _limits_without_slips(name: Any, values: Array) -> tuple[float, float]:
+    """Bound a feature if it has wild values, since one alone would decide its slope."""
+    if len(present := values[~np.isnan(values)]):
+        middle = 2 * float(np.median(present / 2))
+        sizes = np.abs(present / 2 - middle / 2)
+        reach = FAR_BEYOND * find_wild(sizes, 0, np.empty((0, 0)))[1]
+        if len(slips := present[sizes > reach]):
+            warnings.warn(
+                f"The value {slips[0]:.6g} of the feature {name!r} lies far beyond the others. The "
+                f"model takes such values as missing, here {len(slips)}.",
+                stacklevel=7,
+            )
+            return middle - 2 * reach, middle + 2 * reach
+    return -np.inf, np.inf
 
 
 def _value_of_each_id(values: Array, codes: Array, length: int) -> Array | None:

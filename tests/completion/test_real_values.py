@@ -205,6 +205,12 @@ def test_a_wild_value_of_a_feature_is_taken_as_missing():
     with pytest.warns(UserWarning, match="9999 of the feature 'x'"):
         model = regressor(features="x").fit(table.assign(x=np.r_[9999, x[1:]]), y + 3 * x)
     assert rmse(model.predict(table.assign(x=x)), truth + 3 * x) < 0.15
+    assert_close(*(model.predict(table.assign(x=value)) for value in (9999, np.nan)))
+
+
+def test_one_huge_weight_leaves_the_others_their_say():
+    table, truth, y = events()
+    assert rmse(regressor().fit(table, y, np.r_[1e6, np.ones(1499)]).predict(table), truth) < 0.15
 
 
 def test_the_interval_of_a_yes_or_no_holds_its_estimate():

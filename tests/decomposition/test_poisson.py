@@ -362,3 +362,9 @@ def test_large_counts_are_fitted_down_to_their_noise():
     X = rng.poisson(1e9 * rates / rates.sum())
     model = NonNegativeTucker(2, loss="poisson", random_state=0).fit(X)
     assert model.history_["deviance"][-1] < 1.3 * X.size
+
+
+@pytest.mark.parametrize("value", [1.0, 1e9, np.float32(1), 1e-9])
+def test_constant_counts_converge_at_once(value):
+    model = NonNegativeTucker(1, loss="poisson", random_state=0)
+    assert model.fit(np.full((6, 5, 4), value)).n_iter_ < 20
