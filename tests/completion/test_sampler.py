@@ -183,3 +183,20 @@ def test_the_prior_of_noise_finds_how_much_ids_differ(freedom):
     for _ in range(100):
         prior.update(errors, 1.0, rng)
     assert prior.freedom == pytest.approx(freedom, rel=0.2)
+
+
+def test_the_common_factor_of_the_weights_is_drawn_from_its_posterior():
+    """With the products of the weights and the precision fixed, only their priors depend on it."""
+    rng, weights, factors = np.random.default_rng(0), [0.5, 1, 3], []
+    for _ in range(2000):
+        prior = NoisePrior(np.ones(3), Team())
+        prior.freedom, prior.weights = 5.0, np.array(weights)
+        factors.append(prior.rescale(rng))
+        assert_close(prior.weights, np.multiply(weights, factors[-1]))
+    grid = np.linspace(1e-4, 6, 5000)
+    of_weights = scipy.stats.gamma.pdf(np.outer(grid, weights), 2.5, scale=1 / 2.5).prod(axis=1)
+    of_precision, jacobian = grid**0.5, grid ** (len(weights) - 1) / grid
+    totals = np.cumsum(of_weights * of_precision * jacobian)
+    assert (
+        scipy.stats.kstest(np.interp(factors, grid, totals / totals[-1]), "uniform").pvalue > 1e-3
+    )
