@@ -122,6 +122,7 @@ OPPOSED_CORRELATIONS = -0.45, -0.3
 # A level's agreement at which it counts as a dislike, and as the level factor says.
 AGREEMENTS = 0.0, 0.2  # Checked on MovieLens and lecture ratings.
 AGREEMENT_EVENTS, AGREEMENT_COMPONENTS = 50_000, 16  # It is measured on so many.
+CLEAR_TASTES = 4  # The standard errors by which a user's likes must resemble each other for that.
 DETOUR_WEIGHT = 0.5  # The least that a rating counts there, beside a like.
 VETO = 3.0  # What the closest match to a dislike loses, in shares of the most popular item.
 LEAST_ISLAND_COMPONENTS = 0.5  # An island with less of the item factor counts as unmodelled.

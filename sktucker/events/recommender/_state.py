@@ -27,7 +27,6 @@ from sktucker.events.recommender._events import ITEM_AXIS, Events, Schema
 UNMODELLED = 0  # The island of the items that have earned no component.
 TIE_BREAK = 1e-20  # Times an item's share of events: too little to change any score but 0.
 _EMPTY_SLICE = 1e-5  # Of the largest singular value. Less is rounding noise in float32.
-_CLEAR_LIFT = 4  # In standard errors.
 _ROUNDING_NOISE = 1e-12  # Beside the longest row of a matrix.
 
 # The names under which a pickle holds the parts of the state that are no plain attributes.
@@ -203,7 +202,9 @@ class State:
         lifts = np.vecdot(rows[used], tastes - tastes.mean(axis=0))
         levels = events.level[used].clip(max=n_low)
         sums, counts = np.bincount(levels, lifts), np.bincount(levels)
-        if (usual := sums[-1] / counts[-1]) <= lifts.std() * _CLEAR_LIFT / counts[-1] ** 0.5:
+        if (usual := sums[-1] / counts[-1]) <= lifts.std() * defaults.CLEAR_TASTES / counts[
+            -1
+        ] ** 0.5:
             return np.ones(n_low)  # Likes themselves show no tastes.
         return (sums[:-1] / usual + defaults.PSEUDO_EVENTS) / (counts[:-1] + defaults.PSEUDO_EVENTS)  # type: ignore[no-any-return]
 
